@@ -1,0 +1,66 @@
+"""The extended six-class network of Dai and Gluzman (2022)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sojourn.envs.catalogue.network import Network
+from sojourn.envs.support.arguments import check_integer
+
+_ARRIVAL_RATE = 9 / 140
+_SERVICE_RATES = ((1 / 8, 1 / 2, 1 / 4), (1 / 6, 1 / 7, 1.0))  # at odd and at even stations
+
+
+class ReentrantLine(Network):
+    """A line of stations with three classes each, too large for any table.
+
+    Classes 1 and 3 arrive by Poisson processes, and class k becomes class k + 3. At the last
+    station the first class returns as class 2, and the other two leave. Every station has load 0.9.
+
+    Actions:
+        `MultiDiscrete`: which of its three classes each station serves. Service is preemptive,
+        and a station with work never idles.
+
+    Observations:
+        The number of jobs in each class.
+
+    Start:
+        Empty.
+
+    Rewards:
+        Each job costs 1 per unit of time, and each lost job costs `loss_cost`.
+
+    End:
+        Never. `gym.make` truncates after 1,000 steps.
+
+    Info:
+        That of `SemiMarkovEnv`.
+
+    Arguments:
+        stations: 2 to 7.
+        buffer: One limit, or one per class. None sets a limit that no stable policy meets, and a
+            run that meets it says so.
+        loss_cost: The cost of a job that meets a full buffer.
+    """
+
+    def __init__(
+        self, stations: int = 2, buffer: int | Sequence[int] | None = None, loss_cost: float = 0.0
+    ) -> None:
+        stations = check_integer("stations", stations, 2, 7)
+        classes = 3 * stations
+        routing = np.eye(classes, k=3)
+        routing[classes - 3, 1] = 1.0
+        super().__init__(
+            arrival_rates=_ARRIVAL_RATE * np.isin(np.arange(classes), [0, 2]),
+            service_rates=np.ravel([_SERVICE_RATES[station % 2] for station in range(stations)]),
+            stations=np.arange(classes) // 3,
+            routing=routing,
+            holding_costs=np.ones(classes),
+            buffer=buffer,
+            loss_cost=loss_cost,
+        )
+        self.arguments = {"stations": stations, "buffer": self.buffer, "loss_cost": self.loss_cost}
+
+    def heuristics(self) -> dict[str, Any]:
+        return {"last-buffer-first": self.priority_rule(range(len(self.stations))[::-1])}

@@ -1,0 +1,61 @@
+"""The catalogue's names, and their registration with Gymnasium."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+
+from sojourn.envs.support.arguments import check_choice, unknown
+
+if TYPE_CHECKING:
+    from sojourn.envs.models.model import Model
+
+EPISODE_STEPS = 1000
+
+# The name of each problem's class, and its module. Modules load on first use.
+PROBLEMS = {
+    "CrissCross": "criss_cross",
+    "LostSales": "lost_sales",
+    "ReentrantLine": "reentrant_line",
+}
+
+
+def register_problems() -> None:
+    for name in PROBLEMS:
+        gym.register(
+            f"sojourn/{name}-v0",
+            entry_point="sojourn.envs.catalogue.env:CatalogueEnv",
+            vector_entry_point="sojourn.envs.faces.vector:make_catalogue_vector_env",
+            max_episode_steps=EPISODE_STEPS,
+            kwargs={"problem": name},
+        )
+
+
+def problem_class(name: str) -> Any:
+    module = PROBLEMS[check_choice("problem", name, PROBLEMS)]
+    return getattr(importlib.import_module(f"sojourn.envs.catalogue.{module}"), name)
+
+
+def make_model(name: str, /, **arguments: Any) -> Model:
+    """The model of a catalogue problem, such as `make_model("CrissCross", regime="BM")`."""
+    problem = problem_class(name)
+    accepted = inspect.signature(problem).parameters
+    for argument in arguments:
+        if argument not in accepted:
+            raise unknown(f"argument of {name}", argument, accepted)
+    model: Model = problem(**arguments)
+    return model
+
+
+def recipe_of(model: Model) -> tuple[str, dict[str, Any]] | None:
+    """The name and arguments from which `make_model` rebuilds a model, if it is one of ours.
+
+    Each catalogue class keeps `arguments`: JSON values with every default filled in.
+    """
+    name = type(model).__name__
+    if name in PROBLEMS and type(model) is problem_class(name):
+        return name, vars(model)["arguments"]
+    return None

@@ -1,0 +1,55 @@
+"""Random numbers for kernels: SplitMix64 (Steele, Lea and Flood 2014).
+
+A stream is one integer in an array. NumPy's `Generator` costs about 10 microseconds to pass into
+a kernel, which is more than a whole step, and cannot give each of 1,024 copies its own stream.
+"""
+
+import math
+
+import numpy as np
+
+from sojourn.envs.engine.jit import inline, kernel
+from sojourn.envs.support.arrays import Streams
+
+
+def new_streams(generator: np.random.Generator, shape: int | tuple[int, ...]) -> Streams:
+    return generator.integers(2**64, size=shape, dtype=np.uint64)
+
+
+@inline
+def uniform(streams: Streams, stream: int) -> float:
+    """A number strictly between 0 and 1."""
+    streams[stream] += np.uint64(0x9E3779B97F4A7C15)
+    bits = streams[stream]
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    bits ^= bits >> np.uint64(31)
+    return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@inline
+def holding_time(mean: float, cv: float, streams: Streams, stream: int) -> float:
+    if cv == 0.0:
+        return mean
+    if cv == 1.0:
+        return -mean * math.log(uniform(streams, stream))
+    return mean * cv * cv * _gamma(1.0 / (cv * cv), streams, stream)
+
+
+@kernel
+def _gamma(shape: float, streams: Streams, stream: int) -> float:
+    """A gamma variate of scale 1, by the method of Marsaglia and Tsang (2000)."""
+    boost = 1.0
+    if shape < 1.0:
+        boost = uniform(streams, stream) ** (1.0 / shape)
+        shape += 1.0
+    centre = shape - 1.0 / 3.0
+    while True:
+        radius = math.sqrt(-2.0 * math.log(uniform(streams, stream)))
+        normal = radius * math.cos(2.0 * math.pi * uniform(streams, stream))
+        cube = (1.0 + normal / math.sqrt(9.0 * centre)) ** 3
+        if cube <= 0.0:
+            continue
+        threshold = 0.5 * normal * normal + centre * (1.0 - cube + math.log(cube))
+        if math.log(uniform(streams, stream)) < threshold:
+            return boost * centre * cube

@@ -1,0 +1,226 @@
+"""A model as kernels see it.
+
+An action is one choice per station, held as a single index in row-major order. An ordinary model
+has one station. A mask has one slot per choice, station after station.
+
+With b = -ln(discount), a stay of gamma length with mean m and coefficient of variation c has
+E[discount^time] = (1 + b m c^2)^(-1/c^2), and earns its reward rate times (1 - that) / b.
+"""
+
+import math
+from typing import NamedTuple
+
+from numba import types
+
+from sojourn.envs.engine.jit import FLOAT_ROWS, FLOATS, INT_ROWS, INTS, MASK, caller, inline
+from sojourn.envs.support.arrays import Floats, Ints, Mask
+
+# Columns of `numbers`, one row per outcome.
+PROBABILITY, REWARD, REWARD_RATE, TIME, TIME_CV = range(5)
+# Columns of `moves` and of `rates`, one row per event.
+SLOT, FIRST, FIRST_CHANGE, SECOND, SECOND_CHANGE = range(5)
+EVENT_RATE, EVENT_REWARD_RATE = range(2)
+# Slots of events that no choice switches on.
+ALWAYS, NEVER = -1, -2
+
+ACTIONS_SIGNATURE = types.none(FLOATS, INTS, MASK)
+OUTCOMES_SIGNATURE = types.int64(FLOATS, INTS, types.int64, INT_ROWS, FLOAT_ROWS)
+EVENTS_SIGNATURE = types.int64(FLOATS, INTS, INT_ROWS, FLOAT_ROWS)
+_call_actions = caller(ACTIONS_SIGNATURE)
+_call_outcomes = caller(OUTCOMES_SIGNATURE)
+_call_events = caller(EVENTS_SIGNATURE)
+
+
+class Dynamics(NamedTuple):
+    """A model's kernels with scratch space for them. Each thread needs its own."""
+
+    actions_address: int
+    outcomes_address: int
+    events_address: int  # 0 unless the model is defined by events
+    parameters: Floats
+    low: Ints
+    high: Ints
+    first_slots: Ints  # (stations + 1,): where each station's choices start in a mask
+    next_states: Ints  # (capacity, R)
+    numbers: Floats  # (capacity, 5)
+    moves: Ints  # (capacity, 5)
+    rates: Floats  # (capacity, 2)
+    mask: Mask
+    chosen: Mask  # the slots of one action
+
+
+def decay_of(discount: float | None) -> float:
+    """b = -ln(discount). Kernels take 0 to mean the long-run criterion."""
+    if discount is None:
+        return 0.0
+    return math.inf if discount == 0 else -math.log(discount)
+
+
+@inline
+def set_outcome(
+    numbers: Floats,
+    row: int,
+    probability: float,
+    reward: float = 0.0,
+    reward_rate: float = 0.0,
+    time: float = 1.0,
+    time_cv: float = 0.0,
+) -> None:
+    """Fill one row of `numbers` in `CompiledModel.write_outcomes`. The fields are `Outcome`'s."""
+    if row >= len(numbers):
+        raise IndexError("An action has more outcomes than max_outcomes. Raise it in the model.")
+    numbers[row, PROBABILITY] = probability
+    numbers[row, REWARD] = reward
+    numbers[row, REWARD_RATE] = reward_rate
+    numbers[row, TIME] = time
+    numbers[row, TIME_CV] = time_cv
+
+
+@inline
+def set_event(
+    moves: Ints,
+    rates: Floats,
+    row: int,
+    slot: int,
+    rate: float,
+    reward_rate: float = 0.0,
+    first: int = 0,
+    first_change: int = 0,
+    second: int = 0,
+    second_change: int = 0,
+) -> None:
+    """Fill one row in `CompiledStationModel.write_events`.
+
+    `slot` is the mask position of the choice that switches the event on, -1 if it is always on,
+    or -2 if it is off in this state. The event adds each change to the coordinate before it.
+    """
+    if row >= len(moves):
+        raise IndexError("A state has more events than max_events. Raise it in the model.")
+    moves[row, SLOT] = slot
+    moves[row, FIRST] = first
+    moves[row, FIRST_CHANGE] = first_change
+    moves[row, SECOND] = second
+    moves[row, SECOND_CHANGE] = second_change
+    rates[row, EVENT_RATE] = rate
+    rates[row, EVENT_REWARD_RATE] = reward_rate
+
+
+@inline
+def copy_state(source: Ints, target: Ints) -> None:
+    for coordinate in range(len(source)):
+        target[coordinate] = source[coordinate]
+
+
+@inline
+def in_range(dynamics: Dynamics, state: Ints) -> bool:
+    inside = True
+    for coordinate in range(len(state)):
+        inside &= dynamics.low[coordinate] <= state[coordinate] <= dynamics.high[coordinate]
+    return inside
+
+
+@inline
+def survey(dynamics: Dynamics, state: Ints) -> int:
+    """Fill the mask of `state`. For a station model list its events too, and return how many."""
+    mask = dynamics.mask
+    for slot in range(len(mask)):
+        mask[slot] = 0
+    if dynamics.events_address == 0:
+        _call_actions(dynamics.actions_address, (dynamics.parameters, state, mask))
+        return 0
+    events: int = _call_events(
+        dynamics.events_address, (dynamics.parameters, state, dynamics.moves, dynamics.rates)
+    )
+    for event in range(events):
+        slot = dynamics.moves[event, SLOT]
+        if slot >= len(mask):
+            raise IndexError("An event's slot is past the last choice of the last station.")
+        if slot >= 0:
+            mask[slot] = 1
+    for station in range(len(dynamics.first_slots) - 1):
+        offered = 0
+        for slot in range(dynamics.first_slots[station], dynamics.first_slots[station + 1]):
+            offered |= mask[slot]
+        mask[dynamics.first_slots[station]] |= 1 - offered
+    return events
+
+
+@inline
+def mark_choices(dynamics: Dynamics, action: int) -> bool:
+    """Set `chosen` to the slots of `action`. Return whether the surveyed state allows them all."""
+    for slot in range(len(dynamics.chosen)):
+        dynamics.chosen[slot] = 0
+    legal = True
+    for station in range(len(dynamics.first_slots) - 2, 0, -1):
+        size = dynamics.first_slots[station + 1] - dynamics.first_slots[station]
+        slot = dynamics.first_slots[station] + action % size
+        action //= size
+        dynamics.chosen[slot] = 1
+        legal &= dynamics.mask[slot] != 0
+    dynamics.chosen[action] = 1
+    return bool(legal and dynamics.mask[action] != 0)
+
+
+@inline
+def is_on(dynamics: Dynamics, event: int) -> bool:
+    """Whether the marked choices switch on a surveyed event."""
+    slot = dynamics.moves[event, SLOT]
+    return bool(slot == ALWAYS or (slot >= 0 and dynamics.chosen[slot] != 0))
+
+
+@inline
+def apply_event(dynamics: Dynamics, event: int, state: Ints) -> None:
+    state[dynamics.moves[event, FIRST]] += dynamics.moves[event, FIRST_CHANGE]
+    state[dynamics.moves[event, SECOND]] += dynamics.moves[event, SECOND_CHANGE]
+
+
+@inline
+def event_totals(dynamics: Dynamics, events: int) -> tuple[float, float]:
+    """The total rate and reward rate of the events that are on."""
+    rate = reward_rate = 0.0
+    for event in range(events):
+        if is_on(dynamics, event):
+            rate += dynamics.rates[event, EVENT_RATE]
+            reward_rate += dynamics.rates[event, EVENT_REWARD_RATE]
+    return rate, reward_rate
+
+
+@inline
+def list_outcomes(dynamics: Dynamics, state: Ints, action: int, events: int) -> int:
+    """Fill `next_states` and `numbers` for a legal action of the surveyed state."""
+    if dynamics.events_address == 0:
+        arguments = (dynamics.parameters, state, action, dynamics.next_states, dynamics.numbers)
+        count: int = _call_outcomes(dynamics.outcomes_address, arguments)
+        return count
+    mark_choices(dynamics, action)
+    total, reward_rate = event_totals(dynamics, events)
+    mean_time = 1.0 / total
+    count = 0
+    for event in range(events):
+        rate = dynamics.rates[event, EVENT_RATE]
+        if rate != 0.0 and is_on(dynamics, event):
+            copy_state(state, dynamics.next_states[count])
+            apply_event(dynamics, event, dynamics.next_states[count])
+            set_outcome(dynamics.numbers, count, rate * mean_time, 0.0, reward_rate, mean_time, 1.0)
+            count += 1
+    return count
+
+
+@inline
+def expected_stay(numbers: Floats, row: int, decay: float) -> tuple[float, float, float]:
+    """One outcome's expected reward, its share of t, and the weight left for the next state.
+
+    t is the holding time in the long run, and 1 - E[discount^time] under discounting.
+    """
+    lump, rate = numbers[row, REWARD], numbers[row, REWARD_RATE]
+    time, cv = numbers[row, TIME], numbers[row, TIME_CV]
+    if decay == 0.0 or time == 0.0:
+        return lump + rate * time, time, 1.0
+    if decay == math.inf:
+        return lump, 1.0, 0.0
+    if cv == 1.0:
+        kept = 1.0 / (1.0 + decay * time)
+        return lump + rate * time * kept, decay * time * kept, kept
+    exponent = decay * time if cv == 0.0 else math.log1p(decay * time * cv * cv) / (cv * cv)
+    lost = -math.expm1(-exponent)
+    return lump + rate * lost / decay, lost, 1.0 - lost

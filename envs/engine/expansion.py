@@ -1,0 +1,139 @@
+"""The kernel that turns states into rows of q, t and K."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sojourn.envs.engine.dynamics import (
+    PROBABILITY,
+    TIME,
+    TIME_CV,
+    Dynamics,
+    expected_stay,
+    in_range,
+    list_outcomes,
+    mark_choices,
+    survey,
+)
+from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
+from sojourn.envs.engine.jit import inline, kernel
+from sojourn.envs.support.arrays import Floats, Ints
+
+PROBABILITY_TOLERANCE = 1e-6
+DONE, NO_ROOM_FOR_PAIRS, NO_ROOM_FOR_ENTRIES, NO_ROOM_FOR_STATES, FAULTY = range(5)
+
+
+class RowBuffers(NamedTuple):
+    pair_starts: Ints  # (states + 1,)
+    actions: Ints
+    rewards: Floats
+    times: Floats
+    entry_starts: NDArray[np.int32]  # (pairs + 1,)
+    columns: NDArray[np.int32]
+    weights: Floats
+
+    @classmethod
+    def empty(cls) -> "RowBuffers":
+        return cls(
+            pair_starts=np.zeros(1, np.int64),
+            actions=np.zeros(0, np.int64),
+            rewards=np.zeros(0),
+            times=np.zeros(0),
+            entry_starts=np.zeros(1, np.int32),
+            columns=np.zeros(0, np.int32),
+            weights=np.zeros(0),
+        )
+
+
+@kernel
+def expand_states(
+    dynamics: Dynamics,
+    lookup: Lookup,
+    out: RowBuffers,
+    first: int,
+    last: int,
+    action_count: int,
+    policy: Ints,
+    decay: float,
+) -> tuple[int, int]:
+    """Write the rows of states `first` to `last`, and number the states that they lead to.
+
+    Every legal action gets a row, or only `policy[state]` if `policy` is not empty. Returns the
+    state at which to go on, and why the kernel stopped there.
+    """
+    for number in range(first, last):
+        state = lookup.states[number]
+        events = survey(dynamics, state)
+        pair = out.pair_starts[number]
+        lowest = policy[number] if len(policy) else 0
+        for action in range(lowest, lowest + 1 if len(policy) else action_count):
+            if not mark_choices(dynamics, action):
+                continue
+            count = list_outcomes(dynamics, state, action, events)
+            status = _write_pair(dynamics, lookup, out, pair, count, decay)
+            if status != DONE:
+                return number, status
+            out.actions[pair] = action
+            pair += 1
+        if pair == out.pair_starts[number]:
+            return number, FAULTY
+        out.pair_starts[number + 1] = pair
+    return last, DONE
+
+
+@inline
+def _write_pair(
+    dynamics: Dynamics, lookup: Lookup, out: RowBuffers, pair: int, count: int, decay: float
+) -> int:
+    if pair >= len(out.actions):
+        return NO_ROOM_FOR_PAIRS
+    first = entry = np.int64(out.entry_starts[pair])
+    if entry + count > len(out.columns):
+        return NO_ROOM_FOR_ENTRIES
+    numbers = dynamics.numbers
+    total = reward = time = 0.0
+    for row in range(count):
+        probability = numbers[row, PROBABILITY]
+        if probability == 0.0:
+            continue
+        sound = probability > 0.0 and numbers[row, TIME] >= 0.0 and numbers[row, TIME_CV] >= 0.0
+        if not (sound and in_range(dynamics, dynamics.next_states[row])):
+            return FAULTY
+        column = number_of(lookup, dynamics.next_states[row], True)
+        if column == ABSENT:
+            return NO_ROOM_FOR_STATES
+        earned, lasted, kept = expected_stay(numbers, row, decay)
+        total += probability
+        reward += probability * earned
+        time += probability * lasted
+        entry += _insert(out, first, entry, column, probability * kept)
+    if not (abs(total - 1.0) <= PROBABILITY_TOLERANCE and time > 0.0):
+        return FAULTY
+    if not math.isfinite(reward + time):
+        return FAULTY
+    # Rows must sum to 1 to the last bit that we can manage: the bounds multiply any excess by V.
+    for place in range(first, entry):
+        out.weights[place] /= total
+    out.rewards[pair] = reward / total
+    out.times[pair] = time / total
+    out.entry_starts[pair + 1] = entry
+    return DONE
+
+
+@inline
+def _insert(out: RowBuffers, first: np.int64, end: np.int64, column: int, weight: float) -> int:
+    """Add a weight to a row whose columns are kept in order. Return how much the row grew."""
+    place = end
+    while place > first and out.columns[place - 1] > column:
+        place -= 1
+    if place > first and out.columns[place - 1] == column:
+        out.weights[place - 1] += weight
+        return 0
+    for moved in range(end, place, -1):
+        out.columns[moved] = out.columns[moved - 1]
+        out.weights[moved] = out.weights[moved - 1]
+    out.columns[place] = column
+    out.weights[place] = weight
+    return 1

@@ -1,0 +1,133 @@
+"""How kernels are compiled, cached and called.
+
+numba cannot cache a kernel that takes another jitted function as an argument. So the engine takes
+a model's kernels as plain addresses: it is compiled once, for every model there will ever be.
+"""
+
+import contextlib
+import functools
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from sojourn.envs.support.errors import SojournError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+FLOATS, FLOAT_ROWS = types.float64[::1], types.float64[:, ::1]
+INTS, INT_ROWS = types.int64[::1], types.int64[:, ::1]
+MASK = types.int8[::1]
+
+# Counting references to arrays costs more than a step of a model does, and makes threads contend.
+# Kernels do without it, so they cannot allocate: their callers hand them scratch arrays.
+_LEAN = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that allocates nothing."""
+    return _jit(function, **_LEAN)
+
+
+def inline(function: F) -> F:
+    """Compile a small kernel into each of its callers."""
+    return _jit(function, forceinline=True, **_LEAN)
+
+
+def bridge(function: F) -> F:
+    """Compile a function that calls back into Python."""
+    return _jit(function)
+
+
+@functools.cache
+def address_of(function: Callable[..., Any], signature: Any) -> int:
+    """Compile a model's or a rule's function, and return where its machine code starts."""
+    compiled = function
+    if not numba.extending.is_jitted(function):
+        # Users' indices are checked, so that a slip is an IndexError rather than a crash.
+        compiled = _jit(function, boundscheck=not _is_ours(function), error_model="numpy")
+    try:
+        result = cast(Any, compiled).get_compile_result(signature)
+    except numba.core.errors.NumbaError as error:
+        raise SojournError(
+            f"{function.__qualname__} does not compile. It may use only numbers, arrays and "
+            f"numba functions, and must return {signature.return_type}. numba says:\n{error}"
+        ) from error
+    if result.signature.return_type != signature.return_type:
+        raise SojournError(f"{function.__qualname__} must return {signature.return_type}.")
+    _keep_alive.append(compiled)
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+_keep_alive: list[Any] = []
+
+
+def caller(signature: Any) -> Callable[[int, tuple[Any, ...]], Any]:
+    """Make `call(address, arguments)` for use inside kernels. Exceptions pass through it."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        convention = context.call_conv
+        function_type = convention.get_function_type(signature.return_type, signature.args)
+        function = builder.inttoptr(values[0], function_type.as_pointer())
+        arguments = [
+            _borrowed(context, builder, kind, value)
+            for kind, value in zip(
+                signature.args, cgutils.unpack_tuple(builder, values[1]), strict=True
+            )
+        ]
+        status, result = convention.call_function(
+            builder, function, signature.return_type, signature.args, arguments
+        )
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+        return signature.return_type(types.int64, types.Tuple(signature.args)), generate
+
+    return cast(Callable[[int, tuple[Any, ...]], Any], intrinsic(call))
+
+
+def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An array without its owner, so that the callee has no references to count."""
+    if not isinstance(kind, types.Array):
+        return value
+    array = context.make_array(kind)(context, builder, value=value)
+    array.meminfo = cgutils.get_null_value(array.meminfo.type)
+    array.parent = cgutils.get_null_value(array.parent.type)
+    return array._getvalue()
+
+
+def _jit(function: F, **options: Any) -> F:
+    dispatcher = numba.njit(**options)(function)
+    # Users' kernels are not cached: numba would freeze their global constants into the cache.
+    if _is_ours(function):
+        with contextlib.suppress(RuntimeError):  # no folder is writable
+            dispatcher.enable_caching()
+            dispatcher._cache._cache_file._source_stamp = _stamp(function.__module__)
+    return cast(F, dispatcher)
+
+
+def _is_ours(function: Callable[..., Any]) -> bool:
+    return (function.__module__ or "").startswith("sojourn.")
+
+
+@functools.cache
+def _stamp(module_name: str) -> str:
+    """A digest of a module and of those whose kernels it imports.
+
+    numba's own stamp covers one file, so a cached caller would outlive a change in its callee.
+    """
+    module = sys.modules[module_name]
+    callees = {
+        value.__module__ for value in vars(module).values() if numba.extending.is_jitted(value)
+    }
+    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
+    for name in sorted((callees | {__name__}) - {module_name}):
+        digest.update(_stamp(name).encode())
+    return digest.hexdigest()

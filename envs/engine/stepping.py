@@ -1,0 +1,111 @@
+"""One step of a model, as the environments and the rollouts take it."""
+
+from typing import NamedTuple
+
+from sojourn.envs.engine.draws import holding_time, uniform
+from sojourn.envs.engine.dynamics import (
+    PROBABILITY,
+    REWARD,
+    REWARD_RATE,
+    TIME,
+    TIME_CV,
+    Dynamics,
+    copy_state,
+    in_range,
+    list_outcomes,
+    survey,
+)
+from sojourn.envs.engine.jit import inline, kernel
+from sojourn.envs.support.arrays import Ints, Mask, Streams
+from sojourn.envs.support.errors import SojournError
+
+
+class Stay(NamedTuple):
+    action: int  # the legal action that was taken
+    lump: float
+    rate: float
+    duration: float
+
+
+@inline
+def nearest_legal(dynamics: Dynamics, action: int) -> int:
+    """Move each station's choice to the nearest one in the mask, the lower of two as near."""
+    replaced, stride = 0, 1
+    for station in range(len(dynamics.first_slots) - 2, -1, -1):
+        first = dynamics.first_slots[station]
+        size = dynamics.first_slots[station + 1] - first
+        wanted = action
+        if station > 0:
+            wanted, action = action % size, action // size
+        choice, distance = wanted, 0
+        while choice < 0 or choice >= size or dynamics.mask[first + choice] == 0:
+            if choice >= wanted:
+                distance += 1
+                choice = wanted - distance
+            else:
+                choice = wanted + distance
+            if distance >= size:
+                raise SojournError("A state has no legal action. check_model() will name it.")
+        replaced += choice * stride
+        stride *= size
+    return replaced
+
+
+@inline
+def draw_outcome(dynamics: Dynamics, count: int, draw: float) -> int:
+    """The listed outcome on which a uniform draw falls."""
+    drawn = -1
+    for row in range(count):
+        probability = dynamics.numbers[row, PROBABILITY]
+        if probability > 0.0:
+            drawn = row
+            draw -= probability
+            if draw < 0.0:
+                break
+    if drawn < 0 or draw > 1e-6 or not in_range(dynamics, dynamics.next_states[drawn]):
+        raise SojournError("The model gave a faulty outcome. check_model() will name it.")
+    return drawn
+
+
+@inline
+def take_step(
+    dynamics: Dynamics, state: Ints, action: int, events: int, streams: Streams, stream: int
+) -> Stay:
+    """Move a surveyed state, in place."""
+    action = nearest_legal(dynamics, action)
+    count = list_outcomes(dynamics, state, action, events)
+    row = draw_outcome(dynamics, count, uniform(streams, stream))
+    copy_state(dynamics.next_states[row], state)
+    numbers = dynamics.numbers
+    duration = holding_time(numbers[row, TIME], numbers[row, TIME_CV], streams, stream)
+    return Stay(action, numbers[row, REWARD], numbers[row, REWARD_RATE], duration)
+
+
+@kernel
+def step_one(
+    dynamics: Dynamics, state: Ints, action: int, streams: Streams
+) -> tuple[int, float, float, float]:
+    """Take a step, and leave the mask of the new state in `dynamics`."""
+    stay = take_step(dynamics, state, action, survey(dynamics, state), streams, 0)
+    survey(dynamics, state)
+    return stay.action, stay.lump, stay.rate, stay.duration
+
+
+@kernel
+def fill_masks(dynamics: Dynamics, states: Ints, masks: Mask) -> None:
+    for row in range(len(states)):
+        survey(dynamics, states[row])
+        for slot in range(len(dynamics.mask)):
+            masks[row, slot] = dynamics.mask[slot]
+
+
+@kernel
+def make_legal(dynamics: Dynamics, states: Ints, actions: Ints) -> None:
+    for row in range(len(states)):
+        survey(dynamics, states[row])
+        actions[row] = nearest_legal(dynamics, actions[row])
+
+
+@kernel
+def outcomes_of(dynamics: Dynamics, state: Ints, action: int) -> int:
+    return list_outcomes(dynamics, state, action, survey(dynamics, state))

@@ -1,0 +1,170 @@
+"""A model as a Gymnasium environment."""
+
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from sojourn.envs.engine.draws import new_streams
+from sojourn.envs.engine.stepping import step_one
+from sojourn.envs.faces.codec import Codec
+from sojourn.envs.faces.toy_text import ToyTextTable
+from sojourn.envs.models.model import Model
+from sojourn.envs.support.arguments import check_choice, check_flag
+from sojourn.envs.support.arrays import Flags, Floats, State
+from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.tables.table import TransitionTable
+
+
+class SemiMarkovEnv(gym.Env[Any, Any]):
+    """The environment of a `Model` or a `TransitionTable`.
+
+    `step` returns the reward of the whole stay. Its `info` holds `duration`, `lump_reward`,
+    `reward_rate`, `illegal_action` and the next state's `action_mask`. An illegal action is
+    replaced by the nearest legal one, the lower of two that are as near.
+
+    Args:
+        model: The problem.
+        observation: "vector" for state vectors in a `Box`, or "index" for the `Discrete` numbers
+            that `P` uses. By default vectors, if the model has them.
+        strict: Raise an error on an illegal action instead of replacing it.
+        render_mode: "ansi" or "rgb_array".
+    """
+
+    metadata: dict[str, Any] = {"render_modes": [], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        observation: str | None = None,
+        strict: bool = False,
+        render_mode: str | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise SojournError(
+                f"SemiMarkovEnv needs an instance of Model or TransitionTable, not {model!r}."
+            )
+        self.model = model
+        self._dynamics = model._dynamics()
+        self._codec = Codec(model, observation)
+        self.observation_space = self._codec.observation_space()
+        self.action_space = self._codec.action_space()
+        self.strict = check_flag("strict", strict)
+        modes = [*self.metadata["render_modes"], None]
+        self.render_mode = check_choice("render_mode", render_mode, modes)
+        self._state = np.array(model.start, np.int64)
+        self._streams = np.zeros(1, np.uint64)
+        self._plain_actions = range(model.n_actions if len(model.choices) == 1 else 0)
+        self._started = False
+
+    @property
+    def table(self) -> TransitionTable:
+        return self.model.table
+
+    @property
+    def state(self) -> State:
+        """The state vector, whatever the observations are."""
+        return tuple(self._state.tolist())
+
+    @property
+    def P(self) -> ToyTextTable:
+        """`P[s][a]` lists (probability, next state, reward, terminated), as in FrozenLake."""
+        if "_toy_text" not in vars(self):
+            self._toy_text = ToyTextTable(self.model)
+        return self._toy_text
+
+    @property
+    def initial_state_distrib(self) -> Floats:
+        return self.table.start_distribution
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start again. `options={"state": ...}` names the state, as a vector or an observation."""
+        super().reset(seed=seed)
+        self._state = starting_states(self._codec, self.np_random, options, 1)[0]
+        self._streams = new_streams(self.np_random, 1)
+        self._dynamics.mask[:] = self.model.action_masks(self._state)[0]
+        self._started = True
+        return self._observe(), {"action_mask": self._dynamics.mask.copy()}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if not self._started:
+            raise gym.error.ResetNeeded("Call reset() before step().")
+        model, dynamics = self.model, self._dynamics
+        index = int(action) - model.action_offset if isinstance(action, int | np.integer) else -1
+        if index not in self._plain_actions:
+            index = int(self._codec.to_indices(action, 1)[0])
+        if self.strict:
+            require_legal(model, self._state[None], np.array([index]))
+        taken, lump, rate, duration = step_one(dynamics, self._state, index, self._streams)
+        info = {
+            "duration": duration,
+            "lump_reward": lump,
+            "reward_rate": rate,
+            "illegal_action": taken != index,
+            "action_mask": dynamics.mask.copy(),
+        }
+        if model.unlimited:
+            warn_at_limit(model, self._state)
+        terminated = model.terminal_state is not None and self.state == model.terminal_state
+        return self._observe(), lump + rate * duration, terminated, False, info
+
+    def action_masks(self) -> Flags:
+        """The legal choices of the present state, as MaskablePPO asks for them."""
+        if not self._started:
+            return self.model.action_masks(self._state)[0].astype(bool)  # type: ignore[no-any-return]
+        return self._dynamics.mask.astype(bool)
+
+    def _observe(self) -> Any:
+        if self._codec.indexed:
+            return int(self._codec.to_observations(self._state[None])[0])
+        return self._state.astype(self._codec.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The addresses of compiled code mean nothing in another process.
+        return {key: value for key, value in vars(self).items() if key not in _REBUILT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._dynamics = self.model._dynamics()
+        self._dynamics.mask[:] = self.model.action_masks(self._state)[0]
+
+
+_REBUILT = ("_dynamics", "_toy_text")
+
+
+def starting_states(
+    codec: Codec, generator: np.random.Generator, options: dict[str, Any] | None, count: int
+) -> Any:
+    """(count, R) states in which to start, given the options of `reset`."""
+    state = (options or {}).get("state")
+    if state is None:
+        return codec.model.draw_starts(generator, count)
+    is_index = codec.indexed and np.ndim(state) == 0
+    states = codec.to_states(state)[0] if is_index else codec.model.check_states(state)
+    if len(states) not in (1, count):
+        raise SojournError(f"options['state'] must be one state or {count}, not {len(states)}.")
+    return np.array(np.broadcast_to(states, (count, states.shape[1])), order="C")
+
+
+def require_legal(model: Model, states: Any, actions: Any) -> None:
+    illegal = model._legal_actions(states, actions) != actions
+    if illegal.any():
+        first = illegal.argmax()
+        raise SojournError(
+            f"Action {model.action_label(int(actions[first]))} is not legal in state "
+            f"{model.state_label(states[first])}. Use info['action_mask'], or pass strict=False."
+        )
+
+
+def warn_at_limit(model: Model, states: Any) -> None:
+    if (states == model.high).any():
+        warnings.warn(
+            f"{model.name} has reached {model.high.max():,}, the limit that stands in for an "
+            "unlimited buffer, and now loses jobs. The policy is unstable.",
+            SojournWarning,
+            stacklevel=3,
+        )

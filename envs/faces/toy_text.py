@@ -1,0 +1,68 @@
+"""A table in the form of Gymnasium's toy-text environments, made one state at a time."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from sojourn.envs.models.model import Model
+from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.tables.table import TransitionTable
+
+Transitions: TypeAlias = list[tuple[float, int, float, bool]]
+
+
+class ToyTextTable(Mapping[int, dict[int, Transitions]]):
+    """Every action is present. An illegal one has the outcomes of the one that replaces it."""
+
+    def __init__(self, model: Model) -> None:
+        self._table = model.table
+        self._made: dict[int, dict[int, Transitions]] = {}
+        self._keys = range(model.state_offset, model.state_offset + self._table.n_states)
+        warn_if_times_differ(self._table, "P")
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._keys)
+
+    def __getitem__(self, key: int) -> dict[int, Transitions]:
+        if key not in self._made:
+            if not isinstance(key, int | np.integer) or int(key) not in self._keys:
+                raise KeyError(key)
+            self._made[key] = self._make(int(key) - self._keys.start)
+        return self._made[key]
+
+    def _make(self, number: int) -> dict[int, Transitions]:
+        table = self._table
+        state, actions = table.state_vectors[number], np.arange(table.n_actions)
+        taken = table._legal_actions(np.tile(state, (len(actions), 1)), actions).tolist()
+        listed = {action: self._list(tuple(state.tolist()), action) for action in set(taken)}
+        return {table.action_offset + action: listed[each] for action, each in enumerate(taken)}
+
+    def _list(self, state: tuple[int, ...], action: int) -> Transitions:
+        table = self._table
+        outcomes = [each for each in table.outcomes(state, action) if each.probability > 0]
+        targets = table.index_of([each.next_state for each in outcomes]).tolist()
+        return [
+            (
+                float(each.probability),
+                target + table.state_offset,
+                float(each.reward + each.reward_rate * each.time),
+                tuple(each.next_state) == table.terminal_state,
+            )
+            for each, target in zip(outcomes, targets, strict=True)
+        ]
+
+
+def warn_if_times_differ(table: TransitionTable, form: str) -> None:
+    if np.ptp(table.times) > 1e-9 * table.times.max():
+        warnings.warn(
+            f"{form} has no place for time, and the stays of {table.name} differ in length, so "
+            "solving it maximizes reward per decision rather than per unit of time. For the "
+            "equivalent problem with one clock, wrap the environment in sojourn.envs.OneClock.",
+            SojournWarning,
+            stacklevel=4,
+        )

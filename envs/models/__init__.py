@@ -1,0 +1,1 @@
+"""The ways to define a problem, and the classical rules that come with one."""

@@ -1,0 +1,72 @@
+"""Models whose dynamics run as machine code."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sojourn.envs.engine.dynamics import ACTIONS_SIGNATURE, OUTCOMES_SIGNATURE
+from sojourn.envs.engine.jit import address_of
+from sojourn.envs.engine.stepping import outcomes_of
+from sojourn.envs.models.model import Kernels, Model, Outcome
+from sojourn.envs.support.arrays import Floats, Ints, Mask, State
+from sojourn.envs.support.errors import SojournError
+
+
+class EngineModel(Model):
+    """A model whose `actions` and `outcomes` are read back from the engine."""
+
+    def actions(self, state: State) -> list[int]:
+        stations = np.split(self.action_masks(state)[0], np.cumsum(self.choices)[:-1])
+        legal = itertools.product(*(np.flatnonzero(mask) for mask in stations))
+        return [int(np.ravel_multi_index(choices, self.choices)) for choices in legal]
+
+    def outcomes(self, state: State, action: int) -> list[Outcome]:
+        vector = self.check_states(state)
+        if (
+            not 0 <= action < self.n_actions
+            or self._legal_actions(vector, np.array([action])) != action
+        ):
+            raise SojournError(
+                f"Action {action} is not legal in state {self.state_label(state)}. "
+                "actions(state) lists those that are."
+            )
+        dynamics = self._dynamics()
+        count = outcomes_of(dynamics, vector[0], int(action))
+        rows = zip(
+            dynamics.next_states[:count].tolist(), dynamics.numbers[:count].tolist(), strict=True
+        )
+        return [Outcome(fields[0], tuple(target), *fields[1:]) for target, fields in rows]
+
+
+class CompiledModel(EngineModel):
+    """A `Model` written as two static methods, which the library compiles with numba.
+
+    Args:
+        parameters: The numbers that both methods receive, as one flat array.
+        **description: The arguments of `Model`.
+    """
+
+    def __init__(self, *, parameters: ArrayLike = (), **description: Any) -> None:
+        super().__init__(**description)
+        self.parameters = np.array(parameters, np.float64).ravel()
+
+    @staticmethod
+    def write_actions(parameters: Floats, state: Ints, mask: Mask) -> None:
+        """Set `mask[action] = 1` for each legal action. All are legal unless overridden."""
+        mask[:] = 1
+
+    @staticmethod
+    def write_outcomes(
+        parameters: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
+    ) -> int:
+        """Fill a row of `next_states` and call `set_outcome` per outcome. Return how many."""
+        raise SojournError("A CompiledModel must define the static method write_outcomes.")
+
+    def _kernels(self, for_planning: bool) -> Kernels:
+        return Kernels(
+            self.parameters,
+            address_of(type(self).write_actions, ACTIONS_SIGNATURE),
+            address_of(type(self).write_outcomes, OUTCOMES_SIGNATURE),
+        )

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, argument checks, safe writing, progress and array types."""

@@ -1,0 +1,24 @@
+"""The library's own errors and warning."""
+
+
+class SojournError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class TooLargeError(SojournError):
+    """The input is past a stated limit of size."""
+
+
+class MissingExtraError(SojournError, ImportError):
+    """An optional dependency is not installed."""
+
+    @classmethod
+    def needed_for(cls, feature: str, extra: str) -> "MissingExtraError":
+        return cls(
+            f"{feature} needs the '{extra}' extra. "
+            f'Install it from a checkout of Sojourn with: pip install ".[{extra}]"'
+        )
+
+
+class SojournWarning(UserWarning):
+    """A result that stands, but may not be what the caller expects."""

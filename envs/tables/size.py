@@ -1,0 +1,99 @@
+"""How large a model's table would be, and refusing one that cannot fit."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.envs.engine.indexing import StateIndex
+from sojourn.envs.models.model import Model
+from sojourn.envs.support.errors import TooLargeError
+from sojourn.envs.tables.rows import expand
+
+MAX_STATES = 50_000_000
+MAX_ENTRIES = 1_000_000_000  # the sparse matrix has 32-bit indices, and grows in large steps
+_SHARE_OF_MEMORY = 1 / 3  # solvers need room beside the table
+_SAMPLED_STATES = 200
+_PROBED_STATES = 20_000
+_PROBED_ENTRIES = 2_000_000
+
+
+class TableSize(NamedTuple):
+    states: float
+    pairs: float
+    entries: float
+    dimension: int
+
+    @property
+    def bytes(self) -> float:
+        return self.states * (8 * self.dimension + 24) + 36 * self.pairs + 12 * self.entries
+
+    @property
+    def fits(self) -> bool:
+        return (
+            self.states <= MAX_STATES
+            and self.entries <= MAX_ENTRIES
+            and self.bytes <= _SHARE_OF_MEMORY * machine_memory()
+        )
+
+    def require_fit(self, model: Model) -> None:
+        if not self.fits:
+            raise TooLargeError(
+                f"{model.name} has about {self.states:.2g} states, too many for a table "
+                f"({self.bytes / 1e9:.2g} GB or more). Planners and simulate() work without one; "
+                "for exact values, make the problem smaller, for instance with a smaller buffer."
+            )
+
+
+class _ProbeEndedError(Exception):
+    pass
+
+
+def estimate_size(model: Model) -> TableSize:
+    """Judge from the model's count of states and from the rows of a few of them."""
+    count = float(min(model.count_states(), 10**200))
+    least = TableSize(count, count, count, len(model.high))
+    lists_states = type(model).list_states is not Model.list_states
+    if lists_states and not least.fits:
+        return least
+    listed = model.list_states()
+    if listed is None:
+        return _probe(model, count)
+    sample = listed[np.random.default_rng(0).permutation(len(listed))[:_SAMPLED_STATES]]
+    rows = expand(model, StateIndex(model.low, model.high, sample), None, limit=len(sample))
+    return _scaled(model, count, rows.count, len(rows.actions), rows.transitions.nnz)
+
+
+def _probe(model: Model, count: float) -> TableSize:
+    """Search outward from the start. A vast box may hold few states that can be reached."""
+    seen = [1, 1, 1]
+
+    def watch(states: int, pairs: int, entries: int) -> None:
+        if states:
+            seen[:] = states, pairs, entries
+        settled = states >= _SAMPLED_STATES and _scaled(model, count, *seen).bytes < 1e8
+        if settled or states >= _PROBED_STATES or entries >= _PROBED_ENTRIES:
+            raise _ProbeEndedError
+
+    try:
+        expand(model, StateIndex(model.low, model.high, model.start_states), None, watch=watch)
+    except _ProbeEndedError:
+        return _scaled(model, count, *seen)
+    return _scaled(model, seen[0], *seen)
+
+
+def _scaled(model: Model, count: float, states: int, pairs: int, entries: int) -> TableSize:
+    return TableSize(count, count * pairs / states, count * entries / states, len(model.high))
+
+
+def machine_memory() -> float:
+    """Bytes of memory, or a container's lower limit. 8 GB where the system does not say."""
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min((limit for limit in limits if 0 < limit < math.inf), default=8e9)

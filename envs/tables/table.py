@@ -1,0 +1,196 @@
+"""Every legal state-action pair of a model, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sojourn.envs.engine.indexing import ABSENT, StateIndex
+from sojourn.envs.models.listed import ListedModel
+from sojourn.envs.models.model import Kernels, Model, Outcome
+from sojourn.envs.support.arguments import check_discount
+from sojourn.envs.support.arrays import Floats, Ints, Sparse, State
+from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.progress import track
+from sojourn.envs.tables import inputs
+from sojourn.envs.tables.rows import Rows, expand
+from sojourn.envs.tables.size import TableSize, estimate_size
+
+_SHARED_WITH_SOURCE = (
+    "low high choices start_states start_probabilities costs coordinate_names action_names "
+    "max_outcomes has_vectors unlimited terminal_state state_offset action_offset"
+)
+
+
+class TransitionTable(Model):
+    """The table of a model, and a model in its own right.
+
+    Get one from `model.table`, or from one of the `from_` methods. States are in the order in
+    which the model lists them, or else in lexicographic order. Pairs are sorted by state and then
+    by action.
+    """
+
+    def __init__(self, source: Model) -> None:
+        self.source = source
+        for attribute in _SHARED_WITH_SOURCE.split():
+            setattr(self, attribute, getattr(source, attribute))
+        self._index, self._long_run = _tabulate(source)
+        self._discounted: Rows | None = None
+
+    @classmethod
+    def from_pairs(
+        cls,
+        states: ArrayLike,
+        actions: ArrayLike,
+        rewards: ArrayLike,
+        transitions: Any,
+        times: ArrayLike | None = None,
+        state_vectors: ArrayLike | None = None,
+    ) -> TransitionTable:
+        """A table from one entry per legal pair, in any order. It starts in state 0.
+
+        Args:
+            states: The state of each pair, from 0.
+            actions: Its action, from 0.
+            rewards: Its lump reward. Minus infinity marks a pair as illegal.
+            transitions: (pairs, states) probabilities, dense or sparse.
+            times: Its fixed holding time. 1 by default.
+            state_vectors: (states, R) integers, for the basis functions to work on.
+        """
+        listing = inputs.list_pairs(states, actions, rewards, transitions, times, state_vectors)
+        return cls(ListedModel(listing))
+
+    @classmethod
+    def from_arrays(
+        cls, transitions: Any, rewards: ArrayLike, times: ArrayLike | None = None
+    ) -> TransitionTable:
+        """A table from `transitions[a][s, s']`, dense or sparse, `rewards[s, a]` and `times[s, a]`.
+
+        A reward of minus infinity marks a pair as illegal. The table starts in state 0.
+        """
+        return cls(ListedModel(inputs.list_arrays(transitions, rewards, times)))
+
+    @property
+    def n_states(self) -> int:
+        return self._long_run.count
+
+    @property
+    def state_vectors(self) -> Ints:
+        """(states, R). A table without state vectors has the one column 0, 1, 2, ..."""
+        return self._long_run.states
+
+    @property
+    def pair_states(self) -> Ints:
+        """i, for each legal pair."""
+        return self._long_run.pair_states
+
+    @property
+    def pair_actions(self) -> Ints:
+        """k, for each legal pair."""
+        return self._long_run.actions
+
+    @property
+    def rewards(self) -> Floats:
+        """q: the expected reward of each pair's stay."""
+        return self._long_run.rewards
+
+    @property
+    def times(self) -> Floats:
+        """T: the expected length of each pair's stay."""
+        return self._long_run.times
+
+    @property
+    def transitions(self) -> Sparse:
+        """P: (pairs, states), sparse."""
+        return self._long_run.transitions
+
+    @property
+    def start_distribution(self) -> Floats:
+        """The probability of starting in each state."""
+        starts = self.index_of(self.start_states)
+        return np.bincount(starts, self.start_probabilities, self.n_states).astype(np.float64)
+
+    def rows(self, discount: float | None = None) -> Rows:
+        """The pairs' `rewards`, `times` and `transitions`: q, T and P, or q, 1 - H(sum) and H."""
+        discount = check_discount(discount)
+        if discount is None:
+            return self._long_run
+        if self._discounted is None or self._discounted.discount != discount:
+            self._discounted = None  # frees its memory first
+            self._discounted = expand(self.source, self._index, discount)
+        return self._discounted
+
+    def index_of(self, states: ArrayLike) -> Ints:
+        """The number of each of these state vectors."""
+        vectors = self.check_states(states)
+        numbers = self._index.find(vectors)
+        if (numbers == ABSENT).any():
+            raise SojournError(
+                f"{vectors[numbers.argmin()].tolist()} is not among the states of {self.name}. "
+                "table.state_vectors lists them."
+            )
+        return numbers
+
+    # As a model, a table is its source.
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def table(self) -> TransitionTable:
+        return self
+
+    def actions(self, state: State) -> Iterable[int]:
+        return self.source.actions(state)
+
+    def outcomes(self, state: State, action: int) -> Iterable[Outcome]:
+        return self.source.outcomes(state, action)
+
+    def heuristics(self) -> dict[str, Any]:
+        return self.source.heuristics()
+
+    def count_states(self) -> int:
+        return self.n_states
+
+    def list_states(self) -> Ints:
+        return self.state_vectors
+
+    def state_label(self, state: Sequence[int]) -> str:
+        return self.source.state_label(state)
+
+    def action_label(self, action: int) -> str:
+        return self.source.action_label(action)
+
+    def _kernels(self, for_planning: bool) -> Kernels:
+        return self.source._kernels(for_planning)
+
+    def __repr__(self) -> str:
+        return f"<TransitionTable: {self.n_states:,} states, {len(self.rewards):,} pairs>"
+
+
+def _tabulate(model: Model) -> tuple[StateIndex, Rows]:
+    size = estimate_size(model)
+    size.require_fit(model)
+    listed = model.list_states()
+    first = model.start_states if listed is None else model.check_states(listed)
+    index = StateIndex(model.low, model.high, first)
+    index.add(model.start_states[index.find(model.start_states) == ABSENT])
+    with track(f"Tabulating {model.name}", size.states) as advance:
+        reported = 0
+
+        def watch(states: int, pairs: int, entries: int) -> None:
+            nonlocal reported
+            TableSize(len(index), pairs, entries, size.dimension).require_fit(model)
+            advance(states - reported)
+            reported = states
+
+        rows = expand(model, index, None, watch=watch)
+    if listed is not None:
+        return index, rows
+    rows = rows.take_states(np.lexsort(rows.states.T[::-1]))
+    rows.transitions.sort_indices()
+    return StateIndex(model.low, model.high, rows.states), rows
