@@ -1,13 +1,17 @@
 """The lost-sales inventory system, as in Zipkin (2008)."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from sojourn.envs.catalogue import stock_rules
+from sojourn.envs.catalogue.tuning import TunedRule
 from sojourn.envs.engine.dynamics import set_outcome
 from sojourn.envs.models.compiled import CompiledModel
 from sojourn.envs.models.model import Kernels
+from sojourn.envs.models.policy import Rule
 from sojourn.envs.support.arguments import check_choice, check_flag, check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, Mask
 
@@ -139,6 +143,30 @@ class LostSales(CompiledModel):
             rows, orders = np.nonzero(np.arange(self.order_limit + 1) <= room)
             states = np.column_stack([states[rows], orders])
         return states
+
+    def heuristics(self) -> dict[str, Any]:
+        position, order, mean = self.position_limit, self.order_limit, int(MEAN_DEMAND)
+        level = (position + mean * self.lead_time) // 2
+        demand, units = self.total_demand(1), np.arange(position + 1)
+        fractile = self.penalty / (self.penalty + 1)
+        return {
+            "base-stock": TunedRule(
+                self, stock_rules.base_stock, starts=[[level]], high=[position]
+            ),
+            "capped-base-stock": TunedRule(
+                self,
+                stock_rules.capped_base_stock,
+                starts=[[level, mean + 1], [position, mean - 1]],
+                high=[position, order],
+                steps=100_000,
+            ),
+            "constant-order": TunedRule(
+                self, stock_rules.constant_order, starts=[[mean - 1]], high=[order]
+            ),
+            "myopic": Rule(
+                self, stock_rules.myopic, np.r_[fractile, demand.pmf(units), demand.cdf(units)]
+            ),
+        }
 
     def _kernels(self, for_planning: bool) -> Kernels:
         parameters = self.parameters.copy()

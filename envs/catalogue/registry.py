@@ -19,6 +19,7 @@ EPISODE_STEPS = 1000
 PROBLEMS = {
     "CrissCross": "criss_cross",
     "LostSales": "lost_sales",
+    "Maintenance": "maintenance",
     "ReentrantLine": "reentrant_line",
 }
 

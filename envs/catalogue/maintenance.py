@@ -1,0 +1,168 @@
+"""Machines that wear out, as in example 6.1.1 of Tijms, "A First Course in Stochastic Models"."""
+
+from typing import Any
+
+import numpy as np
+
+from sojourn.envs.catalogue.counts import counts_during, require_few_outcomes
+from sojourn.envs.catalogue.tuning import TunedRule
+from sojourn.envs.engine.dynamics import PROBABILITY, copy_state, set_outcome
+from sojourn.envs.engine.jit import inline
+from sojourn.envs.models.compiled import CompiledModel
+from sojourn.envs.models.policy import Rule
+from sojourn.envs.support.arguments import check_integer, check_number
+from sojourn.envs.support.arrays import Floats, Ints, Mask
+
+NEW, FAILED = 1, 5
+_WEAR = np.array(
+    [
+        [0.9, 0.1, 0.0, 0.0, 0.0],
+        [0.0, 0.8, 0.1, 0.05, 0.05],
+        [0.0, 0.0, 0.7, 0.1, 0.2],
+        [0.0, 0.0, 0.0, 0.5, 0.5],
+        [0.0, 0.0, 0.0, 0.0, 1.0],
+    ]
+)
+_REPAIR_COSTS = (0.0, 0.0, 7.0, 7.0, 5.0, 10.0)  # by condition
+
+# The parameters are the downtime cost, then where the rows of each kind of stay start and the
+# last ends. A row is one amount of wear: probability, time, cv, and the matrix of that wear.
+_DOWNTIME_COST, _WAITING, _PREVENTIVE, _CORRECTIVE, _END = range(5)
+_ROW = 3 + FAILED * FAILED
+
+
+class Maintenance(CompiledModel):
+    """Machines wear from condition 1 (new) to 5 (failed), and share one repair crew.
+
+    The machines are inspected whenever the crew is free. It then waits a day or repairs one of
+    them, which takes a day, or two if it has failed, and makes it new. The others run on, and each
+    day's wear moves each of them independently. During a repair of random length, those days of
+    wear come at the events of one Poisson process of rate 1.
+
+    Actions:
+        0 waits, and m repairs machine m. A new machine cannot be repaired, and the crew cannot
+        wait while a machine has failed.
+
+    Observations:
+        The condition of each machine.
+
+    Start:
+        All new.
+
+    Rewards:
+        A repair costs 7, 7, 5 or 10 in conditions 2 to 5. A machine that was found failed costs
+        `downtime_cost` a day while the crew repairs another.
+
+    End:
+        Never. `gym.make` truncates after 1,000 steps.
+
+    Info:
+        That of `SemiMarkovEnv`.
+
+    Arguments:
+        machines: 1 to 8.
+        repair_cv: The coefficient of variation of the gamma repair times, 0 (fixed) to 3.
+        downtime_cost: The daily cost of a failed machine that waits for the crew.
+    """
+
+    def __init__(
+        self, machines: int = 1, repair_cv: float = 0.0, downtime_cost: float = 5.0
+    ) -> None:
+        self.machines = check_integer("machines", machines, 1, 8)
+        self.repair_cv = check_number("repair_cv", repair_cv, 0, 3)
+        self.downtime_cost = check_number("downtime_cost", downtime_cost)
+        self.arguments = {
+            "machines": self.machines,
+            "repair_cv": self.repair_cv,
+            "downtime_cost": self.downtime_cost,
+        }
+        stays = [self._stay(1, 0.0), self._stay(1, self.repair_cv), self._stay(2, self.repair_cv)]
+        starts = _END + 1 + np.cumsum([0, *(stay.size for stay in stays)])
+        most = max(4**self.machines, len(stays[-1]) * FAILED ** (self.machines - 1))
+        numbers = [""] if self.machines == 1 else [f" {m + 1}" for m in range(self.machines)]
+        super().__init__(
+            parameters=np.r_[self.downtime_cost, starts, np.vstack(stays).ravel()],
+            low=[NEW] * self.machines,
+            high=[FAILED] * self.machines,
+            n_actions=self.machines + 1,
+            costs=True,
+            coordinate_names=[f"condition{number}" for number in numbers],
+            action_names=["wait", *(f"repair{number}" for number in numbers)],
+            max_outcomes=require_few_outcomes(most, "Use fewer machines, or a lower repair_cv."),
+        )
+
+    def _stay(self, days: int, cv: float) -> Floats:
+        if cv == 0 or self.machines == 1:
+            amounts = {days: np.array([1.0, days, cv])}
+        else:
+            amounts = dict(enumerate(counts_during(days, cv, 1.0)))
+        return np.array(
+            [np.r_[row, np.linalg.matrix_power(_WEAR, n).ravel()] for n, row in amounts.items()]
+        )
+
+    @staticmethod
+    def write_actions(parameters: Floats, state: Ints, mask: Mask) -> None:
+        mask[0] = state.max() < FAILED
+        for machine in range(len(state)):
+            mask[machine + 1] = state[machine] > NEW
+
+    @staticmethod
+    def write_outcomes(
+        parameters: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
+    ) -> int:
+        repaired = action - 1
+        kind, cost, downtime = _WAITING, 0.0, 0.0
+        if action > 0:
+            kind = _CORRECTIVE if state[repaired] == FAILED else _PREVENTIVE
+            cost = _REPAIR_COSTS[state[repaired]]
+        for machine in range(len(state)):
+            if machine != repaired and state[machine] == FAILED:
+                downtime += parameters[_DOWNTIME_COST]
+        count = 0
+        for at in range(int(parameters[kind]), int(parameters[kind + 1]), _ROW):
+            first, time, cv = count, parameters[at + 1], parameters[at + 2]
+            set_outcome(numbers, first, parameters[at], -cost, -downtime, time, cv)
+            copy_state(state, next_states[first])
+            count += 1
+            for machine in range(len(state)):
+                if machine != repaired:
+                    chances = parameters[at + 3 + FAILED * (state[machine] - NEW) :]
+                    count = _split_by_wear(next_states, numbers, first, count, machine, chances)
+        if action > 0:
+            next_states[:count, repaired] = NEW
+        return count
+
+    def list_states(self) -> Ints:
+        return np.indices([FAILED] * self.machines).reshape(self.machines, -1).T + NEW
+
+    def heuristics(self) -> dict[str, Any]:
+        return {
+            "run-to-failure": Rule(self, _repair_worst, [FAILED]),
+            "control-limit": TunedRule(
+                self, _repair_worst, starts=[[3]], high=[FAILED], steps=300_000 // self.machines**2
+            ),
+        }
+
+
+@inline
+def _split_by_wear(
+    next_states: Ints, numbers: Floats, first: int, end: int, machine: int, chances: Floats
+) -> int:
+    """Split the outcomes `first` to `end` by one machine's next condition. Return the new end."""
+    count, condition = end, next_states[first, machine]
+    for row in range(first, end):
+        for worse in range(condition + 1, FAILED + 1):
+            if chances[worse - NEW] > 0:
+                copy_state(next_states[row], next_states[count])
+                next_states[count, machine] = worse
+                for field in range(numbers.shape[1]):
+                    numbers[count, field] = numbers[row, field]
+                numbers[count, PROBABILITY] *= chances[worse - NEW]
+                count += 1
+        numbers[row, PROBABILITY] *= chances[condition - NEW]
+    return count
+
+
+def _repair_worst(limit: Floats, state: Ints) -> int:
+    worst = int(state.argmax())
+    return worst + 1 if state[worst] >= max(limit[0], NEW + 1) else 0

@@ -1,0 +1,44 @@
+"""Ordering rules for models whose state is stock and orders, and whose action is an order."""
+
+import numpy as np
+
+from sojourn.envs.support.arrays import Floats, Ints
+
+
+def base_stock(level: Floats, state: Ints) -> int:
+    return int(level[0] - state.sum())
+
+
+def capped_base_stock(level_and_cap: Floats, state: Ints) -> int:
+    return int(min(level_and_cap[0] - state.sum(), level_and_cap[1]))
+
+
+def constant_order(order: Floats, state: Ints) -> int:
+    return int(order[0])
+
+
+def myopic(parameters: Floats, state: Ints) -> int:
+    """With lost sales, the order of least expected cost in the period in which it arrives.
+
+    The parameters are the critical fractile, then P(D = d) and P(D <= d) for d from 0.
+    """
+    size = len(parameters) // 2
+    fractile, exactly, at_most = parameters[0], parameters[1 : 1 + size], parameters[1 + size :]
+    chances = np.zeros(state.sum() + 1)  # of each number of units left
+    chances[0], top = 1.0, 0
+    for delivery in state:
+        before = chances[: top + 1].copy()
+        chances[: top + 1] = 0.0
+        for left in range(top + 1):
+            stock = min(left + delivery, size - 1)
+            chances[0] += before[left] * (1.0 - at_most[stock] + exactly[stock])
+            for demand in range(stock):
+                chances[stock - demand] += before[left] * exactly[demand]
+        top += delivery
+    for order in range(size):
+        covered = 0.0
+        for left in range(top + 1):
+            covered += chances[left] * at_most[min(left + order, size - 1)]
+        if covered >= fractile:
+            return order
+    return size
