@@ -52,6 +52,10 @@ class Copies:
         self.masks[which] = self.model.action_masks(states)
         self.ages[which] = 0
 
+    def restart_from_start(self, which: Flags, generator: np.random.Generator) -> None:
+        if count := int(np.count_nonzero(which)):
+            self.restart(which, self.model.draw_starts(generator, count))
+
     def _attach(self) -> None:
         dynamics = self.model._dynamics()
         self._engine = dynamics, new_memo(dynamics)

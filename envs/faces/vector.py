@@ -125,9 +125,9 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
         if self.autoreset_mode is AutoresetMode.SAME_STEP:
             if ended.any():
                 info |= self._final_info(facts, ended)
-            self._restart(ended)
+            copies.restart_from_start(ended, self.np_random)
         else:
-            self._restart(resting)
+            copies.restart_from_start(resting, self.np_random)
             self._ended = ended
         info |= _flagged({"action_mask": copies.masks.copy()}, np.ones(self.num_envs, bool))
         rewards = stays.lumps + stays.rates * stays.durations
@@ -155,10 +155,6 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _observe(self) -> Array:
         return self._codec.to_observations(self._started().states)
-
-    def _restart(self, which: Flags) -> None:
-        if count := int(np.count_nonzero(which)):
-            self._started().restart(which, self.model.draw_starts(self.np_random, count))
 
     def _final_info(self, facts: dict[str, Array], ended: Flags) -> dict[str, Any]:
         observations = np.full(self.num_envs, None, object)

@@ -1,0 +1,145 @@
+"""What every baseline shares: its arguments, and the course of `learn`."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, ClassVar, Self
+
+from sojourn.agents.baselines.settings import Settings, as_json, merged
+from sojourn.envs.faces.unwrap import codec_of
+from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.support.arguments import check_discount, check_integer
+from sojourn.envs.support.arrays import Ints
+from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.progress import Advance, track
+
+MIN_STEPS = 100
+_BLOCK = 2048  # states decided at a time
+
+
+class Timeline:
+    """Hears how far training is, shows that, and calls the checkpoints that are due."""
+
+    def __init__(self, marks: list[int], call: Callable[[int, float], object], advance: Advance):
+        self._marks, self._call, self._advance = marks[::-1], call, advance
+        self._steps = 0
+        self._origin = time.perf_counter()
+
+    def start(self) -> None:
+        """Count seconds from now."""
+        self._origin = time.perf_counter()
+
+    @property
+    def next_mark(self) -> int | None:
+        return self._marks[-1] if self._marks else None
+
+    def reach(
+        self, steps: int, shield: Callable[[], AbstractContextManager[object]] = nullcontext
+    ) -> None:
+        """`shield` keeps what a checkpoint does from affecting the training."""
+        self._advance(steps - self._steps)
+        self._steps = steps
+        while self._marks and self._marks[-1] <= steps:
+            self._marks.pop()
+            paused = time.perf_counter()
+            with shield():
+                self._call(steps, paused - self._origin)
+            self._origin += time.perf_counter() - paused
+
+
+class Baseline(StatePolicy):
+    """A policy that learns from sampled steps alone.
+
+    Args:
+        env: An environment, a model or a table. The agent steps copies of its own.
+        discount: The factor per unit of time, or None for the long-run reward per unit of time.
+        steps: How many steps to learn from, over all copies. `default_steps` by default.
+        seed: The same seed gives the same policy.
+        settings: Values that replace the tuned defaults.
+    """
+
+    default_steps: ClassVar[int]
+    _label: str
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        discount: float | None = None,
+        steps: int | None = None,
+        seed: int = 0,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.discount = check_discount(discount)
+        super().__init__(codec_of(env, self.discount))
+        steps = self.default_steps if steps is None else steps
+        self.steps = check_integer("steps", steps, MIN_STEPS)
+        self.seed = check_integer("seed", seed)
+        self._settings = merged(self._label, self._defaults(), settings, self._other_settings())
+        self._has_policy = False
+
+    @property
+    def settings(self) -> Settings:
+        """A copy of all the settings in force, as JSON values."""
+        return {name: as_json(value) for name, value in self._settings.items()}
+
+    @property
+    def stored_numbers(self) -> int:
+        """How many numbers the learned policy needs in order to act."""
+        self._require_policy()
+        return self._count_numbers()
+
+    def learn(
+        self, checkpoint: Callable[[Self, int, float], object] | None = None, checkpoints: int = 10
+    ) -> Self:
+        """Train from scratch, and return the agent.
+
+        Args:
+            checkpoint: Called as `checkpoint(agent, steps_so_far, seconds_so_far)`, when the
+                agent acts by what it has learned so far. Its own time is not counted, and it
+                does not change the outcome.
+            checkpoints: How many times to call it, evenly spaced. The last call is at the end.
+        """
+        count = check_integer("checkpoints", checkpoints, 0 if checkpoint is None else 1, 10**6)
+        if not (checkpoint is None or callable(checkpoint)):
+            raise SojournError(
+                f"checkpoint must be a function of (agent, steps, seconds), not {checkpoint!r}."
+            )
+        marks = [-(-self.steps * mark // count) for mark in range(1, count + 1) if checkpoint]
+
+        def call(steps: int, seconds: float) -> object:
+            return checkpoint and checkpoint(self, steps, seconds)
+
+        with track(f"Training {self._label}", self.steps) as advance:
+            self._train(Timeline(marks, call, advance))
+        return self
+
+    def _decide(self, states: Ints) -> Ints:
+        self._require_policy()
+        actions = states[:, 0].copy()
+        for first in range(0, len(states), _BLOCK):
+            actions[first : first + _BLOCK] = self._decide_block(states[first : first + _BLOCK])
+        return actions
+
+    def _require_policy(self) -> None:
+        if not self._has_policy:
+            raise SojournError(f"This {type(self).__name__} has no policy yet. Call learn() first.")
+
+    # What a subclass writes.
+
+    def _defaults(self) -> Settings:
+        raise NotImplementedError
+
+    def _other_settings(self) -> list[str]:
+        """Names that are accepted though they have no default here."""
+        return []
+
+    def _train(self, timeline: Timeline) -> None:
+        """Set `_has_policy` before the timeline first hears of any steps."""
+        raise NotImplementedError
+
+    def _decide_block(self, states: Ints) -> Ints:
+        raise NotImplementedError
+
+    def _count_numbers(self) -> int:
+        raise NotImplementedError

@@ -1,0 +1,234 @@
+"""The baselines that Stable-Baselines3 trains. Constructing one is what imports torch."""
+
+import importlib
+import inspect
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from sojourn.agents.baselines import settings as tuned
+from sojourn.agents.baselines.baseline import Baseline, Timeline
+from sojourn.agents.baselines.scales import measure_scales
+from sojourn.agents.baselines.settings import Settings
+from sojourn.envs.support.arrays import Ints
+from sojourn.envs.support.errors import MissingExtraError, SojournError, TooLargeError
+
+MAX_ONE_HOT = 5_000
+MAX_CHOICES = 5_000
+_MEASURING_STEPS = 16_000  # or a tenth of all steps, if that is less
+_FEWEST_UPDATES = 50
+# The library sets these arguments of an algorithm.
+_RESERVED = (
+    "self policy env gamma seed device verbose rollout_buffer_class rollout_buffer_kwargs "
+    "replay_buffer_class replay_buffer_kwargs optimize_memory_usage _init_setup_model"
+)
+
+
+def _needing_extra(module: str, feature: str) -> ModuleType:
+    try:
+        importlib.import_module("stable_baselines3")
+        importlib.import_module("sb3_contrib")
+    except ImportError as error:
+        raise MissingExtraError.needed_for(feature, "rl") from error
+    return importlib.import_module(module)
+
+
+class NeuralBaseline(Baseline):
+    """A Stable-Baselines3 algorithm on scaled copies of the problem."""
+
+    default_steps = 2_000_000
+    _algorithm_name: str
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        discount: float | None = None,
+        steps: int | None = None,
+        seed: int = 0,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.algorithm = self._find_algorithm()
+        self._label = getattr(self, "_label", self.algorithm.__name__)
+        super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
+        self._check_problem()
+        self._fit_to_budget(settings or {})
+
+    def _find_algorithm(self) -> type:
+        module, name = self._algorithm_name.split(".")
+        algorithm: type = getattr(_needing_extra(module, type(self).__name__), name)
+        return algorithm
+
+    def _is_a(self, name: str) -> bool:
+        return any(parent.__name__ == name for parent in self.algorithm.__mro__)
+
+    def _defaults(self) -> Settings:
+        if self._is_a("PPO") or self._is_a("MaskablePPO"):
+            return tuned.PPO
+        if self._is_a("A2C"):
+            return tuned.A2C
+        if self._is_a("DQN"):
+            return tuned.DQN
+        if self._is_a("OffPolicyAlgorithm"):
+            return tuned.FEED
+        return {**tuned.FEED, "n_steps": 128}
+
+    def _check_problem(self) -> None:
+        model = self.model
+        if len(model.choices) > 1 and self._is_a("OffPolicyAlgorithm"):
+            raise SojournError(
+                f"{self._label} needs Discrete actions, but {model.name} has one choice for each "
+                f"of {len(model.choices)} stations (MultiDiscrete). Use PPOAgent or A2CAgent."
+            )
+        if not model.has_vectors and model.high[0] >= MAX_ONE_HOT:
+            raise TooLargeError(
+                f"{model.name} has {model.high[0] + 1:,} states and no state vectors, so a network "
+                f"would need an input for each; the limit is {MAX_ONE_HOT:,}. Give the table "
+                "state_vectors, or use QLearningAgent."
+            )
+        if sum(model.choices) > MAX_CHOICES:
+            raise TooLargeError(
+                f"{model.name} has {sum(model.choices):,} choices, and a network would need an "
+                f"output for each; the limit is {MAX_CHOICES:,}. Use a planner, or fewer actions."
+            )
+
+    @property
+    def _steps_per_update(self) -> int:
+        chosen = self._settings
+        if self._is_a("OnPolicyAlgorithm"):
+            return int(chosen["n_envs"] * chosen["n_steps"])
+        return int(chosen["n_envs"] * chosen.get("train_freq", 4))
+
+    @property
+    def _training_steps(self) -> int:
+        """Whole updates only, since Stable-Baselines3 would go past `steps` to finish one."""
+        available = self.steps - min(self.steps // 10, _MEASURING_STEPS)
+        return available - available % self._steps_per_update
+
+    def _fit_to_budget(self, given: Mapping[str, Any]) -> None:
+        """Shrink the defaults that would leave a short run with few updates, or none."""
+        chosen, on_policy = self._settings, self._is_a("OnPolicyAlgorithm")
+        fewest = _FEWEST_UPDATES if on_policy and "n_epochs" in chosen else 10 * _FEWEST_UPDATES
+        halved = [name for name in ("batch_size", "target_update_interval") if name in chosen]
+        while "n_envs" not in given and chosen["n_envs"] > 2:
+            if self._training_steps >= fewest * self._steps_per_update:
+                break
+            chosen["n_envs"] //= 2
+            chosen |= {name: max(chosen[name] // 2, 32) for name in halved if name not in given}
+        limits = {"learning_starts": self.steps // 10, "buffer_size": self.steps}
+        if on_policy:
+            limits = {"batch_size": max(self._steps_per_update, 2)}
+        for name in limits.keys() & chosen.keys() - given.keys():
+            chosen[name] = min(chosen[name], limits[name])
+        if self._training_steps <= chosen.get("learning_starts", 0):
+            raise SojournError(
+                f"steps={self.steps:,} would end before the first update of {self._label}. Raise "
+                "steps, or lower n_envs, n_steps or learning_starts in settings."
+            )
+
+    def _train(self, timeline: Timeline) -> None:
+        from sojourn.agents.baselines.sb3 import training
+
+        chosen, generator = self._settings, np.random.default_rng(self.seed)
+        with training.isolated():
+            timeline.start()
+            scales = measure_scales(
+                self.model,
+                self.discount,
+                self.steps - self._training_steps,
+                chosen["horizon"],
+                chosen["episode_steps"],
+                generator,
+            )
+            session = training.Session(
+                self.algorithm, self.model, self.discount, scales, chosen, generator
+            )
+            self._actor, self._has_policy = session.actor, True
+            session.run(self._training_steps, self.steps, timeline)
+
+    def _decide_block(self, states: Ints) -> Ints:
+        return self._actor.decide(states)
+
+    def _count_numbers(self) -> int:
+        return self._actor.stored_numbers
+
+
+class PPOAgent(NeuralBaseline):
+    """PPO with action masks: sb3-contrib's `MaskablePPO`. The arguments are `Baseline`'s."""
+
+    _label, _algorithm_name = "PPO", "sb3_contrib.MaskablePPO"
+
+
+class UnmaskedPPOAgent(NeuralBaseline):
+    """Stable-Baselines3's `PPO`. An illegal action is replaced as `step` would replace it."""
+
+    _label, _algorithm_name = "unmasked PPO", "stable_baselines3.PPO"
+
+
+class A2CAgent(NeuralBaseline):
+    """Stable-Baselines3's `A2C`. An illegal action is replaced as `step` would replace it."""
+
+    _label, _algorithm_name = "A2C", "stable_baselines3.A2C"
+
+
+class DQNAgent(NeuralBaseline):
+    """Stable-Baselines3's `DQN`, with masks in its actions and its targets. One station only."""
+
+    default_steps = 1_000_000
+    _label, _algorithm_name = "DQN", "stable_baselines3.DQN"
+
+
+class SB3Agent(NeuralBaseline):
+    """Your own Stable-Baselines3 class, trained on the right criterion as the baselines are.
+
+    Args:
+        algorithm: A class with an "MlpPolicy" that accepts `rollout_buffer_class` or
+            `replay_buffer_class`, such as sb3-contrib's `TRPO` or `QRDQN`. A subclass of PPO,
+            MaskablePPO, A2C or DQN starts from our defaults for it; any other from its own.
+        settings: May also hold any argument of the class.
+        **arguments: The other arguments of `Baseline`.
+    """
+
+    def __init__(self, env: Any, algorithm: type, **arguments: Any) -> None:
+        self.algorithm = algorithm
+        super().__init__(env, **arguments)
+
+    def _find_algorithm(self) -> type:
+        base = _needing_extra("stable_baselines3.common.base_class", "SB3Agent").BaseAlgorithm
+        if not (isinstance(self.algorithm, type) and issubclass(self.algorithm, base)):
+            raise SojournError(
+                f"algorithm must be a Stable-Baselines3 class, not {self.algorithm!r}. "
+                "For a model that is trained already, use TrainedPolicy."
+            )
+        on_policy = self._is_a("OnPolicyAlgorithm")
+        hook = "rollout_buffer_class" if on_policy else "replay_buffer_class"
+        if hook not in self._parameters():
+            raise SojournError(
+                f"{self.algorithm.__name__} has no {hook} argument, which is how it would learn "
+                "the length of each stay. Train it yourself, and pass it to TrainedPolicy."
+            )
+        return self.algorithm
+
+    def _parameters(self) -> set[str]:
+        """The arguments of the class, those that it hands on to its parents included."""
+        names: set[str] = set()
+        for parent in self.algorithm.__mro__:
+            if "__init__" in vars(parent):
+                parameters = inspect.signature(vars(parent)["__init__"]).parameters.values()
+                kinds = {each.name: each.kind for each in parameters}
+                gathers = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+                names |= {name for name, kind in kinds.items() if kind not in gathers}
+                if inspect.Parameter.VAR_KEYWORD not in kinds.values():
+                    break
+        return names
+
+    def _defaults(self) -> Settings:
+        accepted = self._parameters() | tuned.OURS
+        return {name: value for name, value in super()._defaults().items() if name in accepted}
+
+    def _other_settings(self) -> list[str]:
+        # Off policy, n_steps would ask for returns over several steps, which our buffer lacks.
+        unusable = {"n_steps"} if self._is_a("OffPolicyAlgorithm") else set()
+        return sorted((self._parameters() | tuned.OURS) - {*_RESERVED.split(), *unusable})

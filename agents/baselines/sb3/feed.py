@@ -1,0 +1,91 @@
+"""The copies of a problem on which a network trains."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from sojourn.agents.baselines.criterion import weigh_stays
+from sojourn.agents.baselines.sb3.networks import Encoding
+from sojourn.agents.baselines.sb3.vec_env import OneObjectVecEnv
+from sojourn.agents.baselines.scales import gain_of
+from sojourn.envs.faces.copies import Copies
+from sojourn.envs.support.arrays import Array, Flags, Floats, Ints
+
+_GAIN_MEMORY = 20_000  # steps
+
+
+class Step(NamedTuple):
+    """What the buffers need to know of the last step, beyond what Stable-Baselines3 hands them."""
+
+    actions: Ints  # the legal actions that were taken
+    rewards: Floats  # in the network's unit, with the gain still in them
+    spans: Floats
+    weights: Floats  # of the next state: 0 at an episode's true end, but not at its time limit
+    arrivals: Array  # the next observations, before any restart
+    ended: Flags
+
+
+class Feed(OneObjectVecEnv):
+    """Scaled observations, and rewards less the gain times the length of the stay.
+
+    Its infos are empty, so that Stable-Baselines3 does no bootstrapping of its own: the buffers
+    do that, with each stay's own discount, from `last`.
+    """
+
+    render_mode = None
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        num_envs: int,
+        long_run: bool,
+        reward_scale: float,
+        generator: np.random.Generator,
+    ) -> None:
+        self.model, self._scales = encoding.model, encoding.scales
+        self._encoding, self._long_run, self._generator = encoding, long_run, generator
+        self._per_unit = reward_scale / self._scales.reward_unit
+        self.gain = self._scales.gain * self._per_unit
+        self._recent = np.zeros((2, num_envs))  # fading sums of rewards and of spans
+        self._infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
+        choices = self.model.choices
+        actions = (
+            spaces.Discrete(choices[0]) if len(choices) == 1 else spaces.MultiDiscrete(choices)
+        )
+        super().__init__(num_envs, encoding.space(), actions)
+
+    def _shared(self) -> "Feed":
+        return self
+
+    def action_masks(self) -> Flags:
+        return self._copies.masks.astype(bool)
+
+    def reset(self) -> Array:
+        limit, generator = self._scales.episode_steps, self._generator
+        starts = self.model.draw_starts(generator, self.num_envs)
+        self._copies = Copies(self.model, starts, limit, generator)
+        # Copies that all restarted together would fill whole batches with the start state.
+        self._copies.ages[:] = generator.integers(limit, size=self.num_envs)
+        return self._observe()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        stays = self._copies.step(self._encoding.to_indices(self._actions))
+        weighed, decay = np.empty((3, self.num_envs)), self._scales.decay
+        weigh_stays(stays.lumps, stays.rates, stays.durations, decay, self._long_run, weighed)
+        rewards, spans, weights = weighed
+        rewards *= self._per_unit
+        weights[stays.terminated] = 0.0
+        self._recent *= max(1 - self.num_envs / _GAIN_MEMORY, 0.0)
+        self._recent += weighed[:2]
+        self.gain = gain_of(self.model, *self._recent)
+        observations, ended = self._observe(), stays.terminated | stays.truncated
+        self.last = Step(stays.actions, rewards, spans, weights, observations, ended)
+        if ended.any():
+            self._copies.restart_from_start(ended, self._generator)
+            observations = self._observe()
+        return observations, (rewards - self.gain * spans).astype(np.float32), ended, self._infos
+
+    def _observe(self) -> Array:
+        return self._encoding.observe(self._copies.states, self._copies.masks)

@@ -1,0 +1,161 @@
+"""The baselines' defaults, and the checks of users' own settings.
+
+The defaults come from benchmarks/tune_baselines.py. Names are Stable-Baselines3's where it has one.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sojourn.envs.support.arguments import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    check_positive,
+    unknown,
+)
+from sojourn.envs.support.errors import SojournError
+
+Settings: TypeAlias = dict[str, Any]
+
+# What any network sees.
+FEED: Settings = {"n_envs": 16, "horizon": 100.0, "episode_steps": 1000, "reward_scale": 1.0}
+_NETWORK: Settings = {"net_arch": [64, 64], "activation": "tanh", "anneal": True}
+# The names that are not arguments of a Stable-Baselines3 class.
+OURS = {*FEED, *_NETWORK}
+
+PPO: Settings = {
+    **FEED,
+    **_NETWORK,
+    "n_envs": 256,
+    "n_steps": 32,
+    "batch_size": 1024,
+    "n_epochs": 4,
+    "learning_rate": 2e-3,
+    "gae_lambda": 0.8,
+    "clip_range": 0.2,
+    "ent_coef": 0.003,
+    "vf_coef": 0.5,
+    "max_grad_norm": 0.5,
+}
+
+A2C: Settings = {
+    **FEED,
+    **_NETWORK,
+    "n_envs": 128,
+    "n_steps": 8,
+    "learning_rate": 2e-3,
+    "gae_lambda": 0.8,
+    "normalize_advantage": True,
+    "ent_coef": 0.01,
+    "vf_coef": 0.5,
+    "max_grad_norm": 0.5,
+}
+
+DQN: Settings = {
+    **FEED,
+    **_NETWORK,
+    "n_envs": 128,
+    "horizon": 30.0,
+    "activation": "relu",
+    "batch_size": 512,
+    "buffer_size": 500_000,
+    "learning_starts": 5_000,
+    "learning_rate": 2e-3,
+    "train_freq": 1,
+    "gradient_steps": 1,
+    "target_update_interval": 2_048,
+    "exploration_fraction": 0.3,
+    "exploration_initial_eps": 1.0,
+    "exploration_final_eps": 0.1,
+    "max_grad_norm": 10.0,
+}
+
+Q_LEARNING: Settings = {
+    "episode_steps": 1000,
+    "step_size_power": 0.7,
+    "gain_step_size": 1e-5,
+    "exploration_fraction": 0.5,
+    "exploration_initial_eps": 1.0,
+    "exploration_final_eps": 0.1,
+}
+
+
+def _check_layers(name: str, value: Any) -> list[int]:
+    if not isinstance(value, list | tuple):
+        raise SojournError(f"{name} must list the layers' widths, like [64, 64], not {value!r}.")
+    return [check_integer(f"Each width in {name}", width, 1, 10_000) for width in value]
+
+
+def _check_rate(name: str, value: Any) -> Any:
+    return value if callable(value) else check_positive(name, value)  # a schedule, or a number
+
+
+_count = partial(check_integer, minimum=1)
+_share = partial(check_number, maximum=1.0)
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "activation": partial(check_choice, choices=["tanh", "relu", "silu"]),
+    "anneal": check_flag,
+    "batch_size": partial(check_integer, minimum=2),
+    "buffer_size": partial(check_integer, minimum=1, maximum=10**8),
+    "clip_range": _check_rate,
+    "ent_coef": check_number,
+    "episode_steps": _count,
+    "exploration_final_eps": _share,
+    "exploration_fraction": partial(check_number, minimum=1e-9, maximum=1.0),
+    "exploration_initial_eps": _share,
+    "gae_lambda": _share,
+    "gain_step_size": _share,
+    "gradient_steps": _count,
+    "horizon": partial(check_number, minimum=1.0),
+    "learning_rate": _check_rate,
+    "learning_starts": check_integer,
+    "max_grad_norm": check_positive,
+    "n_envs": partial(check_integer, minimum=1, maximum=100_000),
+    "n_epochs": _count,
+    "n_steps": _count,
+    "net_arch": _check_layers,
+    "normalize_advantage": check_flag,
+    "reward_scale": check_positive,
+    "step_size_power": _share,
+    "target_update_interval": _count,
+    "train_freq": _count,
+    "vf_coef": check_number,
+}
+
+
+def merged(label: str, defaults: Settings, given: Any, others: Iterable[str]) -> Settings:
+    """The defaults, with the user's checked values in their place."""
+    if not (given is None or isinstance(given, Mapping)):
+        raise SojournError(f"settings must be a dict from names to values, not {given!r}.")
+    settings, accepted = copy.deepcopy(defaults), sorted({*defaults, *others})
+    for name, value in (given or {}).items():
+        if name == "gamma":
+            raise SojournError(
+                "gamma is not a setting: it would discount per step, whatever a step's length. "
+                "Pass discount=, the factor per unit of time, or leave that out for the long run."
+            )
+        if name not in accepted:
+            raise unknown(f"setting of {label}", name, accepted)
+        settings[name] = _CHECKS[name](name, value) if name in _CHECKS else value
+    return settings
+
+
+def as_json(value: Any) -> Any:
+    """A setting as a JSON value. A class or a function is given by its name."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, Mapping):
+        return {str(key): as_json(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(entry) for entry in value]
+    if value is None or isinstance(value, int | str):
+        return value
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    return getattr(value, "__qualname__", None) or repr(value)

@@ -1,0 +1,121 @@
+"""Each baseline optimizes the criterion that it is scored on. Expected values are closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sojourn.agents.baselines import BASELINES, SB3Agent
+from sojourn.envs import Model, Outcome, TransitionTable
+from sojourn.envs.models.listed import ListedModel
+
+sb3_contrib = pytest.importorskip("sb3_contrib")
+
+LEARNERS = ["ppo", "unmasked-ppo", "a2c", "dqn", "q-learning"]
+A, B = 0, 1
+# Few updates of small networks: these problems are easy once the criterion is right.
+SMALL = {"net_arch": [16], "learning_rate": 0.02, "n_envs": 32}
+QUICK = {
+    "ppo": {**SMALL, "n_steps": 8, "batch_size": 256, "n_epochs": 2},
+    "unmasked-ppo": {**SMALL, "n_steps": 8, "batch_size": 256, "n_epochs": 2},
+    "a2c": {**SMALL, "n_steps": 4},
+    "dqn": {**SMALL, "batch_size": 64, "target_update_interval": 64},
+    "q-learning": {},
+}
+
+
+def train(name, table, discount=None, steps=4000, **settings):
+    learner = BASELINES[name]
+    return learner(table, discount=discount, steps=steps, settings=QUICK[name] | settings).learn()
+
+
+def one_state(rewards, times):
+    return TransitionTable.from_pairs([0, 0], [A, B], rewards, [[1.0], [1.0]], times=times)
+
+
+def chain(*pairs, terminal=None):
+    """A table from (state, action, reward, next state)."""
+    states, actions, rewards, targets = map(list, zip(*pairs, strict=True))
+    table = TransitionTable.from_pairs(states, actions, rewards, np.eye(max(states) + 1)[targets])
+    return TransitionTable(ListedModel(replace(table.source.listing, terminal=terminal)))
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize(
+    ("pay_of_b", "discount", "best"),
+    [
+        (3, None, A),  # gain 1 against 0.6, though B pays more per step
+        (3, 0.9, A),  # value 10 against 7.326
+        (8, None, B),  # gain 1 against 1.6
+        (3, 0.5, B),  # value 2 against 3.097
+    ],
+)
+def test_stays_of_different_length_are_weighed_by_their_time(name, pay_of_b, discount, best):
+    assert train(name, one_state([1, pay_of_b], [1, 5]), discount).predict(0)[0] == best
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn"])
+def test_a_short_horizon_does_not_favour_a_long_stay_that_pays_at_once(name):
+    # Discounting the lumps over one mean stay would give A 3.53 and B 4.93.
+    assert train(name, one_state([1, 4], [1, 5]), horizon=1).predict(0)[0] == A
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn", "q-learning"])
+@pytest.mark.parametrize(("money", "clock"), [(1e9, 1), (1e-9, 1e-6)])
+def test_units_of_reward_and_time_do_not_matter(name, money, clock):
+    table = one_state([money, 8 * money], [clock, 5 * clock])
+    assert train(name, table).predict(0)[0] == B
+
+
+class LumpOrRate(Model):
+    """Both stays take 5. At discount 0.5 the rate of 2 is worth 2.80, against a lump of 5."""
+
+    def __init__(self):
+        super().__init__(low=[10**6], high=[10**6], n_actions=2)
+
+    def outcomes(self, state, action):
+        return [Outcome(1.0, state, reward=5.0 * action, reward_rate=2.0 * (1 - action), time=5.0)]
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn", "q-learning"])
+def test_a_reward_rate_is_discounted_during_the_stay(name):
+    assert train(name, LumpOrRate(), 0.5).predict([10**6])[0] == B
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("discount", [None, 0.9])
+def test_a_time_limit_is_not_read_as_an_end(name, discount):
+    # A pays 1 and B nothing, but B leads to a state that pays 6. Episodes last one step, so only
+    # the value of the state in which one is cut off tells them apart.
+    table = chain((0, A, 1, 0), (0, B, 0, 1), (1, A, 6, 0))
+    listing = replace(table.source.listing, start_probabilities=np.full(2, 0.5))
+    agent = train(name, ListedModel(listing), discount, episode_steps=1)
+    assert agent.predict(0)[0] == B
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize(("pay", "best"), [(1, A), (-1, B)])
+def test_nothing_is_earned_after_a_true_end(name, pay, best):
+    # At discount 0.9, going on is worth 10 * pay, and ending 2 * pay.
+    table = chain((0, A, pay, 0), (0, B, 2 * pay, 1), (1, A, 0, 1), terminal=1)
+    assert train(name, table, 0.9).predict(0)[0] == best
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_an_illegal_action_lends_no_value_to_a_state(name):
+    # B pays 2 but leads to a state whose one legal action costs 10.
+    table = chain((0, A, 1, 0), (0, B, 2, 1), (1, A, -10, 0))
+    assert train(name, table, 0.9).predict([0, 1])[0].tolist() == [A, A]
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "settings"),
+    [
+        (sb3_contrib.TRPO, {"n_steps": 16, "batch_size": 256, "n_critic_updates": 1}),
+        (sb3_contrib.QRDQN, {"learning_rate": 0.02, "train_freq": 1, "net_arch": [16]}),
+    ],
+)
+def test_a_users_own_class_is_trained_on_the_right_criterion(algorithm, settings):
+    table = one_state([1, 3], [1, 5])
+    agent = SB3Agent(table, algorithm, steps=2000, settings={"n_envs": 16, **settings})
+    assert agent.learn().predict(0)[0] == A
