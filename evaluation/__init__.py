@@ -1,1 +1,12 @@
-"""How good is it?"""
+"""How good is it? Exact and simulated performance, comparisons, studies and reports."""
+
+from typing import TYPE_CHECKING
+
+from sojourn.envs.support.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from sojourn.evaluation.exact import evaluate
+
+__all__ = ["evaluate"]
+
+__getattr__ = lazy_exports(__name__, {"evaluate": "exact"})

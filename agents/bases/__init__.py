@@ -1,0 +1,1 @@
+"""The functions f of (1.1)."""

@@ -1,0 +1,125 @@
+"""Sparse loops for `LinearSystem`. A triangle holds the off-diagonal entries of -A."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sojourn.envs.engine.jit import inline, kernel
+from sojourn.envs.support.arrays import Array, Floats
+
+
+class Triangle(NamedTuple):
+    starts: NDArray[np.uint32]
+    columns: NDArray[np.uint32]
+    entries: Floats
+
+    @classmethod
+    def with_room(cls, rows: int, entries: int) -> "Triangle":
+        return cls(np.zeros(rows + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries))
+
+
+@kernel
+def split(
+    starts: Array,
+    columns: Array,
+    entries: Floats,
+    lower: Triangle,
+    upper: Triangle,
+    row_scales: Floats,
+    row_sums: Floats,
+) -> None:
+    """Scale the rows of a matrix and part it into triangles, leaving out the diagonal."""
+    below = above = 0
+    for row in range(len(row_sums)):
+        total = 0.0
+        for place in range(starts[row], starts[row + 1]):
+            column, entry = columns[place], entries[place] * row_scales[row]
+            if column < row:
+                lower.columns[below], lower.entries[below] = column, entry
+                below += 1
+                total += entry
+            elif column > row:
+                upper.columns[above], upper.entries[above] = column, entry
+                above += 1
+                total += entry
+        lower.starts[row + 1], upper.starts[row + 1] = below, above
+        row_sums[row] = total
+
+
+@kernel
+def transpose(triangle: Triangle, out: Triangle) -> None:
+    rows = len(triangle.starts) - 1
+    for place in range(triangle.starts[rows]):
+        out.starts[triangle.columns[place]] += 1
+    for row in range(rows):
+        out.starts[row + 1] += out.starts[row]
+    for row in range(rows - 1, -1, -1):
+        for place in range(triangle.starts[row], triangle.starts[row + 1]):
+            column = triangle.columns[place]
+            out.starts[column] -= 1
+            out.columns[out.starts[column]] = row
+            out.entries[out.starts[column]] = triangle.entries[place]
+
+
+@kernel
+def factorize(lower: Triangle, upper: Triangle, pivots: Floats) -> None:
+    """Turn the diagonal into the pivots of an incomplete LU that changes nothing else."""
+    for row in range(len(pivots)):
+        pivot = pivots[row]
+        for place in range(lower.starts[row], lower.starts[row + 1]):
+            other = lower.columns[place]
+            first, last = np.int64(upper.starts[other]), np.int64(upper.starts[other + 1])
+            while last - first > 1:
+                middle = (first + last) // 2
+                if upper.columns[middle] <= row:
+                    first = middle
+                else:
+                    last = middle
+            if first < last and upper.columns[first] == row:
+                pivot -= lower.entries[place] * upper.entries[first] / pivots[other]
+        pivots[row] = pivot
+
+
+@inline
+def _row_times(triangle: Triangle, row: int, vector: Floats) -> float:
+    total = 0.0
+    for place in range(np.uint64(triangle.starts[row]), np.uint64(triangle.starts[row + 1])):
+        total += triangle.entries[place] * vector[triangle.columns[place]]
+    return total
+
+
+@kernel
+def multiply(lower: Triangle, upper: Triangle, diagonal: Floats, x: Floats, out: Floats) -> None:
+    for row in range(len(x)):
+        out[row] = diagonal[row] * x[row] - _row_times(lower, row, x) - _row_times(upper, row, x)
+
+
+@kernel
+def solve_lower(lower: Triangle, inverse_pivots: Floats, x: Floats) -> None:
+    for row in range(len(x)):
+        x[row] = (x[row] + _row_times(lower, row, x)) * inverse_pivots[row]
+
+
+@kernel
+def solve_upper(upper: Triangle, inverse_pivots: Floats, x: Floats, out: Floats) -> None:
+    for row in range(len(x) - 1, -1, -1):
+        out[row] = x[row] + _row_times(upper, row, out) * inverse_pivots[row]
+
+
+@kernel
+def finish_product(
+    lower: Triangle,
+    inverse_pivots: Floats,
+    diagonal: Floats,
+    x: Floats,
+    solved: Floats,
+    out: Floats,
+) -> None:
+    """Given `solved` from `solve_upper(x)`, the preconditioned matrix times x (Eisenstat 1981)."""
+    for row in range(len(x)):
+        scale = inverse_pivots[row]
+        start = x[row] + (diagonal[row] * scale - 2.0) * solved[row]
+        out[row] = start + _row_times(lower, row, out) * scale
+    for row in range(len(x)):
+        out[row] += solved[row]

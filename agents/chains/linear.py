@@ -1,0 +1,174 @@
+"""The sparse linear system behind a policy's value, (2.3) and (3.3), and behind its visits.
+
+With each row divided by its t, A = (I - K) / t sends the constant vector to 0 in the long run and
+to 1 under discounting, so it is singular or nearly so. Adding a constant s to the column of one
+reference state r moves that one eigenvalue by s and leaves the others alone. The solution of
+
+    A x + s x(r) = q / t
+
+is then the relative value, and s x(r) is a0: the gain, or the constant left out of V.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import linalg as sparse_linalg
+
+from sojourn.agents.chains import kernels
+from sojourn.agents.chains.kernels import Triangle
+from sojourn.envs.support.arrays import Floats, Ints, Sparse
+
+_LARGEST_DENSE = 250  # states up to which a dense solve is the fastest
+_LARGEST_DIRECT = 60_000  # states up to which a sparse LU is a bearable last resort
+_ITERATIONS = 1500
+_PIVOT_SHIFT = 1e-5  # keeps the pivots of a singular matrix away from 0
+
+
+class LinearSystem:
+    """Solves with A + border, or with its transpose, to a stated residual.
+
+    Args:
+        transitions: K, square.
+        times: t.
+        leak: The row sums of A: 1 under discounting, and the rate of leaving for transient states.
+        references: The reference state of each state's closed class. None for no border.
+    """
+
+    def __init__(
+        self, transitions: Sparse, times: Floats, leak: Floats | float, references: Ints | None
+    ) -> None:
+        size = len(times)
+        transitions.sort_indices()
+        self._lower, self._upper = (Triangle.with_room(size, transitions.nnz) for _ in range(2))
+        self._diagonal = np.empty(size)
+        parts = (transitions.indptr, transitions.indices, transitions.data)
+        kernels.split(*parts, self._lower, self._upper, 1 / times, self._diagonal)
+        self._diagonal += leak
+        self._references = np.zeros(size, np.int64) if references is None else references
+        self._one_class = not np.ptp(self._references)
+        typical_rate = self._diagonal.mean() or 1 / times.mean()
+        self.border = 0.0 if references is None else 0.1 * typical_rate
+        pivots = self._diagonal * (1 + _PIVOT_SHIFT)
+        pivots[self._references] += self.border
+        kernels.factorize(self._lower, self._upper, pivots)
+        self._inverse_pivots = 1 / np.maximum(pivots, 1e-300)
+
+    def solve(
+        self, rhs: Floats, accuracy: float, guess: Floats | None = None, *, transposed: bool = False
+    ) -> tuple[Floats, bool]:
+        """x, and whether its residual is within `accuracy` or as small as rounding allows.
+
+        The residual is measured by its largest entry, or by its sum for the transposed system.
+        """
+        lower, upper = self._triangles(transposed)
+        norm = np.sum if transposed else np.max
+        x = np.zeros(len(rhs)) if guess is None else guess.copy()
+
+        def residual_of(x: Floats) -> tuple[Floats, float]:
+            product = np.empty_like(x)
+            kernels.multiply(lower, upper, self._diagonal, x, product)
+            residual = rhs - product - self._border_times(x, transposed)
+            return residual, float(norm(np.abs(residual)))
+
+        def is_met() -> bool:
+            terms = 2 * self._diagonal.max() * norm(np.abs(x)) + norm(np.abs(rhs))
+            return bool(error <= max(accuracy, 4e-15 * terms))
+
+        residual, error = residual_of(x)
+        for make_method in self._methods(len(rhs)):
+            if is_met():
+                break
+            correct = make_method(lower, upper, transposed)
+            while not is_met():
+                with np.errstate(all="ignore"):  # a breakdown shows as no progress
+                    reduction = float(np.clip(0.3 * accuracy / error, 1e-10, 0.1))
+                    trial = x + error * correct(residual / error, reduction)
+                    trial_residual, trial_error = residual_of(trial)
+                progress = trial_error / error
+                if progress < 1:
+                    x, residual, error = trial, trial_residual, trial_error
+                if not progress < 0.7:
+                    break
+        return x, is_met()
+
+    def _methods(self, size: int) -> list[Callable[..., Callable[[Floats, float], Floats]]]:
+        if size <= _LARGEST_DENSE:
+            return [self._dense]
+        return [self._bicgstab, self._gmres, *([self._direct] if size <= _LARGEST_DIRECT else [])]
+
+    def _triangles(self, transposed: bool) -> tuple[Triangle, Triangle]:
+        if not transposed:
+            return self._lower, self._upper
+        size = len(self._diagonal)
+        lower, upper = (
+            Triangle.with_room(size, each.starts[-1]) for each in (self._upper, self._lower)
+        )
+        kernels.transpose(self._upper, lower)
+        kernels.transpose(self._lower, upper)
+        return lower, upper
+
+    def _gathered(self, x: Floats, transposed: bool) -> Any:
+        """The border is, within each class, a column times this number."""
+        if self._one_class:
+            return x.sum() if transposed else x[self._references[0]]
+        return (np.bincount(self._references, x, len(x)) if transposed else x)[self._references]
+
+    def _border_column(self, transposed: bool) -> Floats:
+        is_reference = self._references == np.arange(len(self._references))
+        return np.where(is_reference | (not transposed), self.border, 0.0)
+
+    def _border_times(self, x: Floats, transposed: bool) -> Any:
+        return self._border_column(transposed) * self._gathered(x, transposed)
+
+    def _bicgstab(self, *system: Any) -> Callable[[Floats, float], Floats]:
+        return self._krylov(*system, sparse_linalg.bicgstab, {"maxiter": _ITERATIONS})
+
+    def _gmres(self, *system: Any) -> Callable[[Floats, float], Floats]:
+        options = {"maxiter": _ITERATIONS // 30, "m": 30, "k": 10}
+        return self._krylov(*system, sparse_linalg.gcrotmk, options)
+
+    def _krylov(
+        self, lower: Triangle, upper: Triangle, transposed: bool, method: Any, options: Any
+    ) -> Callable[[Floats, float], Floats]:
+        size, scales = len(self._diagonal), self._inverse_pivots
+        column, solved = self._border_column(transposed), np.empty(size)
+        kernels.solve_lower(lower, scales, column)
+
+        def product(x: Floats) -> Floats:
+            out = np.empty(size)
+            kernels.solve_upper(upper, scales, x, solved)
+            kernels.finish_product(lower, scales, self._diagonal, x, solved, out)
+            out += column * self._gathered(solved, transposed)
+            return out
+
+        def correct(residual: Floats, reduction: float) -> Floats:
+            kernels.solve_lower(lower, scales, residual)
+            length = float(np.linalg.norm(residual))
+            operator = sparse_linalg.LinearOperator((size, size), product, dtype=np.float64)
+            found, _ = method(operator, residual / length, rtol=reduction, **options)
+            kernels.solve_upper(upper, scales, found, solved)
+            return length * solved
+
+        return correct
+
+    def _matrix(self, transposed: bool) -> Sparse:
+        size = len(self._diagonal)
+        border = (np.full(size, self.border), self._references, np.arange(size + 1))
+        matrix = sparse.diags_array(self._diagonal) + sparse.csr_array(border, shape=(size, size))
+        for starts, columns, entries in (self._lower, self._upper):
+            parts = (entries[: starts[-1]], columns[: starts[-1]].astype(int), starts.astype(int))
+            matrix -= sparse.csr_array(parts, shape=(size, size))
+        return matrix.T if transposed else matrix
+
+    def _dense(self, *system: Any) -> Callable[[Floats, float], Floats]:
+        factors, order, _ = linalg.lapack.dgetrf(self._matrix(system[-1]).toarray())
+        return lambda residual, _: linalg.lu_solve((factors, order), residual, check_finite=False)
+
+    def _direct(self, *system: Any) -> Callable[[Floats, float], Floats]:
+        try:
+            factors = sparse_linalg.splu(self._matrix(False).tocsc())
+        except RuntimeError:  # singular to working precision
+            return lambda residual, _: 0 * residual
+        return lambda residual, _: factors.solve(residual, "T" if system[-1] else "N")

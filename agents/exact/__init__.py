@@ -1,0 +1,1 @@
+"""Solvers that hold one number per state."""

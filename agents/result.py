@@ -1,0 +1,48 @@
+"""What a solver says about its own run."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, TypeAlias
+
+Record: TypeAlias = dict[str, Any]
+
+
+class StopReason(StrEnum):
+    POLICY_STABLE = "policy stable"
+    BOUNDS_CLOSE = "bounds close"
+    LP_OPTIMAL = "LP optimal"
+    LOCAL_MINIMUM = "local minimum"
+    SMALL_RESIDUAL = "small residual"
+    NO_CHANGE = "no appreciable change"
+    NO_IMPROVEMENT = "no further improvement"
+    BUDGET_SPENT = "budget spent"
+    CYCLE = "policies cycle"
+    DIVERGED = "diverged"
+    ITERATION_LIMIT = "iteration limit"
+    INACCURATE = "linear solver inaccurate"
+    INTERRUPTED = "interrupted"
+
+
+_UNSUCCESSFUL = {
+    StopReason.CYCLE,
+    StopReason.DIVERGED,
+    StopReason.ITERATION_LIMIT,
+    StopReason.INACCURATE,
+    StopReason.INTERRUPTED,
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """Why a solver stopped, and a record of each of its iterations or rounds.
+
+    `kept` is the record of the round that a self-tuning planner kept.
+    """
+
+    stop_reason: StopReason
+    history: list[Record] = field(default_factory=list, repr=False)
+    kept: Record | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason not in _UNSUCCESSFUL
