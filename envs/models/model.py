@@ -183,6 +183,10 @@ class Model:
 
     # What the rest of the library calls.
 
+    def _lists_states(self) -> bool:
+        """Whether `list_states` is the model's own, found without listing them."""
+        return type(self).list_states is not Model.list_states
+
     def _legal_actions(self, states: Ints, actions: Ints) -> Ints:
         """The actions that `step` would take when asked for these."""
         actions = np.array(actions, np.int64)

@@ -56,8 +56,7 @@ def estimate_size(model: Model) -> TableSize:
     """Judge from the model's count of states and from the rows of a few of them."""
     count = float(min(model.count_states(), 10**200))
     least = TableSize(count, count, count, len(model.high))
-    lists_states = type(model).list_states is not Model.list_states
-    if lists_states and not least.fits:
+    if model._lists_states() and not least.fits:
         return least
     listed = model.list_states()
     if listed is None:
