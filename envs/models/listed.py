@@ -12,6 +12,7 @@ from sojourn.envs.models.compiled import CompiledModel
 from sojourn.envs.support.arrays import Floats, Ints, Mask
 from sojourn.envs.support.errors import SojournError
 
+END_LABEL = "end"
 # The header of the parameters: the number of states, and where each section starts.
 _COUNT, _VECTORS, _SORTED, _PAIR_STARTS, _ACTIONS, _OUTCOME_STARTS, _TARGETS, _NUMBERS = range(8)
 
@@ -96,6 +97,8 @@ class ListedModel(CompiledModel):
             number = _find(self.parameters, np.array(state, np.int64))
             if number != ABSENT:
                 return self.listing.state_labels[number]
+        if tuple(state) == self.terminal_state:
+            return END_LABEL
         if self.has_vectors:
             return super().state_label(state)
         return str(state[0] + self.state_offset)

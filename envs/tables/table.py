@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
+from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.model import Kernels, Model, Outcome
 from sojourn.envs.support.arguments import check_discount
@@ -19,13 +20,8 @@ from sojourn.envs.tables import inputs
 from sojourn.envs.tables.rows import Rows, expand
 from sojourn.envs.tables.size import TableSize, estimate_size
 
-_SHARED_WITH_SOURCE = (
-    "low high choices start_states start_probabilities costs coordinate_names action_names "
-    "max_outcomes has_vectors unlimited terminal_state state_offset action_offset"
-)
 
-
-class TransitionTable(Model):
+class TransitionTable(ModelView):
     """The table of a model, and a model in its own right.
 
     Get one from `model.table`, or from one of the `from_` methods. States are in the order in
@@ -34,9 +30,7 @@ class TransitionTable(Model):
     """
 
     def __init__(self, source: Model) -> None:
-        self.source = source
-        for attribute in _SHARED_WITH_SOURCE.split():
-            setattr(self, attribute, getattr(source, attribute))
+        super().__init__(source)
         self._index, self._long_run = _tabulate(source)
         self._discounted: Rows | None = None
 
@@ -72,6 +66,17 @@ class TransitionTable(Model):
         A reward of minus infinity marks a pair as illegal. The table starts in state 0.
         """
         return cls(ListedModel(inputs.list_arrays(transitions, rewards, times)))
+
+    @classmethod
+    def from_gymnasium(cls, env: Any) -> TransitionTable:
+        """The table of an environment that has `P`, as FrozenLake has. Every stay takes 1.
+
+        States and actions keep their numbers. If episodes end, they do so in one further state,
+        labelled "end", which absorbs and pays nothing.
+        """
+        from sojourn.envs.faces.unwrap import plain_codec_of  # environments are built on tables
+
+        return plain_codec_of(env).model.table
 
     @property
     def n_states(self) -> int:
@@ -137,10 +142,6 @@ class TransitionTable(Model):
     # As a model, a table is its source.
 
     @property
-    def name(self) -> str:
-        return self.source.name
-
-    @property
     def table(self) -> TransitionTable:
         return self
 
@@ -150,20 +151,11 @@ class TransitionTable(Model):
     def outcomes(self, state: State, action: int) -> Iterable[Outcome]:
         return self.source.outcomes(state, action)
 
-    def heuristics(self) -> dict[str, Any]:
-        return self.source.heuristics()
-
     def count_states(self) -> int:
         return self.n_states
 
     def list_states(self) -> Ints:
         return self.state_vectors
-
-    def state_label(self, state: Sequence[int]) -> str:
-        return self.source.state_label(state)
-
-    def action_label(self, action: int) -> str:
-        return self.source.action_label(action)
 
     def _kernels(self, for_planning: bool) -> Kernels:
         return self.source._kernels(for_planning)
