@@ -12,9 +12,11 @@ from sojourn.envs.engine.indexing import ABSENT, StateIndex
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.model import Kernels, Model, Outcome
+from sojourn.envs.readers.model_file import read_model_file
 from sojourn.envs.support.arguments import check_discount
 from sojourn.envs.support.arrays import Floats, Ints, Sparse, State
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.files import PathLike
 from sojourn.envs.support.progress import track
 from sojourn.envs.tables import inputs
 from sojourn.envs.tables.rows import Rows, expand
@@ -77,6 +79,34 @@ class TransitionTable(ModelView):
         from sojourn.envs.faces.unwrap import plain_codec_of  # environments are built on tables
 
         return plain_codec_of(env).model.table
+
+    @classmethod
+    def from_file(
+        cls,
+        path: PathLike,
+        *,
+        start: str | int | None = None,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> TransitionTable:
+        """A table from a CSV or Excel file with a row per outcome.
+
+        The columns are `state, action, next_state, probability` and `reward` or `cost`. Optional
+        ones are `time`, `time_cv`, `reward_rate` or `cost_rate`, `start` and `terminated`. States
+        and actions are numbered in the sorted order of their labels, whatever that of the rows.
+
+        Args:
+            start: The label of the first state. By default that of the `start` column, or else
+                the label that sorts first.
+            sheet: Which sheet to read, if a workbook has a model on several.
+            decimal: "." or ",": the decimal mark, if numbers like 1,234 leave it in doubt.
+            encoding: That of a CSV file that is neither Unicode nor Windows-1252.
+        """
+        listing = read_model_file(
+            path, start=start, sheet=sheet, decimal=decimal, encoding=encoding
+        )
+        return cls(ListedModel(listing))
 
     @property
     def n_states(self) -> int:

@@ -1,0 +1,48 @@
+"""The labels of states and actions: their spelling, their order, and those that are vectors."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+_VECTOR = re.compile(r"[(\[]\s*([+-]?[0-9]{1,15}(?:\s*[,;]\s*[+-]?[0-9]{1,15})*)\s*,?\s*[)\]]")
+_NUMBER = re.compile(r"[+-]?[0-9]+(?:\.[0-9]+)?")
+_DIGITS = re.compile(r"([0-9]+)")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def text_of(cell: Any) -> str:
+    """A cell as a spreadsheet shows it."""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell).upper() if isinstance(cell, bool) else str(cell)
+
+
+def tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", text.strip())
+
+
+def vector_of(label: str) -> tuple[int, ...] | None:
+    match = _VECTOR.fullmatch(label)
+    return tuple(map(int, match[1].replace(";", ",").split(","))) if match else None
+
+
+def vector_label(vector: Sequence[int]) -> str:
+    return f"({', '.join(map(str, vector))})"
+
+
+def sort_key(label: str) -> tuple[Any, ...]:
+    """Numbers by value, then texts alphabetically, with "bay 9" before "bay 10"."""
+    if _NUMBER.fullmatch(label):
+        return 0, float(label), label
+    return 1, _DIGITS.sub(lambda digits: digits[0].zfill(20), label.casefold()), label
+
+
+def escaped(label: str, *, formulas: bool) -> str:
+    """Guard a label with an apostrophe, if it would be trimmed or, with `formulas`, be run."""
+    runs = formulas and label.startswith(_FORMULA_STARTS) and not _NUMBER.fullmatch(label)
+    return f"'{label}" if runs or label[:1] in ("", "'") or label != tidy(label) else label
+
+
+def unescaped(text: str) -> str:
+    return text[1:] if text.startswith("'") else tidy(text)
