@@ -1,0 +1,188 @@
+"""The compiled stepping loop. `Rollouts` drives it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.agents.online.decide import best_action, score_choices
+from sojourn.agents.online.moves import OTHER_STREAM, move_by_clocks, move_by_outcome
+from sojourn.agents.online.value import ValueFunction
+from sojourn.envs.engine.draws import uniform
+from sojourn.envs.engine.dynamics import Dynamics, copy_state, survey
+from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
+from sojourn.envs.engine.jit import inline, kernel
+from sojourn.envs.engine.stepping import nearest_legal
+from sojourn.envs.models.policy import apply_rule
+from sojourn.envs.support.arrays import Floats, Ints, Streams
+
+ASK_PYTHON, APPLY_RULE, MAXIMIZE = range(3)
+UNKNOWN = -1
+# Columns of the totals. LENGTH is time in the long run, and episodes under discounting.
+REWARD, LENGTH, SURPRISE, AT_LIMIT = range(4)
+# Below this weight a discounted episode goes on at random instead of fading. It then ends in
+# finite time, and its expected return is still exact.
+_LEAST_WEIGHT = 0.01
+
+
+class Decider(NamedTuple):
+    """How to find an action, and those already found in this run."""
+
+    method: int
+    rule_address: int
+    rule_parameters: Floats
+    action_count: int
+    w: ValueFunction
+    decay: float
+    scores: Floats
+    planning: Dynamics
+    remembers: bool
+    seen: Lookup
+    seen_actions: Ints
+
+
+class Replications(NamedTuple):
+    """One row per independent run."""
+
+    states: Ints
+    streams: Streams
+    clocks: Floats
+    weights: Floats  # of the present discounted episode; 0 between episodes
+    answers: Ints  # from Python, for the present state
+    steps_left: Ints
+    totals: Floats
+    visited: Ints  # (replications, records, R)
+    records: Ints
+
+
+class Course(NamedTuple):
+    decay: float
+    start_states: Ints
+    start_thresholds: Floats  # cumulative probabilities
+    explore: float  # the chance of a random action
+    record_every: int
+    watches_limit: bool
+    controlled: bool
+    control: ValueFunction
+
+
+@kernel
+def advance(
+    dynamics: Dynamics,
+    decider: Decider,
+    course: Course,
+    runs: Replications,
+    first: int,
+    last: int,
+    most_steps: int,
+) -> None:
+    """Step each replication until it is done, needs Python, or has taken `most_steps`."""
+    by_clocks = dynamics.events_address != 0 and course.decay == 0.0
+    for run in range(first, last):
+        state, streams, clocks = runs.states[run], runs.streams[run], runs.clocks[run]
+        weight, steps_left, answer = runs.weights[run], runs.steps_left[run], runs.answers[run]
+        reward = length = surprise = 0.0
+        for _ in range(most_steps):
+            # An episode that has begun is always finished, or short ones would count too much.
+            if steps_left <= 0 and (course.decay == 0.0 or weight == 0.0):
+                break
+            if weight == 0.0:
+                start = np.searchsorted(course.start_thresholds, uniform(streams, OTHER_STREAM))
+                copy_state(course.start_states[min(start, len(course.start_states) - 1)], state)
+                weight = 1.0
+            events = survey(dynamics, state)
+            if (
+                course.explore > 0.0
+                and answer < 0
+                and uniform(streams, OTHER_STREAM) < course.explore
+            ):
+                action = _random_action(dynamics, streams)
+            else:
+                action = _choose(dynamics, decider, state, events, answer)
+            answer = UNKNOWN
+            if action == UNKNOWN:
+                break
+            if course.record_every and steps_left % course.record_every == 0:
+                _record(runs, run)
+            if by_clocks:
+                earned, lasted, kept, learned = move_by_clocks(
+                    dynamics,
+                    state,
+                    action,
+                    events,
+                    streams,
+                    clocks,
+                    course.control,
+                    course.controlled,
+                )
+            else:
+                earned, lasted, kept, learned = move_by_outcome(
+                    dynamics,
+                    state,
+                    action,
+                    events,
+                    course.decay,
+                    streams,
+                    course.control,
+                    course.controlled,
+                )
+            steps_left -= 1
+            reward += weight * earned
+            surprise += weight * learned
+            if course.decay == 0.0:
+                length += lasted
+            elif weight * kept >= _LEAST_WEIGHT:
+                weight *= kept
+            elif uniform(streams, OTHER_STREAM) * _LEAST_WEIGHT < weight * kept:
+                weight = _LEAST_WEIGHT
+            else:
+                weight, length = 0.0, length + 1
+            if course.watches_limit:
+                for coordinate in range(len(state)):
+                    if state[coordinate] == dynamics.high[coordinate]:
+                        runs.totals[run, AT_LIMIT] = 1.0
+        runs.weights[run], runs.steps_left[run], runs.answers[run] = weight, steps_left, answer
+        runs.totals[run, REWARD] += reward
+        runs.totals[run, LENGTH] += length
+        runs.totals[run, SURPRISE] += surprise
+
+
+@inline
+def _choose(dynamics: Dynamics, decider: Decider, state: Ints, events: int, answer: int) -> int:
+    if decider.method == APPLY_RULE:
+        wanted = apply_rule(
+            decider.rule_address, decider.rule_parameters, state, decider.action_count
+        )
+        return nearest_legal(dynamics, wanted)
+    number = number_of(decider.seen, state, True) if decider.remembers else ABSENT
+    if number != ABSENT and decider.seen_actions[number] != UNKNOWN:
+        return int(decider.seen_actions[number])
+    if decider.method == MAXIMIZE:
+        # The two share their mask and events, and differ only in how finely outcomes are listed.
+        planning, scores = decider.planning, decider.scores
+        _, magnitude = score_choices(planning, decider.w, state, events, decider.decay, scores)
+        answer, _ = best_action(dynamics, scores, magnitude)
+    if number != ABSENT:
+        decider.seen_actions[number] = answer
+    return answer
+
+
+@inline
+def _random_action(dynamics: Dynamics, streams: Streams) -> int:
+    action = 0
+    for station in range(len(dynamics.first_slots) - 1):
+        first, last = dynamics.first_slots[station], dynamics.first_slots[station + 1]
+        choice = legal = 0
+        for slot in range(first, last):
+            if dynamics.mask[slot] != 0:
+                legal += 1
+                if legal * uniform(streams, OTHER_STREAM) < 1.0:
+                    choice = slot - first
+        action = action * (last - first) + choice
+    return nearest_legal(dynamics, action)
+
+
+@inline
+def _record(runs: Replications, run: int) -> None:
+    if runs.records[run] < runs.visited.shape[1]:
+        copy_state(runs.states[run], runs.visited[run, runs.records[run]])
+        runs.records[run] += 1

@@ -1,0 +1,180 @@
+"""The performance of any policy by simulation, with a 95% interval.
+
+The estimate is a ratio: reward over time in the long run, and discounted reward over episodes.
+Its interval comes from independent replications, cut into batches only when there are few.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from sojourn.agents.online.loop import AT_LIMIT, LENGTH, REWARD, SURPRISE
+from sojourn.agents.online.rollouts import Rollouts, compiled_value_of
+from sojourn.agents.policies import as_policy, same_dynamics
+from sojourn.envs.faces.unwrap import codec_of
+from sojourn.envs.models.model import Model
+from sojourn.envs.support.arguments import check_discount, check_integer
+from sojourn.envs.support.arrays import Floats
+from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.progress import track
+
+_SEGMENTS = 8  # per replication
+_LEAST_BATCHES = 32
+_WARM_UP_SHARE = 0.2
+_RUNAWAY_GROWTH = 1.25  # from one half of a run to the next; a queue that grows steadily gives 2
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """An estimate of a policy's gain or discounted value: `mean` +- `half_width`, at 95%.
+
+    If the policy is not `stable`, it has no finite cost to estimate, and both are NaN.
+    """
+
+    mean: float
+    half_width: float
+    steps: int
+    seed: int
+    discount: float | None
+    stable: bool = True
+    #: Independent, or nearly independent, estimates whose average is `mean`.
+    batches: Floats = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
+
+    def minus(self, other: "Simulation") -> "Simulation":
+        """This mean less the other's, with the narrower interval of common random numbers."""
+        if (self.steps, self.seed, self.discount) != (other.steps, other.seed, other.discount):
+            raise SojournError(
+                "To pair two simulations, give both the same steps, seed and discount."
+            )
+        if not (self.stable and other.stable):
+            return Simulation(math.nan, math.nan, self.steps, self.seed, self.discount, False)
+        return _summarize(self.batches - other.batches, self.steps, self.seed, self.discount)
+
+
+def simulate(
+    env: Any,
+    policy: Any,
+    *,
+    steps: int = 1_000_000,
+    seed: int = 0,
+    discount: float | None = None,
+    warm_up: int | None = None,
+    control: Any = None,
+) -> Simulation:
+    """Estimate a policy's reward per unit of time, or its discounted value from the start.
+
+    Args:
+        env: An environment, a model or a table.
+        policy: An object with `predict`, which gets batches, or a function of one observation.
+        steps: The decisions to average over, in all.
+        seed: With the same seed and steps, all policies meet the same random numbers.
+        discount: The factor per unit of time, or None for the long run.
+        warm_up: Further decisions that each replication takes first, in the long run. By default
+            a fifth of its length.
+        control: A fitted planner whose w serves as a control variate, or True for the policy's
+            own. It narrows the interval if w is good, and does no harm if not.
+    """
+    steps, seed = check_integer("steps", steps, 1), check_integer("seed", seed)
+    discount = check_discount(discount)
+    codec = codec_of(env, discount)
+    model, acting = codec.model, as_policy(codec, policy)
+    # Few long runs start with little bias; many short ones give `predict` large batches.
+    count = int(np.clip(math.sqrt(steps) / 25, 4, 256))
+    batches_each = min(2 ** math.ceil(math.log2(max(_LEAST_BATCHES / count, 1))), _SEGMENTS)
+    segments = _SEGMENTS if discount is None else batches_each
+    length = math.ceil(steps / (count * segments))
+    if warm_up is None:
+        warm_up = math.ceil(_WARM_UP_SHARE * length * segments)
+    warm_up = check_integer("warm_up", warm_up) if discount is None else 0
+    w = _control(model, acting if control is True else control)
+    rollouts = Rollouts(
+        model, acting, count, np.random.default_rng(seed), discount=discount, control=w
+    )
+
+    parts = []
+    with track("Simulating", count * (warm_up + segments * length)) as advance:
+        for part in (warm_up, *[length] * segments):
+            parts.append(rollouts.run(part, report=advance))
+            if parts[-1][:, AT_LIMIT].any():
+                return _unstable(steps, seed, discount, "a queue reached the limit of its buffer")
+    totals = np.stack(parts[1:], axis=1)  # (replications, segments, columns)
+    if not totals[:, :, LENGTH].sum() > 0:
+        raise SojournError(f"No time passed in {steps} steps. Simulate more of them.")
+    if discount is None and _is_growing(totals):
+        if model.unlimited:
+            return _unstable(steps, seed, discount, "its cost was still growing at the end")
+        warnings.warn(
+            "The simulated reward was still drifting at the end, so its interval may miss the "
+            "long-run gain. Raise steps or warm_up.",
+            SojournWarning,
+            stacklevel=2,
+        )
+    sums = totals.reshape(count * batches_each, -1, totals.shape[2]).sum(axis=1)
+    batches = _ratio_batches(sums[:, REWARD], sums[:, LENGTH])
+    if w is not None:
+        batches = _less_control(batches, sums[:, SURPRISE] / sums[:, LENGTH].mean())
+    return _summarize(batches, steps, seed, discount)
+
+
+def _control(model: Model, source: Any) -> Any:
+    if source is None or source is False:
+        return None
+    w = compiled_value_of(source)
+    if w is None or not same_dynamics(model, w.features.model):
+        raise SojournError(
+            "control must be a planner that was fitted to this problem, with a basis of "
+            "polynomials, splines or bends."
+        )
+    return w
+
+
+def _ratio_batches(rewards: Floats, lengths: Floats) -> Floats:
+    """The ratio of the sums, plus each batch's part in its error (the delta method)."""
+    ratio = rewards.sum() / lengths.sum()
+    return np.asarray(ratio + (rewards - ratio * lengths) / lengths.mean())
+
+
+def _less_control(batches: Floats, surprises: Floats) -> Floats:
+    """Each half is corrected by the slope found in the other, so that no bias comes in."""
+    corrected = batches.copy()
+    half = len(batches) // 2
+    for own, other in ((slice(half), slice(half, None)), (slice(half, None), slice(half))):
+        centred = surprises[other] - surprises[other].mean()
+        if centred @ centred > 0:
+            corrected[own] -= surprises[own] * (centred @ batches[other]) / (centred @ centred)
+    return corrected
+
+
+def _is_growing(totals: Floats) -> bool:
+    """Whether the second half of the runs differs from the first, both greatly and clearly."""
+    early, late = (half.sum(axis=1) for half in np.split(totals, 2, axis=1))
+    if not (early[:, LENGTH].all() and late[:, LENGTH].all()):
+        return False
+    before, after = (half[:, REWARD] / half[:, LENGTH] for half in (early, late))
+    change = after - before
+    clearly = abs(change.mean()) > _half_width(change, 0.9995)
+    return bool(clearly and abs(change.mean()) > (_RUNAWAY_GROWTH - 1) * abs(before.mean()))
+
+
+def _half_width(samples: Floats, quantile: float = 0.975) -> float:
+    error = samples.std(ddof=1) / math.sqrt(len(samples))
+    return float(stdtrit(len(samples) - 1, quantile) * error)
+
+
+def _summarize(batches: Floats, steps: int, seed: int, discount: float | None) -> Simulation:
+    mean = float(batches.mean())
+    return Simulation(mean, _half_width(batches), steps, seed, discount, batches=batches)
+
+
+def _unstable(steps: int, seed: int, discount: float | None, sign: str) -> Simulation:
+    warnings.warn(
+        f"The policy looks unstable: {sign}. It gets no estimate. If it is only slow to settle, "
+        "raise steps.",
+        SojournWarning,
+        stacklevel=3,
+    )
+    return Simulation(math.nan, math.nan, steps, seed, discount, stable=False)
