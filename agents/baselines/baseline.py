@@ -77,6 +77,7 @@ class Baseline(StatePolicy):
         self.seed = check_integer("seed", seed)
         self._settings = merged(self._label, self._defaults(), settings, self._other_settings())
         self._has_policy = False
+        self._check_problem()
 
     @property
     def settings(self) -> Settings:
@@ -133,6 +134,10 @@ class Baseline(StatePolicy):
     def _other_settings(self) -> list[str]:
         """Names that are accepted though they have no default here."""
         return []
+
+    def _check_problem(self) -> None:
+        """Refuse a problem that this learner cannot hold."""
+        raise NotImplementedError
 
     def _train(self, timeline: Timeline) -> None:
         """Set `_has_policy` before the timeline first hears of any steps."""

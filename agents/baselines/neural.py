@@ -53,7 +53,6 @@ class NeuralBaseline(Baseline):
         self.algorithm = self._find_algorithm()
         self._label = getattr(self, "_label", self.algorithm.__name__)
         super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
-        self._check_problem()
         self._fit_to_budget(settings or {})
 
     def _find_algorithm(self) -> type:
@@ -188,12 +187,22 @@ class SB3Agent(NeuralBaseline):
             `replay_buffer_class`, such as sb3-contrib's `TRPO` or `QRDQN`. A subclass of PPO,
             MaskablePPO, A2C or DQN starts from our defaults for it; any other from its own.
         settings: May also hold any argument of the class.
-        **arguments: The other arguments of `Baseline`.
+
+    The other arguments are `Baseline`'s.
     """
 
-    def __init__(self, env: Any, algorithm: type, **arguments: Any) -> None:
+    def __init__(
+        self,
+        env: Any,
+        algorithm: type,
+        *,
+        discount: float | None = None,
+        steps: int | None = None,
+        seed: int = 0,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
         self.algorithm = algorithm
-        super().__init__(env, **arguments)
+        super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
 
     def _find_algorithm(self) -> type:
         base = _needing_extra("stable_baselines3.common.base_class", "SB3Agent").BaseAlgorithm

@@ -10,7 +10,7 @@ Naik and Sutton 2021). Under discounting it is the rule of Bradtke and Duff (199
 takes one constant out of every value, which would otherwise be slow to learn.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,8 +65,7 @@ class QLearningAgent(Baseline):
     default_steps = 50_000_000
     _label = "Q-learning"
 
-    def __init__(self, env: Any, **arguments: Any) -> None:
-        super().__init__(env, **arguments)
+    def _check_problem(self) -> None:
         model = self.model
         width = 2 * model.n_actions + len(model.high)
         if min(model.count_states(), self.steps) * width > MAX_NUMBERS:
@@ -129,7 +128,7 @@ class QLearningAgent(Baseline):
         return self.model._legal_actions(states, actions)
 
     def _count_numbers(self) -> int:
-        return int(np.count_nonzero(self._visits > 0))
+        return len(self._index)  # the best action of each state that it has met
 
 
 @kernel

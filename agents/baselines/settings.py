@@ -96,6 +96,14 @@ def _check_rate(name: str, value: Any) -> Any:
     return value if callable(value) else check_positive(name, value)  # a schedule, or a number
 
 
+def _check_network(name: str, value: Any) -> Any:
+    if not isinstance(value, Mapping) or any("features_extractor" in key for key in value):
+        raise SojournError(
+            f"{name} must be a dict that leaves the features extractor alone, not {value!r}."
+        )
+    return dict(value)
+
+
 _count = partial(check_integer, minimum=1)
 _share = partial(check_number, maximum=1.0)
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
@@ -121,6 +129,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "n_steps": _count,
     "net_arch": _check_layers,
     "normalize_advantage": check_flag,
+    "policy_kwargs": _check_network,
     "reward_scale": check_positive,
     "step_size_power": _share,
     "target_update_interval": _count,

@@ -56,7 +56,8 @@ class StayReplay(ReplayBuffer):
     """The gain is taken out as stays are replayed, so that old and new ones lose the same."""
 
     def __init__(self, *arguments: Any, feed: Feed, masked: bool, **keywords: Any) -> None:
-        super().__init__(*arguments, handle_timeout_termination=False, **keywords)
+        keywords["handle_timeout_termination"] = False  # it would read every copy's info
+        super().__init__(*arguments, **keywords)
         self._feed, self._masked = feed, masked
         self._rewards, self._spans, self._weights = np.zeros((3, *self.rewards.shape))
 

@@ -50,7 +50,7 @@ class Feed(OneObjectVecEnv):
         self.gain = self._scales.gain * self._per_unit
         self._recent = np.zeros((2, num_envs))  # fading sums of rewards and of spans
         self._infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
-        choices = self.model.choices
+        choices = list(self.model.choices)
         actions = (
             spaces.Discrete(choices[0]) if len(choices) == 1 else spaces.MultiDiscrete(choices)
         )

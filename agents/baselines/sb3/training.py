@@ -116,7 +116,7 @@ def _arguments(settings: Settings, encoding: Encoding) -> dict[str, Any]:
 def _fuse(network: BasePolicy) -> None:
     """On networks this small, Adam's loop over the layers costs more than its arithmetic."""
     if type(network.optimizer) is torch.optim.Adam:
-        options = network.optimizer.defaults | {"fused": True, "foreach": None}
+        options: dict[str, Any] = network.optimizer.defaults | {"fused": True, "foreach": None}
         network.optimizer = torch.optim.Adam(network.optimizer.param_groups[0]["params"], **options)
 
 

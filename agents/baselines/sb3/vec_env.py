@@ -77,18 +77,19 @@ class SB3VecEnv(OneObjectVecEnv):
             strict=env.strict,
             autoreset_mode=AutoresetMode.SAME_STEP,
         )
+        self.model, self._codec = env.model, env._codec
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def _shared(self) -> SemiMarkovVectorEnv:
         return self._env
 
     def reset(self) -> Array:
-        states = [options.get("state") for options in self._options]
+        states: list[Any] = [options.get("state") for options in self._options]
         given = sum(state is not None for state in states)
         if 0 < given < self.num_envs:
             raise SojournError("Give options['state'] for every copy, or for none.")
-        if given and self._env._codec.indexed and np.ndim(states[0]) == 0:
-            states = list(self._env._codec.to_states(np.array(states))[0])
+        if given and self._codec.indexed and np.ndim(states[0]) == 0:
+            states = list(self._codec.to_states(np.array(states))[0])
         options = {"state": states if given else None}
         observations, info = self._env.reset(seed=self._seeds[0], options=options)
         self._reset_seeds()

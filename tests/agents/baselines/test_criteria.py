@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from sojourn.agents.baselines import BASELINES, SB3Agent
-from sojourn.envs import Model, Outcome, TransitionTable
+from sojourn.envs import Model, Outcome, TransitionTable, make_model
 from sojourn.envs.models.listed import ListedModel
+from sojourn.evaluation import evaluate
 
 sb3_contrib = pytest.importorskip("sb3_contrib")
 
@@ -119,3 +120,21 @@ def test_a_users_own_class_is_trained_on_the_right_criterion(algorithm, settings
     table = one_state([1, 3], [1, 5])
     agent = SB3Agent(table, algorithm, steps=2000, settings={"n_envs": 16, **settings})
     assert agent.learn().predict(0)[0] == A
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn", "q-learning"])
+def test_at_discount_zero_only_the_lump_counts(name):
+    assert train(name, one_state([1, 3], [1, 5]), 0.0).predict(0)[0] == B
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn", "q-learning"])
+def test_in_the_long_run_an_episodic_problem_starts_again(name):
+    # Going on pays 1 a step. Ending pays 3 a step with restarts, and nothing for ever without.
+    table = chain((0, A, 1, 0), (0, B, 3, 1), (1, A, 0, 1), terminal=1)
+    assert train(name, table).predict(0)[0] == B
+
+
+def test_q_learning_finds_the_optimal_repair_policy_of_tijms():
+    model = make_model("Maintenance")
+    agent = BASELINES["q-learning"](model, steps=500_000).learn()
+    assert evaluate(model, agent).gain == pytest.approx(-95 / 219)

@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from sojourn.agents.baselines import SB3VecEnv, TrainedPolicy
 from sojourn.envs import SojournError, make_model
+from sojourn.evaluation import evaluate
 
 STATES = make_model("LostSales").list_states()
 
@@ -55,6 +56,7 @@ def test_a_trained_model_is_run_with_its_scaling_and_its_masks():
     assert masks[np.arange(len(STATES)), actions].all()
     assert not np.array_equal(actions, policy.predict(STATES)[0])
     assert not np.array_equal(actions, TrainedPolicy(model).predict(STATES, True, masks)[0])
+    assert np.array_equal(evaluate(make_model("LostSales"), policy).actions, actions)
     assert env.obs_rms.count == count
 
 
