@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sojourn.envs.catalogue import network_rules
 from sojourn.envs.catalogue.network import Network
 from sojourn.envs.support.arguments import check_choice
 
@@ -66,4 +67,6 @@ class CrissCross(Network):
         return {
             "class-1-first": self.priority_rule([0, 1, 2]),
             "class-3-first": self.priority_rule([2, 1, 0]),
+            "safety-stock": network_rules.safety_stock(self, [2, 1, 0]),
+            "max-pressure": network_rules.max_pressure(self),
         }

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from sojourn.envs.catalogue import stock_rules
-from sojourn.envs.catalogue.tuning import TunedRule
+from sojourn.envs.catalogue.states import simplex
+from sojourn.envs.catalogue.stock_rules import myopic, ordering_rules
 from sojourn.envs.engine.dynamics import set_outcome
 from sojourn.envs.models.compiled import CompiledModel
 from sojourn.envs.models.model import Kernels
@@ -137,35 +137,15 @@ class LostSales(CompiledModel):
         )
 
     def list_states(self) -> Ints:
-        states = np.arange(self.position_limit + 1)[:, None]
-        for _ in range(self.lead_time - 1):
-            room = self.position_limit - states.sum(axis=1, keepdims=True)
-            rows, orders = np.nonzero(np.arange(self.order_limit + 1) <= room)
-            states = np.column_stack([states[rows], orders])
-        return states
+        return simplex(self.lead_time, self.position_limit, self.order_limit)
 
     def heuristics(self) -> dict[str, Any]:
-        position, order, mean = self.position_limit, self.order_limit, int(MEAN_DEMAND)
-        level = (position + mean * self.lead_time) // 2
-        demand, units = self.total_demand(1), np.arange(position + 1)
+        highest, mean = self.position_limit, int(MEAN_DEMAND)
+        demand, units = self.total_demand(1), np.arange(highest + 1)
         fractile = self.penalty / (self.penalty + 1)
         return {
-            "base-stock": TunedRule(
-                self, stock_rules.base_stock, starts=[[level]], high=[position]
-            ),
-            "capped-base-stock": TunedRule(
-                self,
-                stock_rules.capped_base_stock,
-                starts=[[level, mean + 1], [position, mean - 1]],
-                high=[position, order],
-                steps=100_000,
-            ),
-            "constant-order": TunedRule(
-                self, stock_rules.constant_order, starts=[[mean - 1]], high=[order]
-            ),
-            "myopic": Rule(
-                self, stock_rules.myopic, np.r_[fractile, demand.pmf(units), demand.cdf(units)]
-            ),
+            **ordering_rules(self, mean, (highest + mean * self.lead_time) // 2, highest),
+            "myopic": Rule(self, myopic, np.r_[fractile, demand.pmf(units), demand.cdf(units)]),
         }
 
     def _kernels(self, for_planning: bool) -> Kernels:

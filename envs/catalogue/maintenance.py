@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.envs.catalogue.counts import counts_during, require_few_outcomes
+from sojourn.envs.catalogue.states import box
 from sojourn.envs.catalogue.tuning import TunedRule
 from sojourn.envs.engine.dynamics import PROBABILITY, copy_state, set_outcome
 from sojourn.envs.engine.jit import inline
@@ -133,7 +134,7 @@ class Maintenance(CompiledModel):
         return count
 
     def list_states(self) -> Ints:
-        return np.indices([FAILED] * self.machines).reshape(self.machines, -1).T + NEW
+        return box(self.low, self.high)
 
     def heuristics(self) -> dict[str, Any]:
         return {

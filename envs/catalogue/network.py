@@ -1,10 +1,14 @@
 """The dynamics that every multiclass queueing network shares."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sojourn.envs.catalogue import network_rules
+from sojourn.envs.catalogue.lists import check_each
+from sojourn.envs.catalogue.states import box
 from sojourn.envs.engine.dynamics import ALWAYS, NEVER, set_event
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.stations import CompiledStationModel
@@ -43,7 +47,9 @@ class Network(CompiledStationModel):
         self.loss_cost = check_number("loss_cost", loss_cost)
         self.idling = check_flag("idling", idling)
         self.unlimited = buffer is None
-        limits = _limits(NO_LIMIT if buffer is None else buffer, len(stations))
+        check_limit = partial(check_integer, minimum=1, maximum=10**9)
+        given = NO_LIMIT if buffer is None else buffer
+        limits = check_each("buffer", given, check_limit, len(stations), "class")
         self.buffer = None if buffer is None else limits
         groups = [np.flatnonzero(stations == station).tolist() for station in np.unique(stations)]
         #: The classes of each station that has something to choose.
@@ -99,7 +105,7 @@ class Network(CompiledStationModel):
         return row
 
     def list_states(self) -> Ints:
-        return np.indices(self.high + 1).reshape(len(self.high), -1).T
+        return box(self.low, self.high)
 
     def action_label(self, action: int) -> str:
         choices = np.unravel_index(action, self.choices)
@@ -116,29 +122,4 @@ class Network(CompiledStationModel):
                 f"order must list each of the classes 0 to {len(self.stations) - 1} once, "
                 f"not {list(order)}."
             )
-        program: list[int] = []
-        for group in self.controlled:
-            program += [len(group), len(group) + self.idling]
-            for job in sorted(group, key=list(order).index):
-                program += [job, group.index(job)]
-        return Rule(self, _serve_by_priority, program)
-
-
-def _serve_by_priority(program: Floats, state: Ints) -> int:
-    action, at = 0, 0
-    while at < len(program):
-        classes, choices = int(program[at]), int(program[at + 1])
-        choice = classes if choices > classes else 0
-        for rank in range(classes, 0, -1):
-            if state[int(program[at + 2 * rank])] > 0:
-                choice = int(program[at + 2 * rank + 1])
-        action = action * choices + choice
-        at += 2 + 2 * classes
-    return action
-
-
-def _limits(buffer: Any, classes: int) -> list[int]:
-    limits = list(buffer) if np.iterable(buffer) and not isinstance(buffer, str) else [buffer]
-    if len(limits) not in (1, classes):
-        raise SojournError(f"buffer must be one limit or {classes}, one per class, not {buffer!r}.")
-    return [check_integer("buffer", limit, 1, 10**9) for limit in limits] * (classes // len(limits))
+        return network_rules.priority(self, order)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sojourn.envs.catalogue import network_rules
 from sojourn.envs.catalogue.network import Network
 from sojourn.envs.support.arguments import check_integer
 
@@ -63,4 +64,10 @@ class ReentrantLine(Network):
         self.arguments = {"stations": stations, "buffer": self.buffer, "loss_cost": self.loss_cost}
 
     def heuristics(self) -> dict[str, Any]:
-        return {"last-buffer-first": self.priority_rule(range(len(self.stations))[::-1])}
+        classes = range(len(self.stations))
+        return {
+            "last-buffer-first": self.priority_rule(classes[::-1]),
+            "first-buffer-first": self.priority_rule(classes),
+            "safety-stock": network_rules.safety_stock(self, classes[::-1]),
+            "max-pressure": network_rules.max_pressure(self),
+        }

@@ -17,10 +17,15 @@ EPISODE_STEPS = 1000
 
 # The name of each problem's class, and its module. Modules load on first use.
 PROBLEMS = {
+    "AdmissionControl": "admission_control",
     "CrissCross": "criss_cross",
     "LostSales": "lost_sales",
     "Maintenance": "maintenance",
+    "ManufacturingCell": "manufacturing_cell",
+    "PerishableInventory": "perishable_inventory",
+    "QueueingNetwork": "queueing_network",
     "ReentrantLine": "reentrant_line",
+    "ServiceRate": "service_rate",
 }
 
 

@@ -2,18 +2,39 @@
 
 import numpy as np
 
+from sojourn.envs.catalogue.tuning import TunedRule
+from sojourn.envs.models.model import Model
+from sojourn.envs.models.policy import Rule
 from sojourn.envs.support.arrays import Floats, Ints
 
 
-def base_stock(level: Floats, state: Ints) -> int:
+def ordering_rules(model: Model, demand: int, level: int, highest_level: int) -> dict[str, Rule]:
+    """The tuned rules. Their searches start near the mean `demand` and a guess at the `level`."""
+    largest_order = model.n_actions - 1
+    return {
+        "base-stock": TunedRule(model, _base_stock, starts=[[level]], high=[highest_level]),
+        "capped-base-stock": TunedRule(
+            model,
+            _capped_base_stock,
+            starts=[[level, demand + 1], [highest_level, demand - 1]],
+            high=[highest_level, largest_order],
+            steps=100_000,
+        ),
+        "constant-order": TunedRule(
+            model, _constant_order, starts=[[demand - 1]], high=[largest_order]
+        ),
+    }
+
+
+def _base_stock(level: Floats, state: Ints) -> int:
     return int(level[0] - state.sum())
 
 
-def capped_base_stock(level_and_cap: Floats, state: Ints) -> int:
+def _capped_base_stock(level_and_cap: Floats, state: Ints) -> int:
     return int(min(level_and_cap[0] - state.sum(), level_and_cap[1]))
 
 
-def constant_order(order: Floats, state: Ints) -> int:
+def _constant_order(order: Floats, state: Ints) -> int:
     return int(order[0])
 
 

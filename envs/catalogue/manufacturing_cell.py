@@ -1,0 +1,207 @@
+"""A manufacturing cell, inspired by the application that Schweitzer and Seidmann (1985) name.
+
+While a part is made, the lines ask for n = (n_1, ..., n_R) parts. The sum of n and the length of
+the stay come from `counts_during`, and given the sum, n is multinomial. Given n, the requests of
+line r fall uniformly over the stay, whatever its length. So a line that starts with x <= n_r parts
+runs out after a share x / (n_r + 1) of the stay, on average.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sojourn.envs.catalogue.counts import counts_during, require_few_outcomes
+from sojourn.envs.catalogue.lists import check_each, check_list
+from sojourn.envs.catalogue.states import box, simplex
+from sojourn.envs.catalogue.tuning import TunedRule
+from sojourn.envs.engine.dynamics import copy_state, set_outcome
+from sojourn.envs.engine.jit import inline
+from sojourn.envs.models.compiled import CompiledModel
+from sojourn.envs.models.policy import Rule
+from sojourn.envs.support.arguments import check_integer, check_number, check_positive
+from sojourn.envs.support.arrays import Floats, Ints, Mask
+
+WAIT = 0
+# The parameters open with one entry per line in each of these sections. The last says where the
+# outcomes of making each part start, and has one more entry for their end. An outcome is its
+# probability, time and cv, then n.
+_BUFFERS, _DEMAND_RATES, _PENALTIES, _STARTS = range(4)
+
+
+class ManufacturingCell(CompiledModel):
+    """One cell makes parts for several production lines: which part should it make next?
+
+    Each line takes parts from its own buffer by a Poisson process, and is starved while that is
+    empty. The cell makes one part at a time, without preemption, in a gamma time. A long stay
+    drains more parts, so its length and its outcome depend on each other.
+
+    Actions:
+        r makes a part for line r, unless its buffer is full. 0 waits until a line takes a part,
+        unless all buffers are empty.
+
+    Observations:
+        The number of parts in each buffer, whenever the cell is free.
+
+    Start:
+        All buffers full.
+
+    Rewards:
+        A starved line costs its penalty per unit of time. A stay is charged at one even rate: the
+        expected share of it that each line is starved, given how many parts the line asked for.
+        In the long run that changes nothing. Under discounting, a stay's penalty counts as
+        spread over the whole stay, not as falling at its end.
+
+    End:
+        Never. `gym.make` truncates after 1,000 steps.
+
+    Info:
+        That of `SemiMarkovEnv`.
+
+    Arguments:
+        demand_rates: The rate at which each line takes parts. Its length sets the number of lines.
+            Each argument below is one value, or one per line.
+        processing_times: The mean time to make a part.
+        processing_cv: Its coefficient of variation, 0 (fixed) to 3.
+        penalties: The cost per unit of time of a starved line.
+        buffer: The most parts that a buffer holds.
+    """
+
+    def __init__(
+        self,
+        demand_rates: Sequence[float] = (0.5, 0.4, 0.2),
+        processing_times: float | Sequence[float] = (0.8, 1.0, 1.5),
+        processing_cv: float | Sequence[float] = 0.5,
+        penalties: float | Sequence[float] = (10.0, 6.0, 3.0),
+        buffer: int | Sequence[int] = 8,
+    ) -> None:
+        self.demand_rates = check_list("demand_rates", demand_rates, check_positive)
+        lines = len(self.demand_rates)
+        per_line = partial(check_each, count=lines, per="line")
+        self.processing_times = per_line("processing_times", processing_times, check_positive)
+        self.processing_cv = per_line(
+            "processing_cv", processing_cv, partial(check_number, maximum=3)
+        )
+        self.penalties = per_line("penalties", penalties, check_number)
+        self.buffer = per_line("buffer", buffer, partial(check_integer, minimum=1, maximum=10**6))
+        self.arguments = {
+            "demand_rates": self.demand_rates,
+            "processing_times": self.processing_times,
+            "processing_cv": self.processing_cv,
+            "penalties": self.penalties,
+            "buffer": self.buffer,
+        }
+        stays = [self._making(line) for line in range(lines)]
+        starts = (_STARTS + 1) * lines + 1 + np.cumsum([0, *(stay.size for stay in stays)])
+        sections = [self.buffer, self.demand_rates, self.penalties, starts]
+        super().__init__(
+            parameters=np.concatenate([*sections, np.vstack(stays).ravel()]),
+            high=self.buffer,
+            start=self.buffer,
+            n_actions=lines + 1,
+            costs=True,
+            coordinate_names=[f"line {line + 1}" for line in range(lines)],
+            action_names=["wait", *(f"make part {line + 1}" for line in range(lines))],
+            max_outcomes=max(lines, *(len(stay) for stay in stays)),
+        )
+
+    def _making(self, line: int) -> Floats:
+        rates = np.array(self.demand_rates)
+        totals = counts_during(self.processing_times[line], self.processing_cv[line], rates.sum())
+        require_few_outcomes(
+            math.comb(len(totals) - 1 + len(rates), len(rates)),
+            "Use fewer lines, shorter processing_times or a lower processing_cv.",
+        )
+        requests = simplex(len(rates), len(totals) - 1)
+        total = requests.sum(axis=1)
+        ways = special.gammaln(total + 1) - special.gammaln(requests + 1).sum(axis=1)
+        outcomes = np.column_stack([totals[total], requests])
+        outcomes[:, 0] *= np.exp(ways + requests @ np.log(rates / rates.sum()))
+        return outcomes[np.argsort(total, kind="stable")]
+
+    @staticmethod
+    def write_actions(parameters: Floats, state: Ints, mask: Mask) -> None:
+        mask[WAIT] = state.sum() > 0
+        for line in range(len(state)):
+            mask[line + 1] = state[line] < parameters[_BUFFERS * len(state) + line]
+
+    @staticmethod
+    def write_outcomes(
+        parameters: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
+    ) -> int:
+        if action == WAIT:
+            return _write_waiting(parameters, state, next_states, numbers)
+        lines, row = len(state), 0
+        starts = parameters[_STARTS * lines :]
+        for at in range(int(starts[action - 1]), int(starts[action]), 3 + lines):
+            penalty = 0.0
+            for line in range(lines):
+                asked = parameters[at + 3 + line]
+                starved = max(1.0 - state[line] / (asked + 1.0), 0.0)
+                penalty += parameters[_PENALTIES * lines + line] * starved
+                next_states[row, line] = max(state[line] - int(asked), 0) + (line + 1 == action)
+            time, cv = parameters[at + 1], parameters[at + 2]
+            set_outcome(numbers, row, parameters[at], 0.0, -penalty, time, cv)
+            row += 1
+        return row
+
+    def list_states(self) -> Ints:
+        return box(self.low, self.high)
+
+    def heuristics(self) -> dict[str, Any]:
+        rates, buffer = np.array(self.demand_rates), self.buffer
+        # The penalty that a unit of the cell's time averts, while a line is starved.
+        worth = np.array(self.penalties) / (rates * self.processing_times)
+        return {
+            "fewest-parts": Rule(self, _make_least_covered, np.r_[buffer, np.ones(len(rates))]),
+            "shortest-run-out": Rule(self, _make_least_covered, np.r_[buffer, rates]),
+            "priority-levels": TunedRule(
+                self,
+                _make_by_levels,
+                starts=[[2] * len(rates)],
+                high=buffer,
+                fixed=np.r_[worth, buffer, rates],
+                steps=20_000,
+            ),
+        }
+
+
+@inline
+def _write_waiting(parameters: Floats, state: Ints, next_states: Ints, numbers: Floats) -> int:
+    lines = len(state)
+    rates, total, penalty = parameters[_DEMAND_RATES * lines :], 0.0, 0.0
+    for line in range(lines):
+        total += rates[line] * (state[line] > 0)
+        penalty += parameters[_PENALTIES * lines + line] * (state[line] == 0)
+    row = 0
+    for line in range(lines):
+        if state[line] > 0:
+            copy_state(state, next_states[row])
+            next_states[row, line] -= 1
+            set_outcome(numbers, row, rates[line] / total, 0.0, -penalty, 1.0 / total, 1.0)
+            row += 1
+    return row
+
+
+@inline
+def _make_least_covered(buffers_and_rates: Floats, state: Ints) -> int:
+    """Among lines with room, feed the one whose parts, at its rate, run out first."""
+    action, least = WAIT, math.inf
+    for line in range(len(state)):
+        cover = (state[line] + 0.5) / buffers_and_rates[len(state) + line]
+        if state[line] < buffers_and_rates[line] and cover < least:
+            action, least = line + 1, cover
+    return action
+
+
+def _make_by_levels(parameters: Floats, state: Ints) -> int:
+    """Feed the worthiest line that is below its level, or else the one that runs out first."""
+    lines = len(state)
+    action, best = _make_least_covered(parameters[2 * lines :], state), -1.0
+    for line in range(lines):
+        if state[line] < parameters[line] and parameters[lines + line] > best:
+            action, best = line + 1, parameters[lines + line]
+    return action

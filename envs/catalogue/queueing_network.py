@@ -1,0 +1,165 @@
+"""Any open multiclass queueing network, from its rates and routes."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sojourn.envs.catalogue import network_rules
+from sojourn.envs.catalogue.lists import check_each, check_list
+from sojourn.envs.catalogue.network import Network
+from sojourn.envs.support.arguments import (
+    check_choice,
+    check_integer,
+    check_number,
+    check_positive,
+)
+from sojourn.envs.support.arrays import Floats
+from sojourn.envs.support.errors import SojournError
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "rybko-stolyar": {
+        "arrival_rates": [1.0, 0.0, 1.0, 0.0],
+        "service_rates": [6.0, 1.5, 6.0, 1.5],
+        "stations": [0, 1, 1, 0],
+        "routing": [[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]],
+    },
+    "tandem": {
+        "arrival_rates": [0.6, 0.0],
+        "service_rates": [1.5, 1.0],
+        "routing": [[0, 1], [0, 0]],
+        "holding_costs": [1.0, 2.0],
+        "idling": True,
+    },
+}
+_ROUNDING = 1e-12
+
+
+class QueueingNetwork(Network):
+    """Classes of job share stations, one server each: which class should each station serve?
+
+    Jobs arrive by Poisson processes. Service is exponential and preemptive, and a served job joins
+    another class or leaves. A job that meets a full buffer is lost.
+
+    Actions:
+        For each station that has something to choose, one of its classes in order, then idling if
+        that is allowed. `MultiDiscrete` if there are several such stations.
+
+    Observations:
+        The number of jobs in each class.
+
+    Start:
+        Empty.
+
+    Rewards:
+        Each job costs its class's holding cost per unit of time, and each lost job `loss_cost`.
+
+    End:
+        Never. `gym.make` truncates after 1,000 steps.
+
+    Info:
+        That of `SemiMarkovEnv`.
+
+    Arguments:
+        preset: "rybko-stolyar" or "tandem" fills in the arguments that are not given. Without a
+            preset or `service_rates`, the network is Rybko-Stolyar.
+        arrival_rates: From outside: one value, or one per class.
+        service_rates: One per class.
+        stations: The station of each class, from 0. By default each class has its own.
+        routing: `routing[k][j]` is the probability that a served job of class k joins class j.
+            The rest leave, which by default is all.
+        holding_costs: One value, or one per class. 1 by default.
+        buffer: One limit, or one per class. None sets a limit that no stable policy meets, and a
+            run that meets it says so.
+        loss_cost: The cost of a job that meets a full buffer.
+        idling: Whether a station with work may idle. By default only in the tandem.
+    """
+
+    def __init__(
+        self,
+        preset: str | None = None,
+        arrival_rates: float | Sequence[float] | None = None,
+        service_rates: Sequence[float] | None = None,
+        stations: int | Sequence[int] | None = None,
+        routing: Sequence[Sequence[float]] | None = None,
+        holding_costs: float | Sequence[float] | None = None,
+        buffer: int | Sequence[int] | None = 10,
+        loss_cost: float = 0.0,
+        idling: bool | None = None,
+    ) -> None:
+        if preset is None and service_rates is None:
+            preset = "rybko-stolyar"
+        defaults = {} if preset is None else _PRESETS[check_choice("preset", preset, _PRESETS)]
+
+        def filled(name: str, value: Any, otherwise: Any = None) -> Any:
+            return defaults.get(name, otherwise) if value is None else value
+
+        speeds = check_list("service_rates", filled("service_rates", service_rates), check_positive)
+        classes = len(speeds)
+
+        def per_class(name: str, value: Any, check: Any, otherwise: Any) -> Any:
+            return np.array(
+                check_each(name, filled(name, value, otherwise), check, classes, "class")
+            )
+
+        arrays = {
+            "arrival_rates": per_class("arrival_rates", arrival_rates, check_number, 0.0),
+            "service_rates": np.array(speeds),
+            "stations": per_class(
+                "stations", stations, partial(check_integer, maximum=10**6), range(classes)
+            ),
+            "routing": _check_routing(
+                filled("routing", routing, np.zeros((classes, classes))), classes
+            ),
+            "holding_costs": per_class("holding_costs", holding_costs, check_number, 1.0),
+        }
+        if not arrays["arrival_rates"].any():
+            raise SojournError("No job ever arrives. Give arrival_rates, with one above 0.")
+        super().__init__(
+            **arrays, buffer=buffer, loss_cost=loss_cost, idling=filled("idling", idling, False)
+        )
+        self.arguments = {
+            "preset": preset,
+            **{name: array.tolist() for name, array in arrays.items()},
+            "buffer": self.buffer,
+            "loss_cost": self.loss_cost,
+            "idling": self.idling,
+        }
+
+    def heuristics(self) -> dict[str, Any]:
+        order = np.argsort(-self.holding_costs * self.service_rates, kind="stable").tolist()
+        rules = {
+            "c-mu": self.priority_rule(order),
+            "longest-queue": network_rules.longest_queue(self),
+            "max-pressure": network_rules.max_pressure(self),
+        }
+        if self.routing.any() and self.idling:
+            rules["kanban"] = network_rules.kanban(self, order)
+        if self.routing.any() and any(len(group) > 1 for group in self.controlled):
+            exits_first = sorted(order, key=lambda job: self.routing[job].sum())
+            rules["safety-stock"] = network_rules.safety_stock(self, exits_first)
+        return rules
+
+
+def _check_routing(routing: Any, classes: int) -> Floats:
+    rows = check_list("routing", routing, lambda _, row: check_list("routing", row, check_number))
+    if len(rows) != classes or any(len(row) != classes for row in rows):
+        raise SojournError(
+            f"routing must have {classes} rows of {classes} probabilities, one per class."
+        )
+    matrix = np.array(rows)
+    staying = matrix.sum(axis=1)
+    if staying.max() > 1 + _ROUNDING:
+        raise SojournError(
+            f"routing[{staying.argmax()}] sums to {staying.max():.15g}. It must be at most 1."
+        )
+    can_leave = staying < 1 - _ROUNDING
+    for _ in range(classes):
+        can_leave |= matrix @ can_leave > 0
+    if not can_leave.all():
+        raise SojournError(
+            f"Jobs of class {can_leave.argmin() + 1} can never leave. Let routing"
+            f"[{can_leave.argmin()}], or the row of a class that it leads to, sum to less than 1."
+        )
+    return matrix
