@@ -26,6 +26,7 @@ PROBLEMS = {
     "QueueingNetwork": "queueing_network",
     "ReentrantLine": "reentrant_line",
     "ServiceRate": "service_rate",
+    "Taxicab": "taxicab",
 }
 
 

@@ -5,12 +5,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.stepping import step_one
 from sojourn.envs.faces.codec import Codec
 from sojourn.envs.faces.toy_text import ToyTextTable
 from sojourn.envs.models.model import Model
+from sojourn.envs.rendering import MODES, render_state
 from sojourn.envs.support.arguments import check_choice, check_flag
 from sojourn.envs.support.arrays import Flags, Floats, State
 from sojourn.envs.support.errors import SojournError, SojournWarning
@@ -29,10 +31,10 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         observation: "vector" for state vectors in a `Box`, or "index" for the `Discrete` numbers
             that `P` uses. By default vectors, if the model has them.
         strict: Raise an error on an illegal action instead of replacing it.
-        render_mode: "ansi" or "rgb_array".
+        render_mode: "ansi" for text or "rgb_array" for a picture of the state.
     """
 
-    metadata: dict[str, Any] = {"render_modes": [], "render_fps": 4}  # noqa: RUF012
+    metadata: dict[str, Any] = {"render_modes": list(MODES), "render_fps": 4}  # noqa: RUF012
 
     def __init__(
         self,
@@ -57,7 +59,13 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         self._state = np.array(model.start, np.int64)
         self._streams = np.zeros(1, np.uint64)
         self._plain_actions = range(model.n_actions if len(model.choices) == 1 else 0)
+        self._least_limit = int(model.high.min())
+        self._time = 0.0
+        self._last_action: int | None = None
         self._started = False
+        if type(self) is SemiMarkovEnv:  # Gymnasium's tools make more copies from the spec
+            settings = {"observation": observation, "strict": strict, "render_mode": render_mode}
+            self.spec = EnvSpec("sojourn/SemiMarkovEnv", _Maker(model), kwargs=settings)
 
     @property
     def table(self) -> TransitionTable:
@@ -87,7 +95,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         self._state = starting_states(self._codec, self.np_random, options, 1)[0]
         self._streams = new_streams(self.np_random, 1)
         self._dynamics.mask[:] = self.model.action_masks(self._state)[0]
-        self._started = True
+        self._time, self._last_action, self._started = 0.0, None, True
         return self._observe(), {"action_mask": self._dynamics.mask.copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -100,6 +108,8 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         if self.strict:
             require_legal(model, self._state[None], np.array([index]))
         taken, lump, rate, duration = step_one(dynamics, self._state, index, self._streams)
+        self._time += duration
+        self._last_action = taken
         info = {
             "duration": duration,
             "lump_reward": lump,
@@ -107,10 +117,23 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
             "illegal_action": taken != index,
             "action_mask": dynamics.mask.copy(),
         }
-        if model.unlimited:
+        if model.unlimited and max(self._state.tolist()) >= self._least_limit:
             warn_at_limit(model, self._state)
         terminated = model.terminal_state is not None and self.state == model.terminal_state
         return self._observe(), lump + rate * duration, terminated, False, info
+
+    def render(self) -> Any:
+        """The present state, with the time since `reset` and the action that led to it."""
+        if self.render_mode is None:
+            gym.logger.warn('There is nothing to render. Pass render_mode="ansi" or "rgb_array".')
+            return None
+        return render_state(
+            self.model,
+            self._state,
+            self.render_mode,
+            time=self._time,
+            last_action=self._last_action,
+        )
 
     def action_masks(self) -> Flags:
         """The legal choices of the present state, as MaskablePPO asks for them."""
@@ -134,6 +157,21 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
 
 
 _REBUILT = ("_dynamics", "_toy_text")
+
+
+class _Maker:
+    """An entry point for one model. Wrappers deep-copy a spec, which must not copy a table."""
+
+    metadata = SemiMarkovEnv.metadata
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def __call__(self, **settings: Any) -> SemiMarkovEnv:
+        return SemiMarkovEnv(self._model, **settings)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Maker":
+        return self
 
 
 def starting_states(
@@ -161,7 +199,7 @@ def require_legal(model: Model, states: Any, actions: Any) -> None:
 
 
 def warn_at_limit(model: Model, states: Any) -> None:
-    if (states == model.high).any():
+    if states.max() >= model.high.min() and (states == model.high).any():
         warnings.warn(
             f"{model.name} has reached {model.high.max():,}, the limit that stands in for an "
             "unlimited buffer, and now loses jobs. The policy is unstable.",
