@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from sojourn.envs.engine.dynamics import TINY_CV
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Streams
 
@@ -29,7 +30,7 @@ def uniform(streams: Streams, stream: int) -> float:
 
 @inline
 def holding_time(mean: float, cv: float, streams: Streams, stream: int) -> float:
-    if cv == 0.0:
+    if cv < TINY_CV:
         return mean
     if cv == 1.0:
         return -mean * math.log(uniform(streams, stream))

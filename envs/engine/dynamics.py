@@ -14,6 +14,7 @@ from numba import types
 
 from sojourn.envs.engine.jit import FLOAT_ROWS, FLOATS, INT_ROWS, INTS, MASK, caller, inline
 from sojourn.envs.support.arrays import Floats, Ints, Mask
+from sojourn.envs.support.errors import SojournError
 
 # Columns of `numbers`, one row per outcome.
 PROBABILITY, REWARD, REWARD_RATE, TIME, TIME_CV = range(5)
@@ -22,6 +23,7 @@ SLOT, FIRST, FIRST_CHANGE, SECOND, SECOND_CHANGE = range(5)
 EVENT_RATE, EVENT_REWARD_RATE = range(2)
 # Slots of events that no choice switches on.
 ALWAYS, NEVER = -1, -2
+TINY_CV = 1e-9  # below this a time is fixed: the gamma shape, 1 / cv^2, could overflow
 
 ACTIONS_SIGNATURE = types.none(FLOATS, INTS, MASK)
 OUTCOMES_SIGNATURE = types.int64(FLOATS, INTS, types.int64, INT_ROWS, FLOAT_ROWS)
@@ -170,8 +172,11 @@ def is_on(dynamics: Dynamics, event: int) -> bool:
 
 @inline
 def apply_event(dynamics: Dynamics, event: int, state: Ints) -> None:
-    state[dynamics.moves[event, FIRST]] += dynamics.moves[event, FIRST_CHANGE]
-    state[dynamics.moves[event, SECOND]] += dynamics.moves[event, SECOND_CHANGE]
+    first, second = dynamics.moves[event, FIRST], dynamics.moves[event, SECOND]
+    if min(first, second) < 0 or max(first, second) >= len(state):
+        raise SojournError("An event moves a coordinate that the state does not have.")
+    state[first] += dynamics.moves[event, FIRST_CHANGE]
+    state[second] += dynamics.moves[event, SECOND_CHANGE]
 
 
 @inline
@@ -221,6 +226,6 @@ def expected_stay(numbers: Floats, row: int, decay: float) -> tuple[float, float
     if cv == 1.0:
         kept = 1.0 / (1.0 + decay * time)
         return lump + rate * time * kept, decay * time * kept, kept
-    exponent = decay * time if cv == 0.0 else math.log1p(decay * time * cv * cv) / (cv * cv)
+    exponent = decay * time if cv < TINY_CV else math.log1p(decay * time * cv * cv) / (cv * cv)
     lost = -math.expm1(-exponent)
     return lump + rate * lost / decay, lost, 1.0 - lost
