@@ -12,10 +12,13 @@ from sojourn.envs.support.lazy import lazy_exports
 if TYPE_CHECKING:
     from sojourn.envs.engine.dynamics import set_event, set_outcome
     from sojourn.envs.faces.env import SemiMarkovEnv
+    from sojourn.envs.faces.vector import SemiMarkovVectorEnv
+    from sojourn.envs.faces.wrappers import ModelTimeLimit, OneClock
     from sojourn.envs.models.compiled import CompiledModel
     from sojourn.envs.models.model import Model, Outcome
     from sojourn.envs.models.policy import Rule
     from sojourn.envs.models.stations import CompiledStationModel, Event, StationModel
+    from sojourn.envs.tables.checking import check_model
     from sojourn.envs.tables.table import TransitionTable
 
 __all__ = [
@@ -23,14 +26,18 @@ __all__ = [
     "CompiledStationModel",
     "Event",
     "Model",
+    "ModelTimeLimit",
+    "OneClock",
     "Outcome",
     "Rule",
     "SemiMarkovEnv",
+    "SemiMarkovVectorEnv",
     "SojournError",
     "SojournWarning",
     "StationModel",
     "TooLargeError",
     "TransitionTable",
+    "check_model",
     "make_model",
     "set_event",
     "set_outcome",
@@ -43,11 +50,15 @@ __getattr__ = lazy_exports(
         "CompiledStationModel": "models.stations",
         "Event": "models.stations",
         "Model": "models.model",
+        "ModelTimeLimit": "faces.wrappers",
+        "OneClock": "faces.wrappers",
         "Outcome": "models.model",
         "Rule": "models.policy",
         "SemiMarkovEnv": "faces.env",
+        "SemiMarkovVectorEnv": "faces.vector",
         "StationModel": "models.stations",
         "TransitionTable": "tables.table",
+        "check_model": "tables.checking",
         "set_event": "engine.dynamics",
         "set_outcome": "engine.dynamics",
     },

@@ -1,14 +1,12 @@
 """A table in the form of Gymnasium's toy-text environments, made one state at a time."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
 
 from sojourn.envs.models.model import Model
-from sojourn.envs.support.errors import SojournWarning
-from sojourn.envs.tables.table import TransitionTable
+from sojourn.envs.tables.exports import warn_if_times_differ
 
 Transitions: TypeAlias = list[tuple[float, int, float, bool]]
 
@@ -55,14 +53,3 @@ class ToyTextTable(Mapping[int, dict[int, Transitions]]):
             )
             for each, target in zip(outcomes, targets, strict=True)
         ]
-
-
-def warn_if_times_differ(table: TransitionTable, form: str) -> None:
-    if np.ptp(table.times) > 1e-9 * table.times.max():
-        warnings.warn(
-            f"{form} has no place for time, and the stays of {table.name} differ in length, so "
-            "solving it maximizes reward per decision rather than per unit of time. For the "
-            "equivalent problem with one clock, wrap the environment in sojourn.envs.OneClock.",
-            SojournWarning,
-            stacklevel=4,
-        )

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from numbers import Integral
+from collections.abc import Iterable
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
+from sojourn.envs.engine.dynamics import REWARD, REWARD_RATE
 from sojourn.envs.engine.expansion import PROBABILITY_TOLERANCE
 from sojourn.envs.support.arrays import State
 from sojourn.envs.support.errors import SojournError
@@ -21,15 +23,35 @@ def check_state(model: Model, state: State) -> None:
         checked_outcomes(model, state, action)
 
 
+def check_terminal_state(model: Model) -> None:
+    """Planners go on from the terminal state, so it must add nothing to any value."""
+    if model.terminal_state is None:
+        return
+    state = tuple(model.check_states(model.terminal_state)[0].tolist())
+    if model.terminal_state != state:
+        raise SojournError(f"{model.name}: write terminal_state as a tuple, {state}.")
+    for action in checked_actions(model, state):
+        for target, fields in zip(*checked_outcomes(model, state, action), strict=True):
+            if tuple(target) != state or fields[REWARD] or fields[REWARD_RATE]:
+                raise SojournError(
+                    f"{_place(model, state, action)} must stay put and pay nothing, as this is "
+                    "the terminal state."
+                )
+
+
 def checked_actions(model: Model, state: State) -> list[int]:
-    actions = list(model.actions(state))
+    actions = _listed(model, state, "actions", model.actions(state))
     if not actions:
         raise SojournError(
             f"{_place(model, state)} has no legal action. Give it one, if only to stay there."
         )
     count = model.n_actions
     for action in actions:
-        if not isinstance(action, (int, Integral)) or not 0 <= action < count:
+        if (
+            isinstance(action, bool)
+            or not isinstance(action, (int, Integral))
+            or not 0 <= action < count
+        ):
             raise SojournError(
                 f"{_place(model, state)} offers action {action!r}. "
                 f"Actions are whole numbers from 0 to {count - 1}."
@@ -44,7 +66,7 @@ def checked_outcomes(
     low, high = model.low.tolist(), model.high.tolist()
     targets, fields = [], []
     total = mean_time = 0.0
-    for outcome in model.outcomes(state, action):
+    for outcome in _listed(model, state, "outcomes", model.outcomes(state, action)):
         try:
             probability, target, reward, rate, time, cv = outcome
             sound = probability >= 0 and time >= 0 and cv >= 0
@@ -67,6 +89,11 @@ def checked_outcomes(
         fields.append((probability, reward, rate, time, cv))
         total += probability
         mean_time += probability * time
+    if not targets:
+        raise SojournError(
+            f"{_place(model, state, action)} has no outcome: its probabilities, or the rates of "
+            "its events, sum to 0. Give it one, if only to stay there."
+        )
     if not abs(total - 1) <= PROBABILITY_TOLERANCE:
         raise SojournError(
             f"{_place(model, state, action)}: the probabilities sum to {total:.9g}, not 1."
@@ -78,9 +105,11 @@ def checked_outcomes(
 
 
 def checked_events(model: StationModel, state: State) -> list[Event]:
-    events = list(model.events(state))
+    events = _listed(model, state, "events", model.events(state))
     for event in events:
-        if not (event.rate >= 0 and math.isfinite(event.rate + event.reward_rate)):
+        if not _is_event(event):
+            fault = "Give an Event whose move is a dict of whole numbers, such as {0: +1}."
+        elif not (event.rate >= 0 and math.isfinite(event.rate + event.reward_rate)):
             fault = "Rates must be finite, and the rate of an event not negative."
         elif len(event.move) > 2 or not all(0 <= axis < len(state) for axis in event.move):
             fault = f"A move changes at most two of the coordinates 0 to {len(state) - 1}."
@@ -94,6 +123,25 @@ def checked_events(model: StationModel, state: State) -> list[Event]:
         raise SojournError(f"{_place(model, state)} gives {event!r}. {fault}")
     _check_count(model, state, len(events), "events")
     return events
+
+
+def _listed(model: Model, state: State, method: str, returned: Any) -> list[Any]:
+    if not isinstance(returned, Iterable) or hasattr(returned, "_fields"):
+        raise SojournError(
+            f"{_place(model, state)}: {method}() returns {returned!r}. Return a list, or yield "
+            "each one."
+        )
+    return list(returned)
+
+
+def _is_event(event: Any) -> bool:
+    try:
+        wholes = [*event.move, *event.move.values(), event.station or 0, event.choice]
+        return all(number == int(number) for number in wholes) and (
+            isinstance(event.rate + event.reward_rate, Real)
+        )
+    except (AttributeError, TypeError, ValueError, OverflowError):
+        return False
 
 
 def _check_count(model: Model, state: State, count: int, kind: str) -> None:

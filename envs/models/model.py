@@ -183,6 +183,10 @@ class Model:
 
     # What the rest of the library calls.
 
+    def _has_table(self) -> bool:
+        """Whether the table is built already."""
+        return "_table" in vars(self)
+
     def _lists_states(self) -> bool:
         """Whether `list_states` is the model's own, found without listing them."""
         return type(self).list_states is not Model.list_states

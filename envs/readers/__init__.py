@@ -1,1 +1,1 @@
-"""Problems that users already have: model files, and Gymnasium environments with a table."""
+"""Model files, read and written, and the tables of Gymnasium's own environments."""

@@ -1,4 +1,4 @@
-"""A model file as typed columns, read in blocks so that its text is never all in memory as cells."""
+"""A model file as typed columns, read a block of rows at a time."""
 
 import itertools
 from collections.abc import Callable, Sequence

@@ -11,6 +11,7 @@ from sojourn.envs.support.errors import SojournError, SojournWarning, TooLargeEr
 
 MAX_BYTES = 500_000_000  # of a file, and of a workbook when unpacked
 MAX_ROWS = 10_000_000
+EXCEL_ROWS = 1_048_576
 MAX_COLUMNS = 1000
 HEADER_LINES = 100  # the header must be within this many lines of the top
 

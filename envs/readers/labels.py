@@ -8,7 +8,7 @@ from typing import Any
 _VECTOR = re.compile(r"[(\[]\s*([+-]?[0-9]{1,15}(?:\s*[,;]\s*[+-]?[0-9]{1,15})*)\s*,?\s*[)\]]")
 _NUMBER = re.compile(r"[+-]?[0-9]+(?:\.[0-9]+)?")
 _DIGITS = re.compile(r"([0-9]+)")
-_FORMULA_STARTS = ("=", "+", "-", "@")
+FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def text_of(cell: Any) -> str:
@@ -40,7 +40,7 @@ def sort_key(label: str) -> tuple[Any, ...]:
 
 def escaped(label: str, *, formulas: bool) -> str:
     """Guard a label with an apostrophe, if it would be trimmed or, with `formulas`, be run."""
-    runs = formulas and label.startswith(_FORMULA_STARTS) and not _NUMBER.fullmatch(label)
+    runs = formulas and label.startswith(FORMULA_STARTS) and not _NUMBER.fullmatch(label)
     return f"'{label}" if runs or label[:1] in ("", "'") or label != tidy(label) else label
 
 

@@ -6,22 +6,22 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import openpyxl
+from openpyxl.cell import WriteOnlyCell
 
 from sojourn.envs.readers import columns
 from sojourn.envs.readers.columns import Row, Sheet
+from sojourn.envs.readers.labels import FORMULA_STARTS
 from sojourn.envs.support.arguments import check_choice
 from sojourn.envs.support.errors import SojournError
-
-EXCEL_ROWS = 1_048_576
 
 
 def open_workbook(name: str, data: bytes, wanted: str | None) -> Sheet:
     with _reading(name):
-        parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
-        if sum(part.file_size for part in parts) > columns.MAX_BYTES:
+        if _unpacked_size(io.BytesIO(data)) > columns.MAX_BYTES:
             raise columns.too_large(name, "bytes when unpacked", columns.MAX_BYTES)
         book = _load(data, values=False)
         titles = [page.title for page in book.worksheets]
@@ -47,13 +47,38 @@ def open_workbook(name: str, data: bytes, wanted: str | None) -> Sheet:
     return sheets[max(scores, key=scores.__getitem__)]
 
 
+def write_workbook(path: Path, rows: Iterator[list[Any]]) -> int:
+    """Write every string as text, never as a formula. Return the unpacked size."""
+    book = openpyxl.Workbook(write_only=True)
+    page = book.create_sheet("model")
+
+    def as_text(value: str) -> Any:
+        cell = WriteOnlyCell(page, value)
+        cell.data_type = "s"
+        if value.startswith(FORMULA_STARTS):
+            cell.quotePrefix = True  # keeps it text when someone edits the cell
+        return cell
+
+    try:
+        for row in rows:
+            page.append([as_text(value) if isinstance(value, str) else value for value in row])
+    finally:
+        book.save(path)  # the only way to have openpyxl close and remove its scratch file
+    return _unpacked_size(path)
+
+
+def _unpacked_size(file: Path | io.BytesIO) -> int:
+    with zipfile.ZipFile(file) as archive:
+        return sum(part.file_size for part in archive.infolist())
+
+
 def _rows(name: str, data: bytes, page: Any) -> Iterator[Row]:
     """Where a cell has no saved value, only the formula tells it from an empty one."""
     saved: Iterator[Row] | None = None
     with _reading(name):
         for line, cells in _numbered(page):
-            if line > EXCEL_ROWS:
-                raise columns.too_large(name, "rows", EXCEL_ROWS)
+            if line > columns.EXCEL_ROWS:
+                raise columns.too_large(name, "rows", columns.EXCEL_ROWS)
             if len(cells) > columns.MAX_COLUMNS:
                 raise columns.too_large(name, "columns", columns.MAX_COLUMNS)
             if any(_may_be_formula(cell) for cell in cells):

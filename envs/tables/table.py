@@ -13,12 +13,13 @@ from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.model import Kernels, Model, Outcome
 from sojourn.envs.readers.model_file import read_model_file
+from sojourn.envs.readers.writing import write_model_file
 from sojourn.envs.support.arguments import check_discount
 from sojourn.envs.support.arrays import Floats, Ints, Sparse, State
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.files import PathLike
 from sojourn.envs.support.progress import track
-from sojourn.envs.tables import inputs
+from sojourn.envs.tables import exports, inputs
 from sojourn.envs.tables.rows import Rows, expand
 from sojourn.envs.tables.size import TableSize, estimate_size
 
@@ -169,6 +170,21 @@ class TransitionTable(ModelView):
             )
         return numbers
 
+    def to_file(self, path: PathLike) -> None:
+        """Write a .csv or .xlsx file from which `from_file` reads the same problem."""
+        write_model_file(self, path)
+
+    def to_quantecon(self) -> dict[str, Any]:
+        """The arrays for `quantecon.markov.DiscreteDP(beta=..., **table.to_quantecon())`."""
+        return exports.quantecon_form(self)
+
+    def to_mdptoolbox(self) -> tuple[list[Sparse], Floats]:
+        """pymdptoolbox's `transitions[a][s, s']`, which are sparse, and `rewards[s, a]`.
+
+        An illegal action has the row of the one that `step` replaces it by.
+        """
+        return exports.mdptoolbox_form(self)
+
     # As a model, a table is its source.
 
     @property
@@ -186,6 +202,9 @@ class TransitionTable(ModelView):
 
     def list_states(self) -> Ints:
         return self.state_vectors
+
+    def _has_table(self) -> bool:
+        return True
 
     def _kernels(self, for_planning: bool) -> Kernels:
         return self.source._kernels(for_planning)
