@@ -5,8 +5,48 @@ from typing import TYPE_CHECKING
 from sojourn.envs.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from sojourn.agents.bases.basis import (
+        Aggregation,
+        Bends,
+        FunctionBasis,
+        Indicators,
+        Polynomial,
+        Splines,
+    )
     from sojourn.agents.exact.agent import ExactAgent
+    from sojourn.agents.planners.agents import LPAgent, LSAgent, PIAAgent
+    from sojourn.agents.result import StopReason
+    from sojourn.agents.storage import load_agent
 
-__all__ = ["ExactAgent"]
+__all__ = [
+    "Aggregation",
+    "Bends",
+    "ExactAgent",
+    "FunctionBasis",
+    "Indicators",
+    "LPAgent",
+    "LSAgent",
+    "PIAAgent",
+    "Polynomial",
+    "Splines",
+    "StopReason",
+    "load_agent",
+]
 
-__getattr__ = lazy_exports(__name__, {"ExactAgent": "exact.agent"})
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "Aggregation": "bases.basis",
+        "Bends": "bases.basis",
+        "ExactAgent": "exact.agent",
+        "FunctionBasis": "bases.basis",
+        "Indicators": "bases.basis",
+        "LPAgent": "planners.agents",
+        "LSAgent": "planners.agents",
+        "PIAAgent": "planners.agents",
+        "Polynomial": "bases.basis",
+        "Splines": "bases.basis",
+        "StopReason": "result",
+        "load_agent": "storage",
+    },
+)

@@ -26,6 +26,7 @@ class Agent(StatePolicy):
         super().__init__(codec_of(env, self.discount))
         self._result: Result | None = None
         self._gain: float | None = None
+        self._stored_settings: Record | None = None  # those of a loaded agent
 
     def learn(self) -> Self:
         """Solve the problem, and return the agent."""
@@ -44,7 +45,7 @@ class Agent(StatePolicy):
     @property
     def settings(self) -> Record:
         """The arguments that shaped the agent, as JSON values."""
-        raise NotImplementedError
+        return self._stored_settings or self._settings()
 
     @property
     def stored_numbers(self) -> int:
@@ -76,6 +77,9 @@ class Agent(StatePolicy):
 
         save_agent(self, path)
 
+    def _settings(self) -> Record:
+        raise NotImplementedError
+
     def _values(self, states: Ints) -> Floats:
         raise NotImplementedError
 
@@ -87,7 +91,7 @@ class Agent(StatePolicy):
         raise NotImplementedError
 
     def _finish(self, result: Result, remedy: str) -> None:
-        self._result = result
+        self._result, self._stored_settings = result, None
         if not result.converged:
             message = f"{type(self).__name__} did not converge ({result.stop_reason}). {remedy}"
             warnings.warn(message, SojournWarning, stacklevel=3)

@@ -18,6 +18,7 @@ class StopReason(StrEnum):
     BUDGET_SPENT = "budget spent"
     CYCLE = "policies cycle"
     DIVERGED = "diverged"
+    STALLED = "stalled"
     ITERATION_LIMIT = "iteration limit"
     INACCURATE = "linear solver inaccurate"
     INTERRUPTED = "interrupted"
@@ -26,6 +27,7 @@ class StopReason(StrEnum):
 _UNSUCCESSFUL = {
     StopReason.CYCLE,
     StopReason.DIVERGED,
+    StopReason.STALLED,
     StopReason.ITERATION_LIMIT,
     StopReason.INACCURATE,
     StopReason.INTERRUPTED,

@@ -63,6 +63,12 @@ def bound_policy(
     return Bounds(lower, upper, tolerance_met=bool(met))
 
 
+def proved_lower(rows: Rows, pairs: Ints, tolerance: float) -> Any:
+    """Just the tightened lower end, which needs no optimization."""
+    own = rows.take_pairs(pairs)
+    return _lower(own, accurate_value(own, tolerance / 4).relative)
+
+
 def accurate_value(own: Rows, tolerance: float, guess: PolicyValue | None = None) -> PolicyValue:
     """The value of the rows of one policy, to a relative tolerance."""
     chain, accuracy = Chain(own), tolerance * reward_scale(own) / 100

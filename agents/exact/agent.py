@@ -55,8 +55,7 @@ class ExactAgent(Agent):
         #: Under discounting they are discounted visits from a uniform start.
         self.visit_frequencies: Floats | None = None
 
-    @property
-    def settings(self) -> Record:
+    def _settings(self) -> Record:
         return {name: getattr(self, name) for name in ("method", "tolerance", "max_iterations")}
 
     @property

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sojourn.agents.bases.features import Features
 from sojourn.agents.online.decide import maximize
 from sojourn.envs.faces.codec import Codec
+from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
 
@@ -32,3 +35,8 @@ class GreedyPolicy(StatePolicy):
 
     def _decide(self, states: Ints) -> Ints:
         return self._fitted.maximize(states)[0]
+
+
+def myopic_policy(model: Model, discount: float | None) -> GreedyPolicy:
+    """The policy of w = 0, which takes the greatest q / t."""
+    return GreedyPolicy(FittedValue(Features(model), np.zeros(1), discount))

@@ -1,0 +1,47 @@
+"""Quick simulated scores by which a planner chooses among its own candidates.
+
+They carry no interval and are reused across candidates, so they are never reported as results.
+"""
+
+import numpy as np
+
+from sojourn.agents.online.loop import AT_LIMIT, LENGTH, REWARD, SURPRISE
+from sojourn.agents.online.rollouts import Rollouts, compiled_value_of
+from sojourn.envs.engine.indexing import StateIndex
+from sojourn.envs.models.model import Model
+from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.support.arrays import Ints
+from sojourn.envs.tables.rows import expand
+
+_RUNS, _SEGMENTS = 4, 8
+_PROBED_STATES = 100
+
+
+def rough_score(
+    model: Model, policy: StatePolicy, discount: float | None, steps: int, seed: int
+) -> float:
+    """The gain or the value from the start. Minus infinity if a queue runs away."""
+    control = compiled_value_of(policy)
+    generator = np.random.default_rng(seed)
+    rollouts = Rollouts(model, policy, _RUNS, generator, discount=discount, control=control)
+    parts = []
+    for _ in range(_SEGMENTS + 1):
+        parts.append(rollouts.run(steps // (_RUNS * _SEGMENTS) + 1))
+        if parts[-1][:, AT_LIMIT].any():
+            return -np.inf
+    totals = np.concatenate(parts[1:])  # the first part is the warm-up
+    rewards, lengths, surprises = totals[:, REWARD], totals[:, LENGTH], totals[:, SURPRISE]
+    errors = rewards - lengths * rewards.sum() / lengths.sum()
+    centred = surprises - surprises.mean()
+    slope = np.clip(errors @ centred / (centred @ centred or 1), 0, 1)
+    return float((rewards.sum() - slope * surprises.sum()) / lengths.sum())
+
+
+def work_per_decision(model: Model, states: Ints) -> float:
+    """About how many outcomes or events one maximization looks at."""
+    if model._kernels(True).events_address:
+        return 2.0 * sum(model.choices) + 2 * len(model.high)
+    spread = states[:: max(len(states) // _PROBED_STATES, 1)]
+    index = StateIndex(model.low, model.high, spread)
+    rows = expand(model, index, None, limit=len(index))
+    return float(rows.transitions.nnz / rows.count) + 10

@@ -1,0 +1,219 @@
+"""The three planners. `Planner` describes the arguments that they share."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from sojourn.agents.online.greedy_policy import myopic_policy
+from sojourn.agents.planners.fitting import Fit, Fitting
+from sojourn.agents.planners.lp import LPFailedError, approximate_lp, smoothed_lp
+from sojourn.agents.planners.ls import global_least_squares, successive_substitution
+from sojourn.agents.planners.pia import approximate_policy_iteration
+from sojourn.agents.planners.planner import Planner
+from sojourn.agents.planners.projections import PROJECTIONS
+from sojourn.agents.planners.sampled import StationFitting
+from sojourn.agents.policies import as_policy
+from sojourn.agents.result import Record
+from sojourn.agents.tuning import recipes
+from sojourn.agents.tuning.bases import MOST_FUNCTIONS, graded
+from sojourn.agents.tuning.ground import Ground, Trial
+from sojourn.agents.tuning.search import Kept, Recipe
+from sojourn.agents.tuning.table_ground import TableGround
+from sojourn.envs.support.arguments import check_choice, check_flag
+from sojourn.envs.support.errors import SojournError
+
+_ITERATIONS_PER_ROUND = 3
+_BOUNDING_FUNCTIONS = 40
+
+
+class LPAgent(Planner):
+    """The linear programming approximation, (2.8) and (3.10).
+
+    On a table, `gain` is g of (3.10), a proved upper bound on the optimal gain. With
+    `weights="auto"` the coefficients then come from further LPs whose constraints may be violated
+    at a price, since (3.10) has no weights and its own w is often a poor guide.
+    """
+
+    kind = "lp"
+
+    def _solve(self, fitting: Fitting) -> Fit:
+        return approximate_lp(fitting, tolerance=self.tolerance, max_iterations=self.max_iterations)
+
+    def _refit(self, fitting: Fitting, best: Trial, method: str, to_the_end: bool) -> Fit:
+        if to_the_end:
+            return self._solve(fitting)
+        policy, price = fitting.choices_of(best.policy), float(method.split()[1])
+        return smoothed_lp(fitting, policy, price=price, max_iterations=2 * _ITERATIONS_PER_ROUND)
+
+    def _recipes(self) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
+        return recipes.LP_OPENING, recipes.LP_PORTFOLIO
+
+    def _tune(self, ground: Ground) -> Kept:
+        if not isinstance(ground, TableGround):
+            return super()._tune(ground)
+        model, tuner, bound = self.model, self._tuner(ground), np.inf
+        if self.basis is not None:
+            features = self.basis._bind(model, ground.reach())
+        else:
+            features = graded(
+                model, recipes.PLAIN, _BOUNDING_FUNCTIONS, 1.0 * model.low, model.high
+            )
+        if self.basis is not None or len(ground.states) >= MOST_FUNCTIONS:
+            with suppress(LPFailedError):
+                fitting = Fitting(
+                    ground.rows, features, np.ones(ground.rows.count), self._zero_at()
+                )
+                theta, result = self._solve(fitting)
+                bound = float(theta[0])
+                record = {"basis": repr(self.basis) if self.basis else recipes.PLAIN}
+                record |= {"method": "as printed", "stop_reason": str(result.stop_reason)}
+                tuner.offer(
+                    fitting.fitted(theta), {**record, "functions": features.size, "a0": bound}
+                )
+        kept = tuner.run(*self._recipes(), self.rounds)
+        # Any w is feasible in (3.10) with g at its greatest Delta, and the kept one may do better.
+        return kept._replace(a0=min(bound, ground.greatest_delta(kept.fitted)))
+
+
+class _ProjectingPlanner(Planner):
+    def __init__(self, env: Any, projection: str | None, **shared: Any) -> None:
+        super().__init__(env, **shared)
+        self.projection = check_choice("projection", projection, [*PROJECTIONS, None])
+
+    def _recipes(self) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
+        opening, portfolio = (
+            [recipe._replace(method=self.projection or recipe.method) for recipe in part]
+            for part in (recipes.PROJECTION_OPENING, recipes.PROJECTION_PORTFOLIO)
+        )
+        return opening, portfolio
+
+
+class PIAAgent(_ProjectingPlanner):
+    """The policy iteration approximation, sections 2.4 and 3.4.
+
+    Args:
+        projection: How a policy's value is fitted: "least_squares" (2.9), (3.13) or "galerkin"
+            (2.13). By default "auto" tries both, and any other weights use the first.
+        divisor: "1" or "T", in the improvement step. Under discounting "T" means 1 - H(sum). By
+            default "1" as printed; "auto" always uses "T", as the final policy does.
+        initial_policy: The first policy of a run as printed. By default it takes the greatest q/t.
+    """
+
+    kind = "pia"
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        projection: str | None = None,
+        divisor: str | int = "1",
+        initial_policy: Any = None,
+        **shared: Any,
+    ) -> None:
+        super().__init__(env, projection, **shared)
+        self.divisor = check_choice("divisor", str(divisor), ["1", "T"])
+        if initial_policy is None:
+            self._first: Any = myopic_policy(self.model, self.discount)
+        elif self._is_tuned:
+            raise SojournError("initial_policy is for a run as printed. Pass weights too.")
+        else:
+            self._first = as_policy(self._codec, initial_policy)
+
+    def _settings(self) -> Record:
+        return {**super()._settings(), "projection": self.projection, "divisor": self.divisor}
+
+    def _solve(self, fitting: Fitting) -> Fit:
+        return approximate_policy_iteration(
+            fitting,
+            fitting.choices_of(self._first),
+            project=PROJECTIONS[self.projection or "least_squares"],
+            divide=self.divisor == "T",
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+        )
+
+    def _refit(self, fitting: Fitting, best: Trial, method: str, to_the_end: bool) -> Fit:
+        return approximate_policy_iteration(
+            fitting,
+            fitting.choices_of(best.policy),
+            project=PROJECTIONS[method],
+            divide=True,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations if to_the_end else _ITERATIONS_PER_ROUND,
+        )
+
+
+class LSAgent(_ProjectingPlanner):
+    """The global least squares fit, sections 2.5 and 3.5.
+
+    Args:
+        projection: "least_squares" minimizes u of (2.15). "galerkin" solves the nonlinear Galerkin
+            equations, by policy iteration with shortened steps where full ones do not help. By
+            default "auto" tries both, and any other weights use the first.
+        line_search: "try_one" takes the first of 1, 1/2, 1/4, ... that lowers u. "exact" finds the
+            minimum of (2.16), and is for least squares.
+        substitution: Solve the Galerkin equations by successive substitution instead. It is for a
+            discounted run as printed.
+    """
+
+    kind = "ls"
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        projection: str | None = None,
+        line_search: str = "try_one",
+        substitution: bool = False,
+        **shared: Any,
+    ) -> None:
+        self.substitution = check_flag("substitution", substitution)
+        if self.substitution:  # each iteration gains only one factor of the discount
+            shared.setdefault("max_iterations", 100_000)
+        super().__init__(env, projection, **shared)
+        self.line_search = check_choice("line_search", line_search, ["try_one", "exact"])
+        if line_search == "exact" and projection == "galerkin":
+            raise SojournError("line_search='exact' is for projection='least_squares'.")
+        if substitution and (projection != "galerkin" or self.discount is None or self._is_tuned):
+            raise SojournError(
+                "substitution=True needs projection='galerkin', a discount, and weights other "
+                "than 'auto'."
+            )
+
+    def _settings(self) -> Record:
+        own = {name: getattr(self, name) for name in ("projection", "line_search", "substitution")}
+        return {**super()._settings(), **own}
+
+    def _solve(self, fitting: Fitting) -> Fit:
+        if self.substitution:
+            return successive_substitution(
+                fitting,
+                np.zeros(fitting.size),
+                tolerance=self.tolerance,
+                max_iterations=self.max_iterations,
+            )
+        first = myopic_policy(self.model, self.discount)
+        return self._descend(
+            fitting, first, self.projection or "least_squares", self.max_iterations
+        )
+
+    def _refit(self, fitting: Fitting, best: Trial, method: str, to_the_end: bool) -> Fit:
+        iterations = self.max_iterations if to_the_end else _ITERATIONS_PER_ROUND
+        return self._descend(fitting, best.policy, method, iterations)
+
+    def _descend(self, fitting: Fitting, first: Any, projection: str, iterations: int) -> Fit:
+        """The initial guess is the fitted value of the first policy."""
+        exact = self.line_search == "exact" and projection == "least_squares"
+        if exact and isinstance(fitting, StationFitting):
+            raise SojournError("line_search='exact' lists every joint action. Use 'try_one'.")
+        project = PROJECTIONS[projection]
+        return global_least_squares(
+            fitting,
+            project(fitting, fitting.choices_of(first)),
+            project=project,
+            exact_search=exact,
+            tolerance=self.tolerance,
+            max_iterations=iterations,
+        )

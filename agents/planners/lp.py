@@ -1,0 +1,189 @@
+"""The linear programming approximation: (2.8) and (3.10).
+
+In the basis of a `Fitting`, both minimize a0 subject to no pair having a positive residual.
+HiGHS solves the dual, which has only M + 1 rows, over a set of pairs that grows by the most
+violated ones until none is left.
+"""
+
+import highspy
+import numpy as np
+
+from sojourn.agents.planners.fitting import Fit, Fitting
+from sojourn.agents.result import Record, Result, StopReason
+from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.errors import SojournError
+
+_FIRST_PAIRS_PER_FUNCTION, _NEW_PAIRS_PER_FUNCTION = 10, 3
+# Before enough pairs are in, only this limit on theta keeps the LP bounded. In scaled units, it is
+# the number of steps for which a state's advantage may last.
+_BOX = 1e7
+
+
+def approximate_lp(fitting: Fitting, *, tolerance: float, max_iterations: int) -> Fit:
+    program = _Program(fitting)
+    policy, _ = fitting.improve(np.zeros(fitting.size), divide=True)
+    spread = np.random.default_rng(0).permutation(fitting.count)
+    program.add(policy, np.sort(spread[: 200 + _FIRST_PAIRS_PER_FUNCTION * fitting.size]))
+    history: list[Record] = []
+    theta, done = _generate(program, tolerance, max_iterations, history)
+    if done and fitting.discount is None:
+        # (3.10) fixes w only where an optimal policy keeps going. Among its solutions, take the
+        # least w above a state that is visited: with one function per state, that is V*.
+        program.hold_a0(theta[0], relative_to=program.busiest_state())
+        completed, done = _generate(program, tolerance, max_iterations, history)
+        theta = theta if program.is_boxed_in() else completed
+    # Whatever the solver's accuracy, this makes every constraint hold.
+    theta[0] += fitting.improve(theta, divide=True).delta.max()
+    return Fit(
+        theta, Result(StopReason.LP_OPTIMAL if done else StopReason.ITERATION_LIMIT, history)
+    )
+
+
+def smoothed_lp(fitting: Fitting, policy: Ints, *, price: float, max_iterations: int) -> Fit:
+    """Let each constraint be violated, at `price` times its state's weight.
+
+    This is the smoothed LP of Desai, Farias and Moallemi (2012), with a slack per pair. States that
+    are seldom visited no longer dictate the fit, and a0 is no longer a bound.
+    """
+    program = _Program(fitting, price)
+    program.add(policy, np.arange(fitting.count))
+    history: list[Record] = []
+    theta, done = _generate(program, 1e-7, max_iterations, history, most_new=fitting.count)
+    return Fit(
+        theta, Result(StopReason.LP_OPTIMAL if done else StopReason.ITERATION_LIMIT, history)
+    )
+
+
+def _generate(
+    program: "_Program",
+    tolerance: float,
+    max_iterations: int,
+    history: list[Record],
+    most_new: int | None = None,
+) -> tuple[Floats, bool]:
+    fitting = program.fitting
+    most_new = most_new or 50 + _NEW_PAIRS_PER_FUNCTION * fitting.size
+    for _ in range(max_iterations):
+        theta = program.solve()
+        policy, violations = fitting.improve(theta, divide=True)
+        worst = float(violations.max())
+        history.append({"a0": float(theta[0]), "pairs": program.pair_count, "violation": worst})
+        allowed = tolerance * max(abs(theta[0]), 1e-3 * program.reward_unit)
+        violated = np.flatnonzero(violations > allowed)
+        violated = violated[program.are_new(policy, violated)]
+        if not len(violated):
+            return theta, True
+        if len(violated) > most_new:
+            # The worst states are neighbours and say much the same, so take a spread of others too.
+            ranked = violated[np.argsort(-violations[violated])]
+            ranks = np.geomspace(1, len(ranked), 2 * most_new).astype(int) - 1
+            violated = np.sort(ranked[np.unique(ranks)])
+        program.add(policy, violated)
+    return theta, False
+
+
+class _Program:
+    """The dual: a flow for each pair, in balance as far as the basis can tell."""
+
+    def __init__(self, fitting: Fitting, price: float = np.inf) -> None:
+        self.fitting, self._price = fitting, price
+        # HiGHS has absolute tolerances, so it gets rewards and times of about 1.
+        rows, size = fitting.rows, fitting.size
+        rates = np.abs(rows.rewards / rows.times)
+        self.reward_unit = float(fitting.weights[rows.pair_states] @ rates or rates.max() or 1)
+        time_unit = float(np.median(rows.times))
+        self._units = self.reward_unit * np.r_[1.0, np.full(size - 1, time_unit)]
+        self._states: list[int] = []
+        self._lengths: list[float] = []
+        self._included: set[tuple[int, int]] = set()
+        self._highs = highspy.Highs()
+        for option, value in _OPTIONS.items():
+            self._highs.setOptionValue(option, value)
+        for side in ("primal", "dual"):
+            tolerance = 1e-9 if price == np.inf else 1e-7
+            self._highs.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
+        self._highs.addRows(size, np.zeros(size), np.zeros(size), 0, [], [], [])
+        self._minimize(np.eye(1, size)[0])
+        self._add_constraints(np.vstack([np.eye(size), -np.eye(size)]), np.full(2 * size, -_BOX))
+
+    @property
+    def pair_count(self) -> int:
+        return len(self._included)
+
+    def are_new(self, policy: Ints, states: Ints) -> Ints:
+        pairs = zip(states.tolist(), policy[states].tolist(), strict=True)
+        return np.flatnonzero([pair not in self._included for pair in pairs])
+
+    def add(self, policy: Ints, states: Ints) -> None:
+        for block, rewards, design in self.fitting.equations(policy, states):
+            scale = 1 / (design[:, 0] * self.reward_unit)
+            matrix = design * self._units * scale[:, None]
+            lengths = np.sqrt(np.abs(matrix).max(axis=1))
+            limits = lengths * self._price * np.maximum(self.fitting.weights[block], 1e-300)
+            self._add_constraints(matrix / lengths[:, None], rewards * scale / lengths, limits)
+            self._states += block.tolist()
+            self._lengths += lengths.tolist()
+            self._included.update(zip(block.tolist(), policy[block].tolist(), strict=True))
+
+    def solve(self) -> Floats:
+        for solver in ("simplex", "ipm"):
+            self._highs.setOptionValue("solver", solver)
+            self._highs.run()
+            status = self._highs.getModelStatus()
+            if status == highspy.HighsModelStatus.kOptimal:
+                return -np.array(self._highs.getSolution().row_dual) * self._units
+            self._highs.clearSolver()
+        raise LPFailedError(
+            f"HiGHS could not solve the LP ({self._highs.modelStatusToString(status)}). "
+            "Try a smaller basis, or more even weights."
+        )
+
+    def busiest_state(self) -> int:
+        flows = self._flows()[2 * self.fitting.size :] / self._lengths
+        return int(np.bincount(self._states, flows).argmax())
+
+    def hold_a0(self, a0: float, relative_to: int) -> None:
+        """From now on, keep a0 and minimize the weighted mean of w less w at one state."""
+        limit = a0 / self.reward_unit
+        self._add_constraints(-np.eye(1, self.fitting.size), np.array([-limit - 1e-10]))
+        objective = -self.fitting.functions(np.array([relative_to]))[0]
+        objective[0] = 0
+        self._minimize(objective)
+
+    def is_boxed_in(self) -> bool:
+        return bool(self._flows()[: 2 * self.fitting.size].max() > 1e-9)
+
+    def _flows(self) -> Floats:
+        return np.array(self._highs.getSolution().col_value)
+
+    def _minimize(self, objective: Floats) -> None:
+        for row, value in enumerate(objective.tolist()):
+            self._highs.changeRowBounds(row, value, value)
+
+    def _add_constraints(
+        self, matrix: Floats, floors: Floats, limits: Floats | None = None
+    ) -> None:
+        """`matrix @ theta >= floors`, each a column of the dual."""
+        count = len(matrix)
+        owners, places = np.nonzero(np.abs(matrix) > 1e-12)
+        self._highs.addCols(
+            count,
+            -floors,
+            np.zeros(count),
+            np.full(count, np.inf) if limits is None else limits,
+            len(places),
+            np.searchsorted(owners, np.arange(count)).astype(np.int32),
+            places.astype(np.int32),
+            matrix[owners, places],
+        )
+
+
+class LPFailedError(SojournError):
+    pass
+
+
+_OPTIONS: dict[str, bool | str | float] = {
+    "output_flag": False,
+    "presolve": "off",
+    "small_matrix_value": 1e-12,
+}

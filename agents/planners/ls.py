@@ -1,0 +1,94 @@
+"""The global least squares fit, and the nonlinear Galerkin equations: sections 2.5 and 3.5."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sojourn.agents.planners.fitting import Fit, Fitting
+from sojourn.agents.planners.line_search import exact_step, step_trying_one
+from sojourn.agents.planners.pia import bound_width, bounds_are_close
+from sojourn.agents.planners.projections import Projection, galerkin
+from sojourn.agents.result import Record, Result, StopReason
+from sojourn.envs.support.arrays import Floats
+
+
+def global_least_squares(
+    fitting: Fitting,
+    theta: Floats,
+    *,
+    project: Projection,
+    exact_search: bool,
+    tolerance: float,
+    max_iterations: int,
+) -> Fit:
+    """Minimize u of (2.15).
+
+    With the Galerkin projection, u measures only the part of the residual within the basis. It is
+    0 just where the nonlinear Galerkin equations hold, and full steps are policy iteration.
+    """
+    u = _objective(fitting, projected=project is galerkin)
+    height, small = u(theta), tolerance**2 * u(0 * theta)
+    history: list[Record] = [{"a0": float(theta[0]), "u": height}]
+    # Where the Galerkin equations do not hold, coming to rest is no success.
+    at_rest = StopReason.STALLED if project is galerkin else StopReason.NO_CHANGE
+    policy = None
+    for _ in range(max_iterations):
+        policy, _ = fitting.improve(theta, divide=False, keep=policy)
+        direction = project(fitting, policy) - theta  # (2.12)
+        if _is_negligible(direction, theta, 1e-10):
+            return Fit(theta, Result(StopReason.LOCAL_MINIMUM, history))
+        if exact_search:
+            step = exact_step(fitting, theta, direction)  # (2.16)
+        else:
+            step = step_trying_one(u, theta, direction, height)
+        before, lower = height, u(theta + step * direction)
+        if not lower < height:
+            return Fit(theta, Result(at_rest, history))
+        theta, height = theta + step * direction, lower
+        width = bound_width(fitting, theta)
+        history.append({"a0": float(theta[0]), "u": height, "step": step, "bound_width": width})
+        if height <= small:
+            return Fit(theta, Result(StopReason.SMALL_RESIDUAL, history))
+        if bounds_are_close(width, theta, tolerance):
+            return Fit(theta, Result(StopReason.BOUNDS_CLOSE, history))
+        if before - height <= tolerance * height:
+            return Fit(theta, Result(at_rest, history))
+    return Fit(theta, Result(StopReason.ITERATION_LIMIT, history))
+
+
+def successive_substitution(
+    fitting: Fitting, theta: Floats, *, tolerance: float, max_iterations: int
+) -> Fit:
+    """Iterate the fixed-point form of the nonlinear Galerkin equations. Discounted only."""
+    history: list[Record] = []
+    # A change this small leaves at most `tolerance` to go, if the map contracts as (2.1) does.
+    negligible = tolerance * float(fitting.rows.times.min())
+    for iteration in range(1, max_iterations + 1):
+        change = fitting.project(fitting.improve(theta, divide=False).delta)
+        theta = theta + change
+        size = float(np.linalg.norm(change))
+        if iteration & (iteration - 1) == 0:
+            history.append({"iteration": iteration, "a0": float(theta[0]), "change": size})
+        if _is_negligible(change, theta, negligible):
+            return Fit(theta, Result(StopReason.NO_CHANGE, history))
+        if size > 1e8 * history[0]["change"]:
+            return Fit(theta, Result(StopReason.DIVERGED, history))
+    return Fit(theta, Result(StopReason.ITERATION_LIMIT, history))
+
+
+def _objective(fitting: Fitting, projected: bool) -> Callable[[Floats], float]:
+    def u(theta: Floats) -> float:
+        residuals = fitting.improve(theta, divide=False).delta
+        if projected:
+            return float(np.square(fitting.project(residuals)).sum())
+        return float(fitting.weights @ np.square(residuals))  # (2.15)
+
+    return u
+
+
+def _is_negligible(change: Floats, theta: Floats, tolerance: float) -> bool:
+    # a0 and the rest have different units in the long run, so each is judged on its own too.
+    rest = np.linalg.norm(change[1:]) <= tolerance * np.linalg.norm(theta[1:]) + 1e-14 * abs(
+        theta[0]
+    )
+    return bool(rest and abs(change[0]) <= tolerance * np.linalg.norm(theta))

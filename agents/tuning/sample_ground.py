@@ -1,0 +1,85 @@
+"""Scoring policies by simulation on common random numbers, for models with no table."""
+
+import numpy as np
+
+from sojourn.agents.bases.features import Features
+from sojourn.agents.online.greedy_policy import myopic_policy
+from sojourn.agents.online.rollouts import Rollouts
+from sojourn.agents.online.scoring import rough_score, work_per_decision
+from sojourn.agents.planners.fitting import Fitting
+from sojourn.agents.planners.sampled import fit_sample
+from sojourn.agents.policies import as_policy
+from sojourn.agents.tuning.ground import Ground, Trial
+from sojourn.envs.engine.indexing import StateIndex
+from sojourn.envs.faces.codec import Codec
+from sojourn.envs.models.model import Model
+from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.support.arrays import Floats, Ints
+
+_WORK_PER_SCORE = 1.5e7  # outcomes looked at
+_WORK_PER_FITTING = 1e6
+_RUNS = 8
+_RECORDS = 16_000
+_EXPLORE = 0.03
+_OPENING_RUNS, _OPENING_STEPS = 100, 60
+
+
+class SampleGround(Ground):
+    resolution = 5e-4
+
+    def __init__(
+        self, model: Model, discount: float | None, generator: np.random.Generator
+    ) -> None:
+        super().__init__(model, discount, generator)
+        self._index = StateIndex(model.low, model.high, model.start_states)
+        self._scoring_seed = int(generator.integers(2**63))
+        self._near_start = self._visits(None, _OPENING_RUNS, _OPENING_STEPS, 1)
+        work = work_per_decision(model, self.states)
+        self._steps = int(np.clip(_WORK_PER_SCORE / work, 2e4, 1e6))
+        self.sample_size = int(np.clip(_WORK_PER_FITTING / work, 2000, 6000))
+
+    @property
+    def states(self) -> Ints:
+        return self._index.states
+
+    def reach(self) -> Ints:
+        return np.asarray(np.minimum(self.states.max(axis=0) + 1, self.model.high))
+
+    def opening(self) -> Trial:
+        """The best of the model's heuristics, if it has a stable one."""
+        rules = [as_policy(Codec(self.model), rule) for rule in self.model.heuristics().values()]
+        scores = [self._score(rule, self._steps // 4) for rule in rules]
+        if max(scores, default=-np.inf) == -np.inf:
+            return Trial(myopic_policy(self.model, self.discount), -np.inf, self._near_start)
+        rule = rules[int(np.argmax(scores))]
+        return Trial(rule, -np.inf, self._long_visits(rule))
+
+    def assess(self, policy: StatePolicy, best: Trial) -> Trial:
+        # A short run exposes a bad policy. What matters then is the way by which it goes wrong.
+        glimpse = self._score(policy, self._steps // 20)
+        if glimpse < best.score - 0.5 * abs(best.score) or glimpse == -np.inf:
+            score = (
+                min(glimpse, best.score - abs(best.score)) if np.isfinite(best.score) else glimpse
+            )
+            return Trial(policy, score, self._visits(policy, _RUNS, 10 * _OPENING_STEPS, 2))
+        return Trial(policy, self._score(policy, self._steps), self._long_visits(policy))
+
+    def _score(self, policy: StatePolicy, steps: int) -> float:
+        return rough_score(self.model, policy, self.discount, steps, self._scoring_seed)
+
+    def _long_visits(self, policy: StatePolicy) -> Floats:
+        steps = self._steps // 3
+        return self._visits(policy, _RUNS, steps // _RUNS, max(steps // _RECORDS, 1))
+
+    def _visits(self, policy: StatePolicy | None, runs: int, steps: int, every: int) -> Floats:
+        rollouts = Rollouts(
+            self.model, policy, runs, self.generator, discount=self.discount, explore=_EXPLORE
+        )
+        rollouts.run(steps, record_every=every)
+        counts = np.bincount(self._index.add(rollouts.visited))
+        return self.padded(counts / counts.sum())
+
+    def _fitting(
+        self, features: Features, chosen: Ints, weights: Floats, zero_at: Ints | None
+    ) -> Fitting:
+        return fit_sample(features, self.discount, self.states[chosen], weights, zero_at)

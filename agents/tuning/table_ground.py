@@ -1,0 +1,69 @@
+"""Scoring policies exactly, by where they spend their time."""
+
+import numpy as np
+
+from sojourn.agents.bases.features import Features
+from sojourn.agents.bellman.step import greedy
+from sojourn.agents.chains.chain import Chain
+from sojourn.agents.online.greedy_policy import FittedValue, GreedyPolicy, myopic_policy
+from sojourn.agents.planners.fitting import Fitting
+from sojourn.agents.tuning.ground import Ground, Trial
+from sojourn.envs.models.model import Model
+from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.support.arrays import Floats, Ints
+
+_ACCURACY = 1e-8
+_OPENING_STEPS = 30
+_STRAY_STEPS, _STRAY_SHARE = 2, 0.3
+
+
+class TableGround(Ground):
+    resolution = 2e-5
+    sample_size = 4000
+
+    def __init__(
+        self, model: Model, discount: float | None, generator: np.random.Generator
+    ) -> None:
+        super().__init__(model, discount, generator)
+        self.rows = model.table.rows(discount)
+        self._start = model.table.start_distribution
+        self._best_shares: Floats | None = None
+
+    @property
+    def states(self) -> Ints:
+        return self.rows.states
+
+    def reach(self) -> Ints:
+        return self.model.high
+
+    def opening(self) -> Trial:
+        visits = self._stray(self._start, _OPENING_STEPS, 1.0)
+        return Trial(myopic_policy(self.model, self.discount), -np.inf, visits)
+
+    def assess(self, policy: StatePolicy, best: Trial) -> Trial:
+        assert isinstance(policy, GreedyPolicy)
+        pairs, delta = greedy(self.rows, policy._fitted.at(self.states))
+        own = self.rows.take_pairs(pairs)
+        shares, accurate = Chain(own).time_shares(self._start, _ACCURACY, self._best_shares)
+        score = float(shares @ (own.rewards / own.times)) if accurate else -np.inf
+        if score > best.score:
+            self._best_shares = shares
+        visits = self._stray(shares / own.times, _STRAY_STEPS, _STRAY_SHARE)
+        return Trial(policy, score, visits, float(np.ptp(delta)))
+
+    def greatest_delta(self, fitted: FittedValue) -> float:
+        return float(greedy(self.rows, fitted.at(self.states)).delta.max())
+
+    def _stray(self, visits: Floats, steps: int, share: float) -> Floats:
+        """Add where random actions lead, since the greedy rule compares w at those states too."""
+        rows = self.model.table.rows()
+        choices, total = np.diff(rows.pair_starts), visits.copy()
+        for _ in range(steps):
+            visits = share * (visits / choices)[rows.pair_states] @ rows.transitions
+            total += visits
+        return np.asarray(total / total.sum())
+
+    def _fitting(
+        self, features: Features, chosen: Ints, weights: Floats, zero_at: Ints | None
+    ) -> Fitting:
+        return Fitting(self.rows.take_states(chosen), features, weights, zero_at)

@@ -1,0 +1,42 @@
+"""Telling the user when a tuned policy is poor. Nothing here feeds back into a fit."""
+
+import warnings
+
+import numpy as np
+
+from sojourn.agents.bellman.bounds import accurate_value
+from sojourn.agents.bellman.step import greedy
+from sojourn.agents.exact.policy_iteration import policy_iteration, value_scale
+from sojourn.agents.online.greedy_policy import FittedValue
+from sojourn.envs.models.model import Model
+from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.tables.rows import Rows
+
+POOR = 0.05
+_TOLERANCE = 5e-3
+
+
+def checks_cheaply(rows: Rows) -> bool:
+    """Whether tightening the bounds costs little beside the fit. Otherwise it waits to be asked."""
+    return rows.count <= 50_000 and rows.transitions.nnz <= 10_000_000
+
+
+def shortfall(model: Model, rows: Rows, fitted: FittedValue) -> float:
+    """The relative distance, from the start, between the limits of the tightened bounds."""
+    pairs = greedy(rows, fitted.at(rows.states)).pairs
+    own = accurate_value(rows.take_pairs(pairs), _TOLERANCE)
+    optimum = policy_iteration(rows, _TOLERANCE, 30, (pairs, own)).value
+    start, discounted = model.table.start_distribution, rows.discount is not None
+    lower, upper = (start @ (each.a0 + discounted * each.relative) for each in (own, optimum))
+    return float((upper - lower) / np.max([abs(lower), abs(upper), value_scale(rows, optimum)]))
+
+
+def warn_if_poor(agent: object, gap: float) -> None:
+    if gap > POOR:
+        warnings.warn(
+            f"The tightened bounds put this {type(agent).__name__}'s policy about {gap:.0%} from "
+            "the optimum. Pass a basis that suits the problem, try another seed or planner, or "
+            "use ExactAgent, since the table fits.",
+            SojournWarning,
+            stacklevel=3,
+        )
