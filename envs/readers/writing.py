@@ -36,7 +36,7 @@ def write_model_file(table: TransitionTable, path: PathLike) -> None:
         raise columns.too_large(name, "actions", MAX_ACTIONS)
     limit = columns.MAX_ROWS if suffix == ".csv" else columns.EXCEL_ROWS - 1
     too_long = TooLargeError(
-        f"{table.name} has more than {limit:,} outcomes, the most that a {suffix} model file holds. "
+        f"{table.name} has more than {limit:,} outcomes, the most that a {suffix} file holds. "
         "Save the table's arrays instead, or make the problem smaller."
     )
     if table.transitions.nnz > limit:

@@ -1,0 +1,165 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from quantecon.markov import DiscreteDP
+
+from sojourn.agents import ExactAgent
+from sojourn.envs import SemiMarkovEnv, SojournError, SojournWarning, TransitionTable
+from sojourn.evaluation import evaluate
+
+IDS = [
+    "FrozenLake-v1",
+    "FrozenLake8x8-v1",
+    "CliffWalking-v1",
+    "CliffWalkingSlippery-v1",
+    "Taxi-v4",
+]
+
+
+class Offset(gym.Env):
+    """Action -1 stays. Action 0 moves to the other state, and pays 3 if that is state 1."""
+
+    def __init__(self, starts=(2,)):
+        self.observation_space = gym.spaces.Discrete(2, start=1)
+        self.action_space = gym.spaces.Discrete(2, start=-1)
+        self.starts = starts
+        self.P = {
+            1: {-1: [(1.0, 1, 2.0, False)], 0: [(1.0, 2, 0.0, False)]},
+            2: {-1: [(1.0, 2, 0.0, False)], 0: [(1.0, 1, 3.0, False)]},
+        }
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self.np_random.choice(self.starts), {}
+
+
+@pytest.mark.parametrize("name", IDS)
+def test_values_agree_with_quantecon(name):
+    env = gym.make(name)
+    count, actions = env.observation_space.n, env.action_space.n
+    rewards, moves = np.zeros((count + 1, actions)), np.zeros((count + 1, actions, count + 1))
+    moves[count, :, count] = 1
+    for state, offered in env.unwrapped.P.items():
+        for action, outcomes in offered.items():
+            for probability, target, reward, terminated in outcomes:
+                rewards[state, action] += probability * reward
+                moves[state, action, count if terminated else target] += probability
+    expected = DiscreteDP(rewards, moves, 0.99).solve("policy_iteration").v[:count]
+    agent = ExactAgent(env, discount=0.99).learn()
+    assert agent.value(np.arange(count)) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "discount"),
+    [
+        ("FrozenLake-v1", 0.95),
+        ("FrozenLake-v1", None),
+        ("CliffWalkingSlippery-v1", 0.95),
+        ("Taxi-v4", 0.95),
+        ("Taxi-v4", None),
+    ],
+)
+def test_rollouts_in_gymnasiums_own_environment_agree_with_the_value(name, discount):
+    env = gym.make(name, max_episode_steps=-1)
+    agent = ExactAgent(env, discount=discount).learn()
+    value = evaluate(env, agent, discount=discount).value
+    policy = agent.predict(np.arange(env.observation_space.n))[0].tolist()
+    env.reset(seed=0)
+    errors = []
+    for _ in range(400):
+        observation, rewards, terminated = env.reset()[0], [], False
+        while not terminated:
+            assert len(rewards) < 10_000
+            observation, reward, terminated, _, _ = env.step(policy[observation])
+            rewards.append(reward)
+        if discount is None:
+            errors.append(sum(rewards) - value * len(rewards))
+        else:
+            errors.append(rewards @ discount ** np.arange(len(rewards)) - value)
+    assert abs(np.mean(errors)) < 4 * np.std(errors) / np.sqrt(len(errors))
+
+
+def test_cliff_walking_ends_where_gymnasium_says():
+    agent = ExactAgent(gym.make("CliffWalking-v1"), discount=0.9).learn()
+    assert agent.value(36) == pytest.approx(-7.4581, abs=1e-4)
+
+
+def test_in_the_long_run_cliff_walking_gains_nothing_by_ending():
+    assert ExactAgent(gym.make("CliffWalking-v1")).learn().gain == pytest.approx(-1)
+
+
+def test_in_the_long_run_an_episode_restarts_at_no_delay():
+    env = gym.make("FrozenLake-v1", is_slippery=False)
+    table = TransitionTable.from_gymnasium(env)
+    for form in (env, table, SemiMarkovEnv(table)):
+        assert ExactAgent(form).learn().gain == pytest.approx(1 / 6)  # the goal is 6 steps away
+
+
+@pytest.mark.parametrize("discount", [None, 0.9])
+def test_a_policy_is_shown_only_gymnasiums_own_observations(discount):
+    actions = np.array([1, 2, 1, 0, 1, 0, 1, 0, 2, 1, 1, 0, 0, 2, 2, 0])
+    env = gym.make("FrozenLake-v1", is_slippery=False)
+    result = evaluate(env, lambda observation: actions[observation], discount=discount)
+    assert result.value == pytest.approx(1 / 6 if discount is None else 0.9**5)
+
+
+def test_a_next_state_listed_twice_adds_up():
+    table = TransitionTable.from_gymnasium(gym.make("FrozenLake-v1"))
+    assert table.transitions[[0]].toarray()[0, [0, 4]] == pytest.approx([2 / 3, 1 / 3])
+
+
+def test_the_table_plays_episodes_from_the_start_distribution():
+    taxi = gym.make("Taxi-v4")
+    table = TransitionTable.from_gymnasium(taxi)
+    assert table.start_distribution == pytest.approx([*taxi.unwrapped.initial_state_distrib, 0])
+    env = SemiMarkovEnv(table)
+    env.reset(options={"state": taxi.unwrapped.encode(0, 0, 4, 0)})
+    assert env.step(5)[:3] == (500, 20, True)
+    assert table.state_label([500]) == "end"
+
+
+def test_offsets_of_discrete_spaces_are_kept():
+    env = SemiMarkovEnv(TransitionTable.from_gymnasium(Offset()))
+    assert env.observation_space == Offset().observation_space
+    assert env.action_space == Offset().action_space
+    assert env.reset(seed=0)[0] == 2
+    assert dict(env.P) == Offset().P
+    agent = ExactAgent(Offset(), discount=0.5).learn()
+    assert agent.predict([1, 2])[0].tolist() == [-1, 0]
+    assert agent.value([1, 2]) == pytest.approx([4, 5])
+
+
+def test_a_random_start_that_is_not_stated_is_estimated_with_a_warning():
+    with pytest.warns(SojournWarning, match="no initial_state_distrib"):
+        table = TransitionTable.from_gymnasium(Offset(starts=(1, 2)))
+    assert table.start_distribution == pytest.approx([0.5, 0.5], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "message"),
+    [
+        ("Blackjack-v1", {}, "Blackjack-v1 has no transition table"),
+        ("CartPole-v1", {}, "no transition table"),
+        ("Taxi-v4", {"fickle_passenger": True}, "fickle passenger"),
+    ],
+)
+def test_an_environment_without_a_true_table_is_refused(name, arguments, message):
+    with pytest.raises(SojournError, match=message):
+        TransitionTable.from_gymnasium(gym.make(name, **arguments))
+
+
+@pytest.mark.parametrize(
+    ("offered", "message"),
+    [
+        ({0: [(0.5, 1, 0, False)]}, "state 2, action 0 sum to 0.5"),
+        ({0: [(1, 0, 0, False)]}, r"P\[2\]\[0\] leads to 0"),
+        ({0: [(1, 1, 0)]}, r"cannot read P\[2\]\[0\]"),
+        ({1: [(1, 1, 0, False)]}, r"cannot read P\[2\]"),
+        ({}, "state 2 has no legal action"),
+    ],
+)
+def test_a_faulty_table_is_refused_by_place(offered, message):
+    env = Offset()
+    env.P[2] = offered
+    with pytest.raises(SojournError, match=message):
+        TransitionTable.from_gymnasium(env)
