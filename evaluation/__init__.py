@@ -5,9 +5,23 @@ from typing import TYPE_CHECKING
 from sojourn.envs.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from sojourn.evaluation.comparison.compare import compare
+    from sojourn.evaluation.comparison.result import Comparison
     from sojourn.evaluation.exact import evaluate
     from sojourn.evaluation.simulation import simulate
+    from sojourn.evaluation.studies.result import StudyResult
+    from sojourn.evaluation.studies.run import run_study
 
-__all__ = ["evaluate", "simulate"]
+__all__ = ["Comparison", "StudyResult", "compare", "evaluate", "run_study", "simulate"]
 
-__getattr__ = lazy_exports(__name__, {"evaluate": "exact", "simulate": "simulation"})
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "Comparison": "comparison.result",
+        "StudyResult": "studies.result",
+        "compare": "comparison.compare",
+        "evaluate": "exact",
+        "run_study": "studies.run",
+        "simulate": "simulation",
+    },
+)

@@ -1,0 +1,117 @@
+"""The commands and their options."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sojourn.evaluation.cli import terminal
+from sojourn.evaluation.cli.values import count
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_set = click.option(
+    "--set", "pairs", metavar="NAME=VALUE", multiple=True, help="An argument of the problem."
+)
+_discount = click.option(
+    "--discount",
+    type=float,
+    metavar="X",
+    help="The factor per unit of time. Without it, the long run.",
+)
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, which is in rewards.")
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        with terminal.session():
+            return super().invoke(ctx)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="sojourn", prog_name="sojourn")
+def main() -> None:
+    """Solve semi-Markov decision problems, and tell how good any policy is."""
+
+
+@main.command("list")
+@_json
+def list_all(as_json: bool) -> None:
+    """List the problems, agents and standard studies."""
+    from sojourn.evaluation.cli import listing
+
+    listing.run(as_json)
+
+
+@main.command()
+@click.argument("problem")
+@_set
+@click.option(
+    "--agent", default="pia", metavar="NAME", help="A planner from 'list'. By default pia."
+)
+@click.option("--degree", type=int, metavar="N", help="Use the polynomials of this degree.")
+@_discount
+@click.option("--seed", type=int, default=0, metavar="N", help="The agent's seed.")
+@click.option("--seconds", type=float, metavar="X", help="The budget of the search agent.")
+@click.option("--save", type=_FILE, help="Write the agent to this file.")
+@_json
+def solve(**options: Any) -> None:
+    """Find a policy, and bound its distance from the optimum.
+
+    PROBLEM is a name from 'sojourn list', a Gymnasium id with a table such as FrozenLake-v1, or a
+    CSV or Excel file with a row for each outcome.
+    """
+    from sojourn.evaluation.cli import solving
+
+    solving.run(**options)
+
+
+@main.command()
+@click.argument("agent_file", type=_FILE)
+@click.option("--steps", type=count, default="1e6", metavar="N", help="Decisions. 1e6 by default.")
+@click.option("--seed", type=int, default=0, metavar="N", help="The simulation's seed.")
+@click.option("--control", is_flag=True, help="Narrow the interval with a planner's w.")
+@click.option("--out", type=_FILE, help="Write a run: 100,000 steps at most as .csv, 200 as .gif.")
+@_json
+def rollout(**options: Any) -> None:
+    """Simulate a saved agent, and report its mean and interval."""
+    from sojourn.evaluation.cli import rolling_out
+
+    rolling_out.run(**options)
+
+
+@main.command()
+@click.argument("problem_or_study")
+@_set
+@click.option(
+    "--agents",
+    metavar="A,B,...",
+    help="Agents, heuristics by name, 'heuristics' or 'random'. By default exact,lp,pia,ls,ppo.",
+)
+@_discount
+@click.option("--seeds", type=int, metavar="N", help="Training seeds for each agent. 1 by default.")
+@click.option("--seed", type=int, metavar="N", help="The first seed. 0 by default.")
+@click.option("--steps", type=count, metavar="N", help="Of each simulation. 1e6 by default.")
+@click.option("--train-steps", type=count, metavar="N", help="The budget of each learner.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Write the tables, the picture and the report here. For a study, results/NAME by default.",
+)
+@click.option(
+    "--workers", type=int, metavar="N", help="A study's processes. One a core by default."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run a study on this Dask cluster.")
+@_json
+def compare(**options: Any) -> None:
+    """Compare agents on a problem, or run a study.
+
+    PROBLEM_OR_STUDY is a problem as for 'solve', a .toml file, standard-quick or standard-full.
+    A study goes on from the runs that its folder holds. If a run fails, the exit code is 1.
+    """
+    from sojourn.evaluation.cli import comparing
+
+    comparing.run(**options)

@@ -1,0 +1,169 @@
+"""`sojourn solve`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import gymnasium as gym
+
+from sojourn.agents.agent import Agent
+from sojourn.agents.result import Record
+from sojourn.agents.storage import AGENT_KINDS
+from sojourn.envs.support.arguments import check_choice, check_integer
+from sojourn.envs.support.errors import SojournError
+from sojourn.evaluation.cli.terminal import say
+from sojourn.evaluation.cli.values import named_values
+from sojourn.evaluation.comparison.making import make_planner, settings_of
+from sojourn.evaluation.comparison.problem import Problem, is_model_file, open_problem
+from sojourn.evaluation.comparison.records import Scoring, json_text, shortfall
+from sojourn.evaluation.comparison.reference import TOLERANCE, upper_bound
+from sojourn.evaluation.comparison.stopwatch import stopwatch
+from sojourn.evaluation.exact import evaluate
+from sojourn.evaluation.report import wording
+from sojourn.evaluation.report.publication import require_writable
+from sojourn.evaluation.report.tables import Table, wrapped
+
+_STEPS_WITHOUT_A_TABLE = 1_000_000
+_LISTED_FROM_THE_CATALOGUE, _LISTED_OTHERWISE = 60, 1000  # states
+
+
+def run(
+    problem: str,
+    pairs: tuple[str, ...],
+    agent: str,
+    degree: int | None,
+    discount: float | None,
+    seed: int,
+    seconds: float | None,
+    save: Path | None,
+    as_json: bool,
+) -> None:
+    made = AGENT_KINDS[check_choice("agent for solve", agent, AGENT_KINDS)]
+    options = {"degree": degree, "seconds": seconds}
+    settings = {name: value for name, value in options.items() if value is not None}
+    for name in settings.keys() - set(settings_of(made)):
+        raise SojournError(f"--{name} does not apply to the {agent} agent. Leave it out.")
+    if save is not None:
+        require_writable(save.parent)
+    posed = Problem(open_problem(problem, named_values(pairs, is_model_file(problem))), discount)
+    (solver,) = make_planner(posed, made, [check_integer("seed", seed)], settings)
+    with stopwatch() as watch:
+        solver.learn()
+        spent = watch.seconds
+    if save is not None:
+        solver.save(save)
+        say(f"Saved the agent to {save}.")
+    found = {
+        "problem": posed.model.name,
+        "arguments": posed.arguments,
+        "discount": posed.discount,
+        "costs": posed.model.costs,
+        "agent": agent,
+        "stop_reason": solver.result.stop_reason,
+        "converged": solver.result.converged,
+        "seconds": spent,
+        "stored_numbers": solver.stored_numbers,
+        "fitted_gain": solver.gain,
+    }
+    if posed.table is None:
+        found |= _estimates(posed, solver, seed)
+    else:
+        found |= _exact_figures(posed, solver, as_json)
+    click.echo(json_text(found) if as_json else _text(found))
+
+
+def _exact_figures(problem: Problem, solver: Agent, as_json: bool) -> Record:
+    model, discount = problem.model, problem.discount
+    evaluation = evaluate(problem.env, solver, discount=discount)
+    plain, tight = solver.bounds(), solver.bounds(TOLERANCE)
+    count = _own_states(problem, len(evaluation.actions))
+    ends = {"lower": tight.lower, "upper": tight.upper}
+    ends |= {"plain_lower": plain.lower, "plain_upper": plain.upper}
+    found = {
+        "value": evaluation.value,
+        **(
+            {"gain": evaluation.gain} if discount is None else {"values": evaluation.values[:count]}
+        ),
+        **{name: end if discount is None else end[:count] for name, end in ends.items()},
+        "proved": True,
+        "at_start": {name: problem.at_start(end) for name, end in ends.items()},
+        "n_states": count,
+    }
+    value, best = map(problem.without_noise, (evaluation.value, problem.at_start(tight.upper)))
+    found["gap"] = shortfall(value, best, 4 * TOLERANCE)
+    most = _LISTED_FROM_THE_CATALOGUE if problem.arguments else _LISTED_OTHERWISE
+    if as_json or count <= most:
+        found["states"] = [
+            model.state_label(at) for at in model.table.state_vectors[:count].tolist()
+        ]
+        found["policy"] = [model.action_label(act) for act in evaluation.actions[:count].tolist()]
+        found["relative_values" if discount is None else "values"] = evaluation.values[:count]
+    return found
+
+
+def _own_states(problem: Problem, count: int) -> int:
+    """Gymnasium's states, without the one that we add for the end of an episode."""
+    space = getattr(problem.env, "observation_space", None)
+    return min(int(space.n), count) if isinstance(space, gym.spaces.Discrete) else count
+
+
+def _estimates(problem: Problem, solver: Agent, seed: int) -> Record:
+    from sojourn.evaluation.simulation import simulate
+
+    scoring = Scoring(_STEPS_WITHOUT_A_TABLE, seed)
+    steps, seed = scoring.steps, scoring.simulation_seed
+    simulation = simulate(problem.env, solver, steps=steps, seed=seed, discount=problem.discount)
+    bounds = solver.bounds()
+    return {
+        "value": simulation.mean,
+        **({"gain": simulation.mean} if problem.discount is None else {"values": None}),
+        "half_width": simulation.half_width,
+        "stable": simulation.stable,
+        "lower": bounds.lower,
+        "upper": bounds.upper,
+        "proved": bounds.proved,
+        "optimum_at_most": upper_bound(problem, None),
+    }
+
+
+def _text(found: Record) -> str:
+    costs, discount = found["costs"], found["discount"]
+    value = wording.shown(found["value"], costs)
+    bounds = wording.bounds_name(discount, found["proved"])
+
+    def between(lower: Any, upper: Any) -> str:
+        return wording.span(*wording.shown_ends(lower, upper, costs))
+
+    facts = {
+        "Agent": f"{found['agent']} ({found['stop_reason']}), {found['stored_numbers']:,} numbers, "
+        f"{wording.duration(found['seconds'])}"
+    }
+    if "at_start" in found:
+        ends = found["at_start"]
+        facts["Its policy"] = f"{wording.number(value)}, exactly"
+        facts[bounds] = between(ends["plain_lower"], ends["plain_upper"])
+        facts["Tightened"] = between(ends["lower"], ends["upper"])
+        facts["Gap to the optimum"] = wording.percent(found["gap"])
+    else:
+        simulated = f"{wording.interval(value, found['half_width'])} (simulated, 95%)"
+        facts["Its policy"] = simulated if found["stable"] else "unstable"
+        facts[bounds] = f"{between(found['lower'], found['upper'])}, from sampled states"
+        facts["The optimum"] = between(None, found["optimum_at_most"])
+    title = wording.title(found["problem"], found["arguments"], costs, discount)
+    parts = [wrapped(title), "\n".join(f"{key:<22}{fact}" for key, fact in facts.items() if fact)]
+    if "policy" in found:
+        parts.append(_policy(found).text())
+    elif "n_states" in found:
+        parts.append(f"--json lists the action in each of the {found['n_states']:,} states.")
+    return "\n\n".join(parts)
+
+
+def _policy(found: Record) -> Table:
+    relative = "relative_values" in found
+    values = wording.shown(found["relative_values" if relative else "values"], found["costs"])
+    title = ("relative " if relative else "") + ("cost" if found["costs"] else "value")
+    largest = float(abs(values).max())
+    cells = [wording.number(value, largest) for value in values.tolist()]
+    return Table(
+        {"State": found["states"], "Action": found["policy"], title.capitalize(): cells}, 2
+    )

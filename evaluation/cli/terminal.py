@@ -1,0 +1,122 @@
+"""Standard error: progress, warnings and errors. Results alone go to standard output."""
+
+import io
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.progress import Advance, listening
+
+BAD_INPUT, INTERRUPTED = 2, 130
+_SECONDS_BETWEEN_LINES = 15
+
+
+def say(message: str) -> None:
+    """One line, whatever the message holds."""
+    line = " ".join(message.split())
+    shown = (each if each.isprintable() else ascii(each)[1:-1] for each in line)
+    click.echo("".join(shown), file=sys.stderr)  # a live display replaces sys.stderr
+
+
+@contextmanager
+def session() -> Iterator[None]:
+    """Show progress and warnings, and turn bad input and Ctrl-C into exit codes."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the encoding
+    said: set[str] = set()
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            say(f"Warning: {message}")
+
+    try:
+        with warnings.catch_warnings(), listening(_Bars() if sys.stderr.isatty() else _Lines()):
+            warnings.simplefilter("always", SojournWarning)
+            warnings.showwarning = show_warning
+            yield
+    except SojournError as error:
+        say(f"Error: {error}")
+        raise SystemExit(BAD_INPUT) from None
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "sojourn"
+        say(f"Error: {error.format_message()} See '{command} --help'.")
+        raise SystemExit(BAD_INPUT) from None
+    except MemoryError:
+        say("Error: Memory ran out. Make the problem smaller.")
+        raise SystemExit(BAD_INPUT) from None
+    except BaseException as error:
+        if not _is_interrupt(error):
+            raise
+        say("Interrupted.")
+        raise SystemExit(INTERRUPTED) from None
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Compiled code and imports may hand Ctrl-C on as the cause of another error."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+class _Bars:
+    """A bar for each open task, which goes when the task ends."""
+
+    def __init__(self) -> None:
+        self._display: Any = None
+
+    @contextmanager
+    def __call__(self, description: str, total: float | None) -> Iterator[Advance]:
+        if self._display is None:
+            from rich import progress
+            from rich.console import Console
+
+            self._display = progress.Progress(
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.TaskProgressColumn(),
+                progress.TimeElapsedColumn(),
+                console=Console(file=sys.stderr),
+                transient=True,
+                redirect_stdout=False,
+            )
+        display = self._display
+        task = display.add_task(description, total=total)
+        try:
+            display.start()
+            yield lambda amount: display.advance(task, amount)
+        finally:
+            display.remove_task(task)
+            if not display.tasks:
+                display.stop()
+
+
+class _Lines:
+    """For a log file: now and then, a line on the open tasks."""
+
+    def __init__(self) -> None:
+        self._open: list[list[Any]] = []
+        self._last = time.monotonic()
+
+    @contextmanager
+    def __call__(self, description: str, total: float | None) -> Iterator[Advance]:
+        task: list[Any] = [description, total, 0.0]
+
+        def advance(amount: float) -> None:
+            task[2] += amount
+            if time.monotonic() - self._last > _SECONDS_BETWEEN_LINES:
+                self._last = time.monotonic()
+                parts = (f"{name} {done / of:.0%}" if of else name for name, of, done in self._open)
+                say(" > ".join(parts))
+
+        self._open.append(task)
+        try:
+            yield advance
+        finally:
+            self._open.pop()

@@ -1,0 +1,1 @@
+"""Several policies on one problem: training them, scoring them, and what comes of it."""

@@ -1,0 +1,71 @@
+"""Training and scoring several policies on one problem."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from sojourn.envs.support.arguments import check_integer
+from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.progress import track
+from sojourn.evaluation.comparison.entrants import enter
+from sojourn.evaluation.comparison.problem import Problem
+from sojourn.evaluation.comparison.records import Scoring
+from sojourn.evaluation.comparison.reference import find_reference
+from sojourn.evaluation.comparison.result import Comparison
+from sojourn.evaluation.comparison.runs import describe, perform
+from sojourn.evaluation.comparison.views import check_axes
+
+DEFAULT_STEPS = 1_000_000
+MAX_SEEDS = 1000
+
+
+def compare(
+    env: Any,
+    agents: Any = None,
+    *,
+    discount: float | None = None,
+    seeds: int = 1,
+    seed: int = 0,
+    steps: int = DEFAULT_STEPS,
+    train_steps: int | None = None,
+    map_over: Sequence[str] | None = None,
+) -> Comparison:
+    """Score policies by simulation and, if the problem has a table, exactly.
+
+    Args:
+        env: An environment, a model or a table.
+        agents: A list, or a dict from your own names. Each entry is the name of an agent or of a
+            heuristic, "heuristics" for all of those, "random", an agent, any object with `predict`,
+            a function, or a list of policies from several seeds. An agent that has not learned yet
+            learns here. By default: exact, lp, pia, ls and ppo.
+        discount: The factor per unit of time, or None for the long run.
+        seeds: How many times to train each agent that is given by name.
+        seed: The first training seed. The simulation's own seed is derived from it.
+        steps: The length of each policy's simulation.
+        train_steps: The budget of each learner that is given by name. By default its own.
+        map_over: The names of the two coordinates over which policies are drawn.
+    """
+    problem = Problem(env, discount)
+    scoring = Scoring(check_integer("steps", steps, 1), check_integer("seed", seed))
+    training = range(scoring.seed, scoring.seed + check_integer("seeds", seeds, 1, MAX_SEEDS))
+    if train_steps is not None:
+        train_steps = check_integer("train_steps", train_steps, 1)
+    axes = check_axes(problem.model, map_over)
+    entrants = enter(problem, agents, training, train_steps)
+
+    runs = []
+    reference = find_reference(problem, scoring, axes)
+    queue = [(name, policy) for name, policies in entrants.items() for policy in policies]
+    with track(f"Comparing on {reference.name}", len(queue)) as advance:
+        for name, policy in queue:
+            try:
+                run = perform(problem, name, policy, scoring, reference.view)
+            except SojournError as error:  # the others' training should not be lost with it
+                run = replace(describe(name, policy), error=str(error))
+                warnings.warn(f"{name} failed: {error}", SojournWarning, stacklevel=2)
+            for message in run.warnings:
+                warnings.warn(f"{name}: {message}", SojournWarning, stacklevel=2)
+            runs.append(run)
+            advance(1)
+    return Comparison(reference, scoring, runs, entrants)

@@ -1,0 +1,147 @@
+"""From the names and objects that a user lists to policies with names. Nothing learns here."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sojourn.agents.agent import Agent
+from sojourn.agents.baselines import BASELINES, Baseline
+from sojourn.agents.policies import as_policy
+from sojourn.agents.storage import AGENT_KINDS
+from sojourn.envs.models.policy import Rule
+from sojourn.envs.support.arguments import unknown
+from sojourn.envs.support.arrays import Array
+from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.tables.size import estimate_size
+from sojourn.evaluation.comparison.making import make_planner
+from sojourn.evaluation.comparison.problem import Problem
+
+DEFAULT_AGENTS = ("exact", "lp", "pia", "ls", "ppo")
+HEURISTICS, RANDOM = "heuristics", "random"
+
+
+class RandomPolicy:
+    """Each station takes any of its legal choices, with equal chances."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._codec, self._generator = problem.codec, np.random.default_rng(seed)
+
+    def predict(self, observations: Array, action_masks: Array) -> tuple[Array, None]:
+        choices = self._codec.model.choices
+        draws = np.where(action_masks, self._generator.random(action_masks.shape), -1.0)
+        picked = [part.argmax(axis=1) for part in np.split(draws, np.cumsum(choices)[:-1], axis=1)]
+        return self._codec.to_actions(np.asarray(np.ravel_multi_index(picked, choices))), None
+
+
+def enter(
+    problem: Problem, agents: Any, seeds: Sequence[int], train_steps: int | None
+) -> dict[str, list[Any]]:
+    """For each name in the table, its policy for each seed."""
+    if agents is None:
+        agents = _defaults(problem)
+    entrants: dict[str, list[Any]] = {}
+    for label, entry in _listed(problem, agents):
+        if isinstance(entry, str | type):
+            policies = make_policies(problem, entry, seeds, train_steps)
+        else:
+            policies = list(entry) if isinstance(entry, list | tuple) else [entry]
+        if not policies:
+            raise SojournError("A list of policies, one for each seed, must not be empty.")
+        for policy in policies:
+            _check(problem, policy)
+        label = label or (entry if isinstance(entry, str) else _name_of(policies[0]))
+        entrants[unused_name(label, entrants)] = policies
+    if not entrants:
+        raise SojournError(f"There is nothing to compare on {problem.model.name}. Name an agent.")
+    return entrants
+
+
+def make_policies(
+    problem: Problem,
+    kind: str | type,
+    seeds: Sequence[int],
+    train_steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> list[Any]:
+    """An agent for each seed, or a single policy if the seed would make no difference."""
+    classes: dict[str, type] = {**AGENT_KINDS, **BASELINES}
+    if isinstance(kind, str) and kind not in classes:
+        rules = {RANDOM: RandomPolicy(problem, seeds[0]), **problem.model.heuristics()}
+        if kind not in rules:
+            raise unknown("agent", kind, [*classes, HEURISTICS, *rules])
+        if settings:
+            raise SojournError(f"{kind} has no settings. Leave them out.")
+        return [rules[kind]]
+    made = classes[kind] if isinstance(kind, str) else kind
+    if issubclass(made, Agent):
+        return make_planner(problem, made, seeds, settings or {})
+    if not issubclass(made, Baseline):
+        raise SojournError(f"Pass an instance of {made.__name__}, not the class.")
+    return [
+        made(
+            problem.env, discount=problem.discount, steps=train_steps, seed=seed, settings=settings
+        )
+        for seed in seeds
+    ]
+
+
+def family_of(policy: Any) -> str:
+    if isinstance(policy, Agent):
+        return "exact" if policy.kind == "exact" else "planner"
+    if isinstance(policy, Baseline):
+        return "learner"
+    return "heuristic" if isinstance(policy, Rule) else "other"
+
+
+def is_unlearned(policy: Any) -> bool:
+    if isinstance(policy, Agent):
+        return policy._result is None
+    return isinstance(policy, Baseline) and not policy._has_policy
+
+
+def unused_name(name: str, taken: Mapping[str, Any]) -> str:
+    numbered = (name, *(f"{name} ({number})" for number in range(2, len(taken) + 2)))
+    return next(each for each in numbered if each not in taken)
+
+
+def _defaults(problem: Problem) -> list[str]:
+    """Those of the default agents that can run here."""
+    names = list(DEFAULT_AGENTS)
+    if not estimate_size(problem.model).fits:
+        names.remove("exact")
+    try:
+        BASELINES["ppo"](problem.env, discount=problem.discount)
+    except SojournError as error:
+        warnings.warn(f"ppo is left out. {error}", SojournWarning, stacklevel=4)
+        names.remove("ppo")
+    return names
+
+
+def _listed(problem: Problem, agents: Any) -> Iterator[tuple[str | None, Any]]:
+    if isinstance(agents, str):
+        agents = [name.strip() for name in agents.split(",") if name.strip()]
+    for entry in agents if isinstance(agents, list | tuple) else [agents]:
+        if isinstance(entry, Mapping):
+            yield from ((str(label), each) for label, each in entry.items())
+        elif isinstance(entry, str) and entry == HEURISTICS:
+            yield from problem.model.heuristics().items()
+        else:
+            yield None, entry
+
+
+def _check(problem: Problem, policy: Any) -> None:
+    """Find a policy that cannot act now, rather than after the others have trained."""
+    acting = as_policy(problem.codec, policy)
+    if family_of(policy) == "other":
+        acting._decide(problem.model.start_states[:1])
+
+
+def _name_of(policy: Any) -> str:
+    if isinstance(policy, Agent):
+        return policy.kind
+    if isinstance(policy, Baseline):
+        return policy._label.lower().replace(" ", "-")
+    named = policy.function if isinstance(policy, Rule) else policy
+    return str(getattr(named, "__name__", type(named).__name__)).strip("_<>")

@@ -1,0 +1,37 @@
+"""The optimum of a problem, and the proved upper bound on it."""
+
+from sojourn.agents.exact.agent import ExactAgent
+from sojourn.evaluation.comparison.problem import Problem
+from sojourn.evaluation.comparison.records import Reference, Scoring, plain
+from sojourn.evaluation.comparison.views import choose_view, portray
+from sojourn.evaluation.exact import evaluate
+
+#: How near each end of the tightened bounds comes to the figure that it bounds, relatively.
+TOLERANCE = 1e-6
+
+
+def find_reference(problem: Problem, scoring: Scoring, axes: list[int] | None) -> Reference:
+    model, table = problem.model, problem.table
+    optimal = None if table is None else ExactAgent(model, discount=problem.discount).learn()
+    value = None if optimal is None else evaluate(model, optimal, discount=problem.discount).value
+    view = choose_view(problem, optimal, axes)
+    return Reference(
+        name=model.name,
+        arguments=plain(problem.arguments),
+        costs=bool(model.costs),
+        discount=problem.discount,
+        coordinate_names=list(model.coordinate_names),
+        states=None if table is None else table.n_states,
+        optimum=None if value is None else problem.without_noise(value),
+        upper=upper_bound(problem, optimal),
+        view=view,
+        cell_labels=None if model.has_vectors else [model.state_label(at) for at in view.cells],
+        optimal=portray(problem, optimal, True, view, scoring.simulation_seed) if optimal else None,
+    )
+
+
+def upper_bound(problem: Problem, optimal: ExactAgent | None) -> float | None:
+    """What no policy can beat, if that can be proved. It is every policy's tightened upper end."""
+    if optimal is None:
+        return None
+    return problem.at_start(optimal.bounds(TOLERANCE).upper)

@@ -1,0 +1,138 @@
+"""Training one policy, if it needs that, and scoring it."""
+
+import functools
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sojourn.agents.agent import Agent
+from sojourn.agents.baselines import Baseline, PPOAgent
+from sojourn.agents.baselines.baseline import MIN_STEPS
+from sojourn.agents.baselines.neural import NeuralBaseline
+from sojourn.agents.bellman.bounds import proved_lower
+from sojourn.agents.policies import ForeignPolicy, as_policy
+from sojourn.agents.result import Record, StopReason
+from sojourn.envs.catalogue.registry import make_model
+from sojourn.envs.models.policy import Rule, StatePolicy
+from sojourn.envs.support.errors import SojournWarning
+from sojourn.evaluation.comparison.entrants import RandomPolicy, family_of, is_unlearned
+from sojourn.evaluation.comparison.problem import Problem
+from sojourn.evaluation.comparison.records import Run, Scoring, View, plain
+from sojourn.evaluation.comparison.reference import TOLERANCE
+from sojourn.evaluation.comparison.stopwatch import stopwatch
+from sojourn.evaluation.comparison.views import portray
+from sojourn.evaluation.exact import evaluate
+from sojourn.evaluation.simulation import simulate
+
+_CHECKPOINTS = 10
+_PROBES = 1000  # questions asked twice, to tell whether a policy is random
+
+
+def describe(name: str, policy: Any) -> Run:
+    """What is known of a run before it starts."""
+    if not isinstance(policy, Agent | Baseline):
+        return Run(name, family_of(policy))
+    steps = policy.steps if isinstance(policy, Baseline) else None
+    seed = getattr(policy, "seed", None)
+    return Run(name, family_of(policy), seed, plain(policy.settings), train_steps=steps)
+
+
+def perform(problem: Problem, name: str, policy: Any, scoring: Scoring, view: View) -> Run:
+    """Our own warnings go into the record. Any others pass through."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SojournWarning)
+        learned = _learn(problem, policy, scoring)
+        run = replace(describe(name, policy), **learned, **_score(problem, policy, scoring, view))
+    ours = [str(each.message) for each in caught if each.category is SojournWarning]
+    for each in (each for each in caught if each.category is not SojournWarning):
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    return replace(run, warnings=list(dict.fromkeys(ours)))
+
+
+def _learn(problem: Problem, policy: Any, scoring: Scoring) -> Record:
+    tabled = problem.table is not None  # built before the clock starts
+    if isinstance(policy, NeuralBaseline) and is_unlearned(policy):
+        _warm_up_torch()
+    curve = []
+    with stopwatch() as watch:
+
+        def checkpoint(agent: Baseline, steps: int, _: float) -> None:
+            seconds = watch.seconds
+            with watch.paused():
+                curve.append([steps, seconds, _value_so_far(problem, agent, scoring)])
+
+        if isinstance(policy, Rule):
+            numbers = len(policy.parameters)  # a tuned rule is tuned on first use
+            return {"seconds": watch.seconds, "stored_numbers": numbers}
+        if not is_unlearned(policy):
+            ours = isinstance(policy, Agent | Baseline)
+            return {"stored_numbers": policy.stored_numbers if ours else None}
+        if isinstance(policy, Baseline):
+            policy.learn(checkpoint, _CHECKPOINTS)
+        elif policy.learn().result.stop_reason == StopReason.INTERRUPTED:
+            raise KeyboardInterrupt  # the agent kept its best, but the user wants to stop
+        table_seconds = problem.table_seconds if tabled and isinstance(policy, Agent) else 0.0
+        return {
+            "seconds": watch.seconds + table_seconds,
+            "table_seconds": table_seconds,
+            "stored_numbers": policy.stored_numbers,
+            "curve": plain(curve),
+        }
+
+
+@functools.cache
+def _warm_up_torch() -> None:
+    """torch imports much of itself at its first update, which is no part of learning."""
+    PPOAgent(
+        make_model("Maintenance"), steps=MIN_STEPS, settings={"n_envs": 2, "n_steps": 32}
+    ).learn()
+
+
+def _value_so_far(problem: Problem, agent: Baseline, scoring: Scoring) -> float:
+    """A point of the learning curve. It is only ever drawn: the last policy is the one scored."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SojournWarning)  # a half-trained policy may be unstable
+        if problem.table is not None:
+            return evaluate(problem.env, agent, discount=problem.discount).value
+        steps, seed = scoring.steps // _CHECKPOINTS + 1, scoring.simulation_seed
+        return simulate(problem.env, agent, steps=steps, seed=seed, discount=problem.discount).mean
+
+
+def _score(problem: Problem, policy: Any, scoring: Scoring, view: View) -> Record:
+    discount, seed = problem.discount, scoring.simulation_seed
+    acting = as_policy(problem.codec, policy)
+    valued = isinstance(acting, Agent) and acting.discount == discount
+    if isinstance(policy, Agent | Baseline) and policy.discount != discount:
+        warnings.warn(
+            f"It learned with discount={policy.discount}, and is scored with discount={discount}.",
+            SojournWarning,
+            stacklevel=1,
+        )
+    simulation = simulate(problem.env, acting, steps=scoring.steps, seed=seed, discount=discount)
+    scores = {
+        "simulated": simulation.mean if simulation.stable else None,
+        "batches": simulation.batches.tolist(),
+        "portrait": portray(problem, acting, valued, view, seed),
+    }
+    if valued:
+        bounds = policy.bounds()
+        scores["bounds"] = [problem.at_start(bounds.lower), problem.at_start(bounds.upper)]
+        scores["proved"] = bounds.proved
+    if problem.table is not None and not _is_random(policy, acting, view):
+        evaluation = evaluate(problem.env, acting, discount=discount)
+        rows = problem.table.rows(discount)
+        lower = proved_lower(rows, rows.pairs_of(evaluation.actions), TOLERANCE)
+        scores["exact"] = problem.without_noise(evaluation.value)
+        scores["tight_lower"] = problem.at_start(lower)
+    return scores
+
+
+def _is_random(policy: Any, acting: StatePolicy, view: View) -> bool:
+    if not isinstance(acting, ForeignPolicy):
+        return False
+    states = np.resize(view.sample, (_PROBES, len(view.sample[0])))
+    return isinstance(policy, RandomPolicy) or bool(
+        (acting._decide(states) != acting._decide(states)).any()
+    )

@@ -1,0 +1,100 @@
+"""Choosing the states at which policies are drawn, and reading a policy off at them."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from sojourn.agents.agent import Agent
+from sojourn.agents.online.rollouts import Rollouts
+from sojourn.envs.engine.indexing import ABSENT, StateIndex
+from sojourn.envs.models.model import Model
+from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.models.stations import StationModel
+from sojourn.envs.support.arguments import check_choice
+from sojourn.envs.support.arrays import Ints
+from sojourn.envs.support.errors import SojournError
+from sojourn.evaluation.comparison.problem import Problem
+from sojourn.evaluation.comparison.records import Portrait, View
+from sojourn.evaluation.comparison.trajectory import trajectory
+
+_NARROWEST, _WIDEST = 12, 40  # cells along one side of a map
+_ANCHORS, _COORDINATES = 6, 5  # how many of each are tried
+_SAMPLED_STATES = 200
+_ROLLOUT_STEPS = 150
+
+
+def check_axes(model: Model, names: Sequence[str] | None) -> list[int] | None:
+    if names is None:
+        return None
+    if not isinstance(names, list | tuple) or len(names) != 2 or names[0] == names[1]:
+        raise SojournError(
+            f"map_over must name two of the coordinates {list(model.coordinate_names)}, "
+            f"not {names!r}."
+        )
+    known = model.coordinate_names
+    return [known.index(check_choice("coordinate", name, known)) for name in names]
+
+
+def choose_view(problem: Problem, optimal: Agent | None, axes: list[int] | None) -> View:
+    """The slice through an often visited state in which the optimal policy varies most."""
+    model, generator = problem.model, np.random.default_rng(0)
+    rollouts = Rollouts(model, optimal, 64, generator, explore=0.1)
+    rollouts.run(400, record_every=2)
+    visited, counts = np.unique(rollouts.visited, axis=0, return_counts=True)
+    anchors = visited[np.lexsort([-counts, -_choice_counts(model, visited)])[:_ANCHORS]]
+    widest = sorted(np.argsort(-visited.std(axis=0), kind="stable")[:_COORDINATES].tolist())
+    pairs = [axes] if axes else list(itertools.combinations(widest, min(2, len(widest))))
+    slices = [
+        (list(pair), _slice(problem, visited, anchor, list(pair)))
+        for anchor, pair in itertools.product(anchors, pairs)
+    ]
+    chosen, cells = max(slices, key=lambda each: _interest(model, optimal, each[1]))
+    sample = generator.permutation(visited)[:_SAMPLED_STATES]
+    return View(chosen, cells.tolist(), [list(model.start), *sample.tolist()])
+
+
+def portray(problem: Problem, policy: StatePolicy, valued: bool, view: View, seed: int) -> Portrait:
+    model = problem.model
+    actions = policy._decide(np.array(view.cells)).tolist()
+    values = None
+    if valued and isinstance(policy, Agent):
+        values = policy._values(np.array(view.sample)).tolist()
+    decisions = list(trajectory(model, policy, _ROLLOUT_STEPS, seed))
+    times = np.cumsum([0.0, *(each.duration for each in decisions[:-1])])
+    labels = {str(action): model.action_label(action) for action in sorted(set(actions))}
+    return Portrait(actions, labels, values, times.tolist(), [[*each.state] for each in decisions])
+
+
+def _slice(problem: Problem, visited: Ints, anchor: Ints, axes: list[int]) -> Ints:
+    """The states that differ from `anchor` only along `axes`, in a window round it."""
+    model, spans = problem.model, []
+    for axis in axes:
+        first = max(model.low[axis], anchor[axis] - _WIDEST // 2)
+        last = np.clip(visited[:, axis].max(), first + _NARROWEST, first + _WIDEST)
+        spans.append(range(first, min(last, model.high[axis]) + 1))
+    points = np.array(list(itertools.product(*spans)))
+    cells = np.tile(anchor, (len(points), 1))
+    cells[:, axes] = points
+    if problem.table is not None:
+        known = problem.table._index
+    elif isinstance(model, StationModel) and model.count_states() == Model.count_states(model):
+        return cells
+    else:  # a point of the box may be no state at all
+        known = StateIndex(model.low, model.high, visited)
+    return np.asarray(cells[known.find(cells) != ABSENT])
+
+
+def _choice_counts(model: Model, states: Ints) -> Ints:
+    """How many stations have a choice to make in each state."""
+    firsts = np.cumsum([0, *model.choices[:-1]])
+    legal = np.add.reduceat(model.action_masks(states), firsts, axis=1, dtype=np.int64)
+    return np.asarray((legal > 1).sum(axis=1))
+
+
+def _interest(model: Model, optimal: Agent | None, cells: Ints) -> tuple[int, int]:
+    """How many cells with a choice are not those of the commonest action, and how many in all."""
+    free = cells[_choice_counts(model, cells) > 0]
+    if optimal is None or not len(free):
+        return 0, len(free)
+    return len(free) - np.unique(optimal._decide(free), return_counts=True)[1].max(), len(free)

@@ -1,0 +1,151 @@
+"""How the policies of one comparison did: their intervals, and their learning curves."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from sojourn.agents.result import Record
+from sojourn.evaluation.comparison.records import Reference
+from sojourn.evaluation.comparison.rows import Row
+from sojourn.evaluation.report import comparison_tables, wording
+from sojourn.evaluation.report.figures import style
+
+if TYPE_CHECKING:
+    from sojourn.evaluation.comparison.result import Comparison
+
+_LEAST_SECONDS = 1e-3  # where a logarithmic axis puts a rule that needs no tuning
+
+
+def picture(comparison: Comparison) -> Figure:
+    timed = any(row.seconds is not None for row in comparison)
+    figure = style.new_figure(5.6 * (1 + timed), intervals_height(comparison) + 0.4)
+    axes = figure.subplots(1, 1 + timed, squeeze=False)[0]
+    draw_intervals(axes[0], comparison)
+    if timed:
+        draw_curves(axes[1], comparison, "seconds")
+    figure.suptitle(style.literal(comparison._reference.name), fontweight="bold")
+    return figure
+
+
+def intervals_height(comparison: Comparison) -> float:
+    return max(3.9, 1.6 + 0.3 * len(comparison))
+
+
+def draw_intervals(ax: Axes, comparison: Comparison) -> Axes:
+    reference, records = comparison._reference, comparison_tables.for_people(comparison)
+    best = reference.upper if reference.optimum is None else reference.optimum
+    best = wording.shown(best, reference.costs)
+    limits = _limits(records, best)
+    keys: dict[str, Artist] = {}
+    for place, row in enumerate(records):
+        if row["lower"] is not None:
+            name = wording.bounds_name(reference.discount, row["proved"])
+            keys[name] = _band(ax, place, row["lower"], row["upper"], limits, "#dbe7f2", 0.7)
+        if row["tight_lower"] is not None and row["tight_upper"] is not None:
+            ends = row["tight_lower"], row["tight_upper"]
+            keys["tightened"] = _band(ax, place, *ends, limits, "#8fb8da", 0.36)
+        if row["simulated"] is None:
+            cell = comparison_tables.simulated_cell(row)
+            ax.text(float(np.mean(limits)), place, cell, ha="center", va="center", style="italic")
+            continue
+        bar = ax.errorbar(
+            row["simulated"], place, xerr=row["half_width"], fmt="ko", ms=4, capsize=3, lw=1.2
+        )
+        keys["simulated, 95%"] = bar.lines[0]
+        if row["exact"] is not None:
+            (keys["exact"],) = ax.plot(row["exact"], place, "|", color="#d55e00", ms=15, mew=2)
+    if best is not None:
+        label = "bound on the optimum" if reference.optimum is None else "optimum"
+        keys[label] = ax.axvline(best, color="#009e73", linestyle="--", lw=1.2, zorder=1.5)
+    ax.set_yticks(range(len(records)), [style.literal(row["name"]) for row in records])
+    ax.set(xlim=limits, ylim=(len(records) - 0.4, -0.6), xlabel=_measure(reference))
+    ax.locator_params(axis="x", nbins=5)
+    style.legend_below(ax, list(keys.items()))
+    return style.tidy(ax, "x")
+
+
+def draw_curves(ax: Axes, comparison: Comparison, against: str) -> Axes:
+    reference = comparison._reference
+    keys, highest = [], 0.0
+    for index, row in enumerate(comparison):
+        if (points := _points(reference, row, against)) is None:
+            continue
+        x, heights = points
+        look, size, stroke = style.look(index), *((3, "-") if len(x) > 1 else (7, ""))
+        (line,) = ax.plot(x, heights.mean(axis=0), **look, ms=size, ls=stroke, alpha=0.9)
+        if len(heights) > 1 and len(x) > 1:
+            ax.fill_between(
+                x, heights.min(0), heights.max(0), color=look["color"], alpha=0.15, lw=0
+            )
+        elif len(heights) > 1:
+            ax.vlines(x, heights.min(), heights.max(), color=look["color"], lw=1)
+        keys.append((row.name, line))
+        highest = max(highest, np.nan_to_num(heights).max())
+    if _has_gaps(reference):
+        style.gap_axis(ax, "y", highest)
+    else:
+        ax.set_ylabel(_measure(reference))
+    if against == "seconds":
+        style.seconds_axis(ax)
+    else:
+        ax.set_xlabel("Steps to learn (at 0: given the model)")
+        ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    style.legend_below(ax, keys)
+    return style.tidy(ax)
+
+
+def _points(reference: Reference, row: Row, against: str) -> tuple[Any, Any] | None:
+    """The places along the x axis, and each seed's heights there."""
+    runs = row.scored
+    if runs and all(run.curve for run in runs):
+        curves = np.array([run.curve for run in runs], float)
+        x, values = curves[:, :, int(against == "seconds")].mean(axis=0), curves[:, :, 2]
+    elif row.seconds is not None and row.simulated is not None:
+        x = np.array([max(row.seconds, _LEAST_SECONDS) if against == "seconds" else 0])
+        values = np.array([[run.value] for run in runs])
+    else:
+        return None
+    if _has_gaps(reference):
+        return x, np.maximum(np.vectorize(reference.gap, [float])(values), 0)
+    return x, wording.shown(values, reference.costs)
+
+
+def _has_gaps(reference: Reference) -> bool:
+    return reference.optimum not in (None, 0)
+
+
+def _measure(reference: Reference) -> str:
+    return wording.measure(reference.costs, reference.discount).capitalize()
+
+
+def _limits(records: list[Record], best: float | None) -> tuple[float, float]:
+    """Room for the values. Loose bounds run off the sides, so as not to squeeze those."""
+    shown = [] if best is None else [best]
+    for row in (row for row in records if row["simulated"] is not None):
+        shown += [row["simulated"] - row["half_width"], row["simulated"] + row["half_width"]]
+        shown += [] if row["exact"] is None else [row["exact"]]
+    low, high = min(shown, default=0.0), max(shown, default=0.0)
+    margin = 0.15 * max(high - low, 1e-3 * abs(high)) or 1.0
+    return low - margin, high + margin
+
+
+def _band(
+    ax: Axes,
+    place: int,
+    low: float,
+    high: float,
+    limits: tuple[float, float],
+    colour: str,
+    height: float,
+) -> Artist:
+    left, right = np.clip([low, high], *limits)
+    for cut, edge, arrow in ((low < limits[0], 0.015, "<"), (high > limits[1], 0.985, ">")):
+        if cut:
+            ax.plot(edge, place, arrow, color="#5b7f9e", ms=4, transform=ax.get_yaxis_transform())
+    return ax.barh(place, right - left, height, left, color=colour).patches[0]

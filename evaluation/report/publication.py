@@ -1,0 +1,141 @@
+"""The formats that a comparison and a study share."""
+
+from __future__ import annotations
+
+import html
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from sojourn.agents.result import Record
+from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.files import PathLike, replacing, write_text
+from sojourn.envs.support.progress import track
+from sojourn.evaluation.comparison.records import json_text
+from sojourn.evaluation.report.tables import Table, csv_text, markdown_text, printable, wrapped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from rich.text import Text
+
+
+class Publication:
+    """Results that can be printed and saved.
+
+    JSON and the frame speak in rewards. The other formats show a problem's costs as positive.
+    """
+
+    _stem: ClassVar[str]
+
+    def save(self, folder: PathLike) -> None:
+        """Write the JSON, CSV, Markdown and LaTeX tables, the main picture, and report.html."""
+        stem = Path(folder) / self._stem
+        write_text(stem.with_suffix(".json"), json_text(self.to_json()) + "\n")
+        write_text(stem.with_suffix(".csv"), self.to_csv())
+        write_text(stem.with_suffix(".md"), self.to_markdown())
+        write_text(stem.with_suffix(".tex"), self.to_latex())
+        with track("Drawing the report"):
+            with replacing(stem.with_suffix(".png")) as scratch, any_glyph():
+                self._picture().savefig(scratch, dpi=150)
+            write_text(Path(folder) / "report.html", self.to_html())
+
+    def to_json(self) -> Record:
+        """Everything that was measured, as strict JSON values."""
+        raise NotImplementedError
+
+    def to_html(self) -> str:
+        """The report: one page that needs no network."""
+        raise NotImplementedError
+
+    def to_csv(self) -> str:
+        records = self._records_for_people()
+        return csv_text(list(records[0]) if records else [], (each.values() for each in records))
+
+    def to_markdown(self) -> str:
+        tables = [table.markdown() for table in self._tables(narrow=False)]
+        parts = [*map(markdown_text, self._heading()), *tables, *map(markdown_text, self._notes())]
+        return "\n\n".join(parts) + "\n"
+
+    def to_latex(self) -> str:
+        """Tabular environments, for a document that loads booktabs."""
+        comments = "\n".join(f"% {printable(line)}" for line in self._heading() + self._notes())
+        return "\n\n".join([comments, *(each.latex() for each in self._tables(narrow=True))]) + "\n"
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each policy."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise SojournError("to_frame needs pandas: pip install pandas.") from error
+        return pandas.DataFrame(self._records())
+
+    def __repr__(self) -> str:
+        tables = [table.text() for table in self._tables(narrow=True)]
+        return "\n\n".join([wrapped(self._heading()), *tables, wrapped(self._notes())])
+
+    def __rich__(self) -> Text:
+        from rich.text import Text
+
+        text = Text(repr(self), no_wrap=True, overflow="ignore")
+        text.highlight_regex(r"\A.*|.*(?=\n-+(?:  -+)*\n)", "bold")
+        return text
+
+    def _repr_html_(self) -> str:
+        before, after = (
+            "".join(f"<p>{html.escape(printable(line))}</p>" for line in lines)
+            for lines in (self._heading(), self._notes())
+        )
+        tables = "".join(table.html() for table in self._tables(narrow=False))
+        return f'<div class="tex2jax_ignore mathjax_ignore">{before}{tables}{after}</div>'
+
+    # What a subclass writes, beside to_json and to_html.
+
+    def _heading(self) -> list[str]:
+        raise NotImplementedError
+
+    def _tables(self, narrow: bool) -> list[Table]:
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        raise NotImplementedError
+
+    def _records(self) -> list[Record]:
+        raise NotImplementedError
+
+    def _records_for_people(self) -> list[Record]:
+        raise NotImplementedError
+
+    def _picture(self) -> Figure:
+        raise NotImplementedError
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+@contextmanager
+def any_glyph() -> Iterator[None]:
+    """A name in a script that matplotlib's font lacks is no reason to warn once per letter."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def require_writable(folder: PathLike) -> None:
+    """Fail now rather than after the work. Nothing is left behind."""
+    path = Path(folder).absolute()
+    try:
+        nearest = next(each for each in (path, *path.parents) if each.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise SojournError(
+            f"Cannot write in {folder}: {error.strerror or error}. Choose another folder."
+        ) from error

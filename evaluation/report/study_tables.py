@@ -1,0 +1,99 @@
+"""The tables of a study, with their heading and their notes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from sojourn.evaluation.comparison.rows import Row
+from sojourn.evaluation.report import comparison_tables
+from sojourn.evaluation.report.tables import TERMINAL_WIDTH, Table
+from sojourn.evaluation.report.wording import duration, measure, percent
+
+if TYPE_CHECKING:
+    from sojourn.evaluation.studies.result import StudyResult
+
+
+def heading(study: StudyResult) -> list[str]:
+    runs = sum(len(row.runs) for comparison in study.comparisons.values() for row in comparison)
+    return [
+        f"{study._study.name}: gaps to the optimum",
+        f"Problems: {len(study._study.instances):,}. Runs: {runs:,}.",
+    ]
+
+
+def tables(study: StudyResult, narrow: bool) -> list[Table]:
+    return [*_gaps(study, narrow), *_summaries(study), *_without_optimum(study)]
+
+
+def notes(study: StudyResult) -> list[str]:
+    rows = [row for comparison in study.comparisons.values() for row in comparison]
+    families = {row.family for row in rows}
+    lines = ["Each problem's figures are means over training seeds. Time leaves out compiling."]
+    if study.summaries:
+        lines.append(
+            "IQM is the interquartile mean of the gaps of all runs. Its interval comes from a "
+            "bootstrap over each problem's seeds, and is too narrow when there are few runs."
+        )
+    summarized = {each.name for each in study.summaries}
+    if study._solved and (missing := [name for name in study._columns if name not in summarized]):
+        lines.append(
+            f"No IQM, for want of a gap in every run on every problem: {', '.join(missing)}."
+        )
+    if "heuristic" in families and study._solved:
+        lines.append("The best heuristic is chosen for each problem, by its exact value.")
+    if "learner" in families and families & {"exact", "planner"}:
+        lines.append(comparison_tables.FAIRNESS)
+    return lines + [f"Failed: {failure}" for failure in study.failures]
+
+
+def _gaps(study: StudyResult, narrow: bool) -> list[Table]:
+    """A row for each problem. Columns that pass the edge of a terminal start another table."""
+    if not study._solved:
+        return []
+    parts = [{"Problem": study._solved}]
+    for name, rows in study._columns.items():
+        title = name if name != "Problem" else "Problem (agent)"
+        column = {title: [_gap_cell(rows.get(problem)) for problem in study._solved]}
+        rule = Table(parts[-1] | column).text().splitlines()[1]
+        if narrow and len(rule) > TERMINAL_WIDTH and len(parts[-1]) > 1:
+            parts.append({"Problem": study._solved})
+        parts[-1] |= column
+    return [Table(part) for part in parts]
+
+
+def _gap_cell(row: Row | None) -> str:
+    if row is None:
+        return ""
+    return comparison_tables.gap_cell(row.figures) if row.seeds else "failed"
+
+
+def _summaries(study: StudyResult) -> list[Table]:
+    found = study.summaries
+    columns = {
+        "Agent": [each.name for each in found],
+        "Seeds": [str(len(each.gaps)) for each in found],
+        "IQM": [percent(each.gap) for each in found],
+        "95% interval": [
+            "" if each.low is None else f"{percent(each.low)} to {percent(each.high)}"
+            for each in found
+        ],
+        "Worst": [percent(each.gaps.max()) for each in found],
+        "Mean time": [duration(each.seconds) for each in found],
+    }
+    return (
+        [Table({title: cells for title, cells in columns.items() if any(cells)})] if found else []
+    )
+
+
+def _without_optimum(study: StudyResult) -> list[Table]:
+    found = []
+    for name, comparison in study.comparisons.items():
+        if name not in study._solved:
+            reference, records = comparison._reference, comparison._records_for_people()
+            title = measure(reference.costs, reference.discount).capitalize()
+            columns = {
+                name: [record["name"] for record in records],
+                title: [comparison_tables.simulated_cell(record) for record in records],
+            }
+            found.append(Table(columns))
+    return found

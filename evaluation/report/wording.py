@@ -1,0 +1,78 @@
+"""Numbers and criteria in words. A cost is shown as positive, so its bounds change places."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+_DIGITS = 5
+
+
+def shown(reward: Any, costs: bool) -> Any:
+    return 0.0 - reward if costs and reward is not None else reward
+
+
+def shown_ends(lower: Any, upper: Any, costs: bool) -> tuple[Any, Any]:
+    return (shown(upper, costs), shown(lower, costs)) if costs else (lower, upper)
+
+
+def measure(costs: bool, discount: float | None) -> str:
+    word = "cost" if costs else "reward"
+    if discount is None:
+        return f"{word} per unit of time"
+    return f"{word} from the start, at discount {discount:.12g}"
+
+
+def title(
+    name: str, arguments: Mapping[str, Any], costs: bool, discount: float | None
+) -> list[str]:
+    first = f"{name}: {measure(costs, discount)}"
+    return [first, assignments(arguments)] if arguments else [first]
+
+
+def bounds_name(discount: float | None, proved: bool) -> str:
+    equations = "(3.7)" if discount is None else "(2.4, 2.6)"
+    return f"{equations} {'bounds' if proved else 'estimates'}"
+
+
+def number(value: float | None, like: float | None = None, digits: int = _DIGITS) -> str:
+    """Five significant digits, or the decimals that `like` would get.
+
+    Very large and very small numbers get an exponent, and then `digits` in all.
+    """
+    if value is None:
+        return ""
+    size = abs(like or value)
+    if size and not 1e-3 <= size < 1e9:
+        return f"{value:.{digits - 1}e}"
+    decimals = max(_DIGITS - 1 - math.floor(math.log10(size)), 0) if size else 0
+    return f"{value:z,.{decimals}f}"
+
+
+def interval(mean: float | None, half_width: float | None) -> str:
+    return "" if mean is None else f"{number(mean)} ± {number(half_width, mean, 2)}"
+
+
+def span(lower: float | None, upper: float | None) -> str:
+    if lower is None:
+        return "" if upper is None else f"at most {number(upper)}"
+    return f"at least {number(lower)}" if upper is None else f"{number(lower)} to {number(upper)}"
+
+
+def percent(share: float | None) -> str:
+    if share is None:
+        return ""
+    return f"{share:z,.{3 if abs(share) < 0.01 else 2 if abs(share) < 1 else 0}%}"
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    return f"{seconds:,.{2 if seconds < 10 else 1 if seconds < 100 else 0}f} s"
+
+
+def assignments(arguments: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{name}={value if isinstance(value, str) else json.dumps(value, separators=(',', ':'))}"
+        for name, value in arguments.items()
+    )

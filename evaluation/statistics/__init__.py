@@ -1,0 +1,1 @@
+"""Summaries over training seeds, and over problems."""

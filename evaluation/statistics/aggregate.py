@@ -1,0 +1,41 @@
+"""Summaries over problems, as in Agarwal and others (2021).
+
+Scores are (seeds, problems). The problems are fixed and the seeds are random, so the bootstrap
+redraws the seeds of each problem apart.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sojourn.envs.support.arrays import Floats
+
+_RESAMPLES = 2000
+
+
+def interquartile_mean(scores: Floats) -> Floats:
+    """The mean of the middle half of all scores. Any leading axes are kept."""
+    ordered = np.sort(scores.reshape(*scores.shape[:-2], -1))
+    cut = ordered.shape[-1] // 4
+    return np.asarray(ordered[..., cut : ordered.shape[-1] - cut].mean(axis=-1))
+
+
+def performance_profile(gaps: Floats, thresholds: Floats) -> Floats:
+    """For each threshold, the share of all gaps that are at most that."""
+    shares = [(gaps <= threshold).mean(axis=(-2, -1)) for threshold in thresholds]
+    return np.stack(shares, axis=-1)
+
+
+def stratified_interval(
+    scores: Floats, statistic: Callable[[Floats], Floats], seed: int
+) -> tuple[Floats, Floats]:
+    """The 95% percentile interval of a statistic that takes a stack of score matrices.
+
+    Each draw takes one seed fewer than there are (McCarthy and Snowden 1985). Drawing all n would
+    shrink the variance by (n - 1) / n, which is a lot when n is 3 or 5.
+    """
+    seeds, problems = scores.shape
+    shape = (_RESAMPLES, max(seeds - 1, 1), problems)
+    drawn = np.random.default_rng(seed).integers(seeds, size=shape)
+    low, high = np.quantile(statistic(scores[drawn, np.arange(problems)]), [0.025, 0.975], axis=0)
+    return low, high

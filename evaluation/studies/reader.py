@@ -1,0 +1,245 @@
+"""Reading a study file. It names problems and agents, and never any code."""
+
+import itertools
+import json
+import math
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from sojourn.agents.result import Record
+from sojourn.envs.support.arguments import check_discount, check_integer, unknown
+from sojourn.envs.support.errors import SojournError, TooLargeError
+from sojourn.envs.support.files import PathLike
+from sojourn.evaluation.comparison.compare import DEFAULT_STEPS, MAX_SEEDS
+from sojourn.evaluation.comparison.entrants import unused_name
+from sojourn.evaluation.comparison.problem import is_model_file
+from sojourn.evaluation.report.wording import assignments
+from sojourn.evaluation.studies import STANDARD
+
+VERSION = 1
+MAX_BYTES = 1_000_000
+MAX_PROBLEMS = 1_000
+MAX_RUNS = 100_000
+_STUDY_KEYS = "version name problems agents seeds seed steps train_steps discount"
+_PROBLEM_KEYS = "problem name arguments grid agents steps discount map_over"
+_AGENT_KEYS = "agent name seeds train_steps settings"
+_NONE = "none"  # TOML has no such value
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An agent of a study."""
+
+    name: str
+    kind: str
+    seeds: range
+    train_steps: int | None
+    settings: Record
+
+
+@dataclass(frozen=True)
+class Instance:
+    """A problem of a study, at one point of its grid."""
+
+    name: str
+    source: str
+    arguments: Record
+    discount: float | None
+    steps: int
+    map_over: Any
+    entries: list[Entry]
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    text: str
+    file_name: str
+    folder: Path  # where its model files are
+    seed: int
+    seeds: range
+    instances: list[Instance]
+
+
+def read_study(source: PathLike) -> Study:
+    """The study in a file, or the standard one of that name."""
+    path = Path(source)
+    with located(path.name):
+        text = _text_of(source)
+        try:
+            data = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise SojournError(f"This is not valid TOML: {error}.") from error
+        return _study(data, text, path)
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put the place in front of the message of any error of ours."""
+    try:
+        yield
+    except SojournError as error:
+        raise type(error)(f"{place}: {error}") from error
+
+
+def _text_of(source: PathLike) -> str:
+    if source in STANDARD:
+        shipped = resources.files("sojourn.evaluation.studies").joinpath(f"{source}.toml")
+        return shipped.read_text("utf-8")
+    try:
+        with Path(source).open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise SojournError(
+            f"Cannot read it: {getattr(error, 'strerror', None) or error}. Give the path of a "
+            f"TOML file, or one of {', '.join(STANDARD)}."
+        ) from error
+    if len(data) > MAX_BYTES:
+        raise TooLargeError(f"A study file has at most {MAX_BYTES:,} bytes. Use a grid.")
+    try:
+        text = data.decode(json.detect_encoding(data))  # any form of Unicode, marked or not
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise SojournError(f"Line {line} is not Unicode text. Save the file as UTF-8.") from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _study(data: Record, text: str, path: Path) -> Study:
+    if data.get("version", VERSION) != VERSION:
+        raise SojournError(
+            f"It has version {data['version']!r}, and this Sojourn reads version {VERSION}."
+        )
+    _check_keys(data, _STUDY_KEYS)
+    seed = check_integer("seed", data.get("seed", 0))
+    seeds = _seeds(data, seed, 1)
+    shared = {"steps": _steps(data, "steps", DEFAULT_STEPS), "discount": _discount(data, None)}
+    train_steps = _steps(data, "train_steps", None)
+    entries: dict[str, Entry] = {}
+    for number, table in enumerate(_tables(data, "agents", "agent"), 1):
+        with located(f"agent {number}"):
+            entry = _entry(table, seeds, train_steps)
+            if entries.setdefault(entry.name, entry) is not entry:
+                raise SojournError(f"Two agents are called {entry.name!r}. Give one a name.")
+    instances: dict[str, Instance] = {}
+    for number, table in enumerate(_tables(data, "problems", "problem"), 1):
+        with located(f"problem {number}"):
+            _add_instances(instances, table, shared, entries, path.parent)
+    runs = sum(len(entry.seeds) for each in instances.values() for entry in each.entries)
+    if runs > MAX_RUNS:
+        raise TooLargeError(f"It has {runs:,} runs, and the limit is {MAX_RUNS:,}. Split it.")
+    name = _text(data, "name", path.stem)
+    return Study(name, text, path.name, path.parent, seed, seeds, list(instances.values()))
+
+
+def _entry(table: Record, seeds: range, train_steps: int | None) -> Entry:
+    _check_keys(table, _AGENT_KEYS)
+    kind = _text(table, "agent")
+    return Entry(
+        name=_text(table, "name", kind),
+        kind=kind,
+        seeds=_seeds(table, seeds.start, len(seeds)),
+        train_steps=_steps(table, "train_steps", train_steps),
+        settings=_values(table, "settings"),
+    )
+
+
+def _add_instances(
+    instances: dict[str, Instance],
+    table: Record,
+    shared: Record,
+    entries: dict[str, Entry],
+    folder: Path,
+) -> None:
+    _check_keys(table, _PROBLEM_KEYS)
+    source = _text(table, "problem")
+    is_file = is_model_file(source, folder)
+    if ":" in source.removeprefix("sojourn.envs:") and not is_file:
+        raise SojournError(
+            f"{source!r} would import a module, which a study file may not do. Write the problem's "
+            "table to a file, and name that."
+        )
+    fixed, grid = _values(table, "arguments"), _values(table, "grid")
+    for key, values in grid.items():
+        if not (isinstance(values, list) and values) or key in fixed:
+            raise SojournError(f"grid.{key} must be a list of values, and not also in arguments.")
+    if len(instances) + math.prod(map(len, grid.values())) > MAX_PROBLEMS:
+        raise TooLargeError(f"A study has at most {MAX_PROBLEMS:,} problems. Use a coarser grid.")
+    chosen = table.get("agents", list(entries))
+    if not (isinstance(chosen, list) and chosen):
+        raise SojournError(f"agents must list some of the study's agents, not {chosen!r}.")
+    for name in (name for name in chosen if name not in list(entries)):
+        raise unknown("agent of this study", name, entries)
+    for values in itertools.product(*grid.values()):
+        point = dict(zip(grid, values, strict=True))
+        own = {"discount": table["discount"]} if "discount" in table else {}
+        telling = point if "name" in table else fixed | point | own
+        name = unused_name(
+            f"{_text(table, 'name', source)} {assignments(telling)}".strip(), instances
+        )
+        arguments = {
+            key: None if value == _NONE and not is_file else value
+            for key, value in (fixed | point).items()
+        }
+        instances[name] = Instance(
+            name,
+            source,
+            arguments,
+            _discount(table, shared["discount"]),
+            _steps(table, "steps", shared["steps"]),
+            table.get("map_over"),
+            [entry for entry in entries.values() if entry.name in chosen],
+        )
+
+
+def _check_keys(table: Record, keys: str) -> None:
+    for key in (key for key in table if key not in keys.split()):
+        if key in _STUDY_KEYS.split():
+            raise SojournError(f"{key} belongs at the top of the file, above the first [[table]].")
+        raise unknown("key", key, keys.split())
+
+
+def _tables(data: Record, key: str, main: str) -> list[Record]:
+    """A list of tables, in which a bare name stands for a table of just that."""
+    listed = data.get(key)
+    if not (isinstance(listed, list) and listed and all(type(e) in (str, dict) for e in listed)):
+        raise SojournError(
+            f'{key} must be a list: write {key} = ["...", "..."] at the top of the file, or a '
+            f"[[{key}]] table for each."
+        )
+    return [{main: each} if isinstance(each, str) else each for each in listed]
+
+
+def _text(table: Record, key: str, default: str | None = None) -> str:
+    value = table.get(key, default)
+    if not (isinstance(value, str) and value.strip()):
+        raise SojournError(f'{key} must be given as text: {key} = "...".')
+    return value.strip()
+
+
+def _values(table: Record, key: str) -> Record:
+    values = table.get(key, {})
+    if not isinstance(values, dict):
+        raise SojournError(f"{key} must be a table: {key} = {{ name = value }}.")
+    try:
+        json.dumps(values, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise SojournError(f"{key} may hold only finite numbers, text, flags and lists.") from error
+    return values
+
+
+def _seeds(table: Record, first: int, default: int) -> range:
+    return range(first, first + check_integer("seeds", table.get("seeds", default), 1, MAX_SEEDS))
+
+
+def _steps(table: Record, key: str, default: Any) -> Any:
+    return check_integer(key, table[key], 1) if key in table else default
+
+
+def _discount(table: Record, default: float | None) -> float | None:
+    value = table.get("discount", default)
+    return None if value == _NONE else check_discount(value)

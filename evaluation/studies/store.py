@@ -1,0 +1,49 @@
+"""The outcomes of a study's jobs, one file each.
+
+A file's name is the digest of its task, so a changed setting never finds an old run. It appears
+whole or not at all, so no lock is needed: two processes can at worst do the same job twice.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+from sojourn.agents.result import Record
+from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.support.files import write_text
+from sojourn.evaluation.studies.jobs import Job, digest
+
+FORMAT, VERSION = "sojourn run", 1
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder / "runs"
+
+    def save(self, job: Job, outcome: Record) -> None:
+        content = {"task": json.loads(job.task), "outcome": outcome}
+        document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(content), **content}
+        write_text(self._folder / f"{job.key}.json", json.dumps(document, allow_nan=False) + "\n")
+
+    def load(self, key: str) -> Record | None:
+        """The stored outcome, if there is one that can be trusted."""
+        path = self._folder / f"{key}.json"
+        try:
+            document = json.loads(path.read_bytes())
+            content = {part: document[part] for part in ("task", "outcome")}
+            if (document["format"], document["version"]) != (FORMAT, VERSION):
+                fault = f"is not in version {VERSION} of the format"
+            elif document["checksum"] != _checksum(content) or _checksum(content["task"]) != key:
+                fault = "has been changed"
+            else:
+                return dict(content["outcome"])
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
+            fault = "cannot be read"
+        warnings.warn(f"{path} {fault}, so that run is repeated.", SojournWarning, stacklevel=2)
+        return None
+
+
+def _checksum(content: Record) -> str:
+    return digest(json.dumps(content, sort_keys=True))
