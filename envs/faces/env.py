@@ -102,9 +102,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         if not self._started:
             raise gym.error.ResetNeeded("Call reset() before step().")
         model, dynamics = self.model, self._dynamics
-        index = int(action) - model.action_offset if isinstance(action, int | np.integer) else -1
-        if index not in self._plain_actions:
-            index = int(self._codec.to_indices(action, 1)[0])
+        index = self._index_of(action)
         if self.strict:
             require_legal(model, self._state[None], np.array([index]))
         taken, lump, rate, duration = step_one(dynamics, self._state, index, self._streams)
@@ -141,6 +139,27 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
             return self.model.action_masks(self._state)[0].astype(bool)  # type: ignore[no-any-return]
         return self._dynamics.mask.astype(bool)
 
+    def _index_of(self, action: Any) -> int:
+        """The usual forms of action skip the codec, whose checks cost several steps."""
+        if isinstance(action, _WHOLE):
+            index = int(action) - self.model.action_offset
+            if index in self._plain_actions:
+                return index
+        elif isinstance(action, np.ndarray) and action.dtype.kind == "i":
+            sizes = self.model.choices
+            if action.ndim == 0:
+                return self._index_of(action.item())
+            if action.shape == (len(sizes),):
+                index = 0
+                for given, size in zip(action.tolist(), sizes, strict=True):
+                    choice = given - self.model.action_offset
+                    if not 0 <= choice < size:
+                        break
+                    index = index * size + choice
+                else:
+                    return index
+        return int(self._codec.to_indices(action, 1)[0])
+
     def _observe(self) -> Any:
         if self._codec.indexed:
             return int(self._codec.to_observations(self._state[None])[0])
@@ -156,6 +175,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         self._dynamics.mask[:] = self.model.action_masks(self._state)[0]
 
 
+_WHOLE = (int, np.integer)
 _REBUILT = ("_dynamics", "_toy_text")
 
 
