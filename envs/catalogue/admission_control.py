@@ -72,7 +72,7 @@ class AdmissionControl(CompiledStationModel):
             "holding_times": self.holding_times,
             "fees": self.fees,
         }
-        columns = [self.arrival_rates, np.reciprocal(self.holding_times), self.fees]
+        columns = [self.arrival_rates, [1 / time for time in self.holding_times], self.fees]
         super().__init__(
             parameters=np.r_[self.servers, np.column_stack(columns).ravel()],
             high=[self.servers] * classes,

@@ -144,7 +144,7 @@ class LostSales(CompiledModel):
         demand, units = self.total_demand(1), np.arange(highest + 1)
         fractile = self.penalty / (self.penalty + 1)
         return {
-            **ordering_rules(self, mean, (highest + mean * self.lead_time) // 2, highest),
+            **ordering_rules(self, mean, (highest + mean * self.lead_time) // 2, highest, 200_000),
             "myopic": Rule(self, myopic, np.r_[fractile, demand.pmf(units), demand.cdf(units)]),
         }
 

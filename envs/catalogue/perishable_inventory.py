@@ -133,4 +133,4 @@ class PerishableInventory(CompiledModel):
     def heuristics(self) -> dict[str, Any]:
         mean = round(self.demand_mean)
         highest = int(self.high.sum()) + self.max_order
-        return ordering_rules(self, mean, mean * (self.lead_time + 1), highest)
+        return ordering_rules(self, mean, mean * (self.lead_time + 1), highest, 40_000)

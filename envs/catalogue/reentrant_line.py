@@ -53,7 +53,7 @@ class ReentrantLine(Network):
         routing = np.eye(classes, k=3)
         routing[classes - 3, 1] = 1.0
         super().__init__(
-            arrival_rates=_ARRIVAL_RATE * np.isin(np.arange(classes), [0, 2]),
+            arrival_rates=np.where(np.isin(np.arange(classes), [0, 2]), _ARRIVAL_RATE, 0.0),
             service_rates=np.ravel([_SERVICE_RATES[station % 2] for station in range(stations)]),
             stations=np.arange(classes) // 3,
             routing=routing,

@@ -1,5 +1,7 @@
 """Ordering rules for models whose state is stock and orders, and whose action is an order."""
 
+from functools import partial
+
 import numpy as np
 
 from sojourn.envs.catalogue.tuning import TunedRule
@@ -8,21 +10,21 @@ from sojourn.envs.models.policy import Rule
 from sojourn.envs.support.arrays import Floats, Ints
 
 
-def ordering_rules(model: Model, demand: int, level: int, highest_level: int) -> dict[str, Rule]:
+def ordering_rules(
+    model: Model, demand: int, level: int, highest_level: int, steps: int
+) -> dict[str, Rule]:
     """The tuned rules. Their searches start near the mean `demand` and a guess at the `level`."""
     largest_order = model.n_actions - 1
+    tuned = partial(TunedRule, model, steps=steps)
     return {
-        "base-stock": TunedRule(model, _base_stock, starts=[[level]], high=[highest_level]),
-        "capped-base-stock": TunedRule(
-            model,
+        "base-stock": tuned(_base_stock, starts=[[level]], high=[highest_level]),
+        "capped-base-stock": tuned(
             _capped_base_stock,
             starts=[[level, demand + 1], [highest_level, demand - 1]],
             high=[highest_level, largest_order],
-            steps=100_000,
+            steps=steps // 2,
         ),
-        "constant-order": TunedRule(
-            model, _constant_order, starts=[[demand - 1]], high=[largest_order]
-        ),
+        "constant-order": tuned(_constant_order, starts=[[demand - 1]], high=[largest_order]),
     }
 
 

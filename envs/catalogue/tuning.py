@@ -30,6 +30,7 @@ from sojourn.envs.engine.stepping import draw_outcome, nearest_legal
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import Rule, apply_rule
 from sojourn.envs.support.arrays import Floats, Ints, Streams
+from sojourn.envs.support.progress import track
 
 Settings = tuple[int, ...]
 
@@ -73,7 +74,9 @@ class TunedRule(Rule):
         key = (self.function, self._fixed.tobytes())
         if key not in found:
             gain = cache(self._simulated_gain)
-            found[key] = max((climb(gain, start, self._high) for start in self._starts), key=gain)
+            with track(f"Tuning a heuristic for {self.model.name}"):
+                ends = [climb(gain, start, self._high) for start in self._starts]
+            found[key] = max(ends, key=gain)
         return found[key]
 
     def _parameters_for(self, settings: Settings) -> Floats:

@@ -106,9 +106,9 @@ def _draw_station(canvas: Canvas, station: Station, height: float) -> None:
         canvas.line([(80, y - 11), (364, y - 11), (364, y + 11), (80, y + 11)], FAINT)
         for place in range(min(queue.limit or _QUEUE_SLOTS, _QUEUE_SLOTS)):
             x = 355 - 14 * place
-            if place == _QUEUE_SLOTS - 1 and queue.count > _QUEUE_SLOTS:
+            if place == _QUEUE_SLOTS - 1 and queue.units > _QUEUE_SLOTS:
                 canvas.text(x, y, "+", 20, align="m", size=16, colour=BLUE)
-            elif place < queue.count:
+            elif place < queue.units:
                 canvas.disc(x, y, 6, ORANGE if queue.active and place == 0 else BLUE)
             else:
                 canvas.disc(x, y, 2, EMPTY)
@@ -131,9 +131,9 @@ def _draw_cell(canvas: Canvas, cell: Cell, height: float) -> None:
         canvas.arrow((90, middle), (136, y), buffer.active)
         canvas.text(142, y - 21, f"buffer {buffer.amount}", 200, size=11, colour=FAINT)
         canvas.box(Box(140, y - 13, 196, 26), WHITE, 4)
-        _draw_units(canvas, Box(143, y - 11, 190, 22), [(buffer.count, BLUE)], buffer.limit or 0)
+        _draw_units(canvas, Box(143, y - 11, 190, 22), [(buffer.units, BLUE)], buffer.limit or 0)
         canvas.arrow((340, y), (370, y), False)
-        canvas.box(Box(374, y - 19, 92, 38), GREEN if buffer.count else RED, 6)
+        canvas.box(Box(374, y - 19, 92, 38), GREEN if buffer.units else RED, 6)
         canvas.text(420, y - 8, buffer.label, 88, align="m", colour=WHITE)
         canvas.text(420, y + 8, buffer.note, 88, align="m", size=11, colour=WHITE)
 
@@ -146,8 +146,8 @@ def _draw_stock(canvas: Canvas, stock: Stock, width: float) -> None:
     for place, (pile, colour) in enumerate(piles):
         middle = step * (place + 0.5)
         area = Box(middle - 34, 36, 68, 124)
-        _draw_units(canvas, area, [(pile.count, colour)], pile.limit or 0, largest)
-        amount = "?" if pile is order and not order.active else f"{pile.count:,}"
+        _draw_units(canvas, area, [(pile.units, colour)], pile.limit or 0, largest)
+        amount = "?" if pile is order and not order.active else f"{pile.units:,}"
         canvas.text(middle, 180, amount, step, align="m", size=16)
         canvas.text(middle, 200, pile.label, step - 4, align="m", colour=FAINT)
         if place:
@@ -165,12 +165,12 @@ def _draw_pool(canvas: Canvas, pool: Pool, height: float) -> None:
     for lane, kind in enumerate(pool.classes):
         y = height / 2 + 8 + 32 * (lane - (len(pool.classes) - 1) / 2)
         colour = _CLASS_COLOURS[lane % len(_CLASS_COLOURS)]
-        groups.append((kind.count, colour))
+        groups.append((kind.units, colour))
         canvas.box(Box(14, y - 7, 14, 14), colour, 2)
         canvas.text(36, y, f"{kind.label}: {kind.amount}", 96)
         canvas.text(134, y, kind.note, 96, size=12, colour=FAINT)
         canvas.arrow((232, y), (266, y), kind.active)
-    busy = sum(kind.count for kind in pool.classes)
+    busy = sum(kind.units for kind in pool.classes)
     canvas.text(276, 18, f"{busy:,} of {pool.servers:,} servers busy", 200, size=14)
     _draw_units(canvas, Box(276, 36, 190, height - 50), groups, pool.servers)
 
@@ -179,7 +179,7 @@ def _draw_workshop(canvas: Canvas, workshop: Workshop, width: float) -> None:
     step = width / len(workshop.machines)
     for place, machine in enumerate(workshop.machines):
         x, worst = step * (place + 0.5), machine.limit or 1
-        colour = GREEN if machine.count == 1 else RED if machine.count == worst else BLUE
+        colour = GREEN if machine.units == 1 else RED if machine.units == worst else BLUE
         canvas.text(x, 18, machine.label, step, align="m", size=14)
         canvas.box(Box(x - 44, 36, 88, 76), ORANGE if machine.active else WHITE, 6, INK)
         for angle in np.arange(4) * math.pi / 4:  # a cog
@@ -187,8 +187,8 @@ def _draw_workshop(canvas: Canvas, workshop: Workshop, width: float) -> None:
             canvas.line([(x - across, 74 - down), (x + across, 74 + down)], colour, 10)
         canvas.disc(x, 74, 22, colour)
         canvas.disc(x, 74, 13, WHITE)
-        canvas.text(x, 74, str(machine.count), 26, align="m", size=16)
-        _draw_units(canvas, Box(x - 44, 122, 88, 18), [(machine.count, colour)], worst)
+        canvas.text(x, 74, str(machine.units), 26, align="m", size=16)
+        _draw_units(canvas, Box(x - 44, 122, 88, 18), [(machine.units, colour)], worst)
         canvas.text(x, 160, machine.note, step, align="m", colour=FAINT)
 
 

@@ -68,7 +68,7 @@ def _network(model: Network, state: list[int], action: int | None) -> list[Panel
         ]
         if any(queue.active for queue in queues):
             status = "busy"
-        elif choice is None and any(queue.count for queue in queues):
+        elif choice is None and any(queue.units for queue in queues):
             status = ""
         else:
             status = "idle"

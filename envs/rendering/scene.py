@@ -10,14 +10,14 @@ class Count(NamedTuple):
     """Jobs in a queue, units in stock, or the servers that one class holds."""
 
     label: str
-    count: int
+    units: int
     limit: int | None
     note: str = ""
     active: bool = False  # the action is about this one
 
     @property
     def amount(self) -> str:
-        return f"{self.count:,}" if self.limit is None else f"{self.count:,}/{self.limit:,}"
+        return f"{self.units:,}" if self.limit is None else f"{self.units:,}/{self.limit:,}"
 
 
 class Station(NamedTuple):

@@ -43,7 +43,7 @@ def _lines(panel: Panel) -> list[str]:
             return _aligned(rows)
         case Pool(servers, classes):
             marks = dict(zip(string.digits[1:] + string.ascii_uppercase, classes, strict=False))
-            busy = "".join(mark * kind.count for mark, kind in marks.items())
+            busy = "".join(mark * kind.units for mark, kind in marks.items())
             shown = min(servers, _SERVERS)
             pool = "".join(busy.ljust(servers, ".")[at * servers // shown] for at in range(shown))
             rows = [_row(kind, f"({mark})") for mark, kind in marks.items()]
@@ -64,7 +64,7 @@ def _slots(count: Count, mark: str) -> str:
     """One mark a unit, and a plus where there are too many to show."""
     slots = min(count.limit or _SLOTS, _SLOTS) if count.limit != 0 else 0
     return (
-        mark * (slots - 1) + "+" if count.count > slots else (mark * count.count).ljust(slots, ".")
+        mark * (slots - 1) + "+" if count.units > slots else (mark * count.units).ljust(slots, ".")
     )
 
 
