@@ -194,7 +194,7 @@ class Model:
     def _legal_actions(self, states: Ints, actions: Ints) -> Ints:
         """The actions that `step` would take when asked for these."""
         actions = np.array(actions, np.int64)
-        make_legal(self._dynamics(), np.require(states, np.int64, "CW"), actions)
+        make_legal(self._dynamics(), np.require(states, np.int64, ["C", "W"]), actions)
         return actions
 
     def _dynamics(self, *, for_planning: bool = False) -> Dynamics:

@@ -104,7 +104,7 @@ def expand(
         watch: Called now and then with the states, pairs and entries written so far.
     """
     dynamics = model._dynamics(for_planning=True)
-    chosen = np.empty(0, np.int64) if policy is None else np.require(policy, np.int64, "CW")
+    chosen = np.empty(0, np.int64) if policy is None else np.require(policy, np.int64, ["C", "W"])
     out = RowBuffers.empty()
     done, block, decay = 0, _FIRST_BLOCK, decay_of(discount)
     while done < (end := len(index) if limit is None else min(limit, len(index))):
