@@ -57,7 +57,13 @@ class OneClock(_Wrapper):
             if tau > least * (1 + 1e-9):
                 raise SojournError(f"tau must be at most {least!r} here, not {tau!r}.")
         self._model = OneClockModel(source, discount, tau)
-        clocked = _OneClockEnv(self._model, base)
+        clocked = SemiMarkovEnv(
+            self._model,
+            observation=base._codec.observation,
+            strict=base.strict,
+            render_mode=base.render_mode,
+        )
+        clocked.spec = base.spec  # gym.make(spec) makes that, and puts this wrapper on again
         super().__init__(_rewrapped(env, clocked), discount=discount, tau=tau)
 
     @property
@@ -96,26 +102,12 @@ class ModelTimeLimit(_Wrapper):
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._elapsed += info.get("duration", 0.0) * getattr(self.unwrapped, "time_per_step", 1.0)
+        model = _semi_markov("ModelTimeLimit", self.env).model
+        unit = model.time_per_step if isinstance(model, OneClockModel) else 1.0
+        self._elapsed += unit * info.get("duration", 0.0)  # a step that only resets has none
         over = self._elapsed >= self.max_time * (1 - 1e-12)  # ten times 0.1 falls short of 1
         info = {**info, "elapsed_time": self._elapsed}
         return observation, reward, terminated, truncated or over, info
-
-
-class _OneClockEnv(SemiMarkovEnv):
-    """Plays the one-clock model, and leaves the drawing to the environment that it replaces."""
-
-    def __init__(self, model: OneClockModel, original: SemiMarkovEnv) -> None:
-        super().__init__(model, observation=original._codec.observation, strict=original.strict)
-        self.time_per_step = model.time_per_step
-        self.metadata, self.render_mode = original.metadata, original.render_mode
-        self.spec = original.spec
-        self._original = copy.copy(original)
-
-    def render(self) -> Any:
-        self._original.render_mode = self.render_mode
-        self._original.reset(seed=0, options={"state": self.state})
-        return self._original.render()
 
 
 def _semi_markov(user: str, env: Any) -> SemiMarkovEnv:

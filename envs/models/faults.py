@@ -50,7 +50,7 @@ def checked_actions(model: Model, state: State) -> list[int]:
         if (
             isinstance(action, bool)
             or not isinstance(action, (int, Integral))
-            or not 0 <= action < count
+            or not 0 <= int(action) < count
         ):
             raise SojournError(
                 f"{_place(model, state)} offers action {action!r}. "
@@ -64,7 +64,8 @@ def checked_outcomes(
 ) -> tuple[list[Any], list[tuple[float, ...]]]:
     """The next state and the five numbers of each outcome that can happen."""
     low, high = model.low.tolist(), model.high.tolist()
-    targets, fields = [], []
+    targets: list[Any] = []
+    fields: list[tuple[float, ...]] = []
     total = mean_time = 0.0
     for outcome in _listed(model, state, "outcomes", model.outcomes(state, action)):
         try:

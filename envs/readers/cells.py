@@ -1,6 +1,7 @@
 """A model file as typed columns, read a block of rows at a time."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +19,7 @@ from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.files import PathLike
 from sojourn.envs.support.progress import track
 
-_BLOCK = 2000
+_BLOCK = 256  # rows; larger blocks fall out of the cache and keep the garbage collector busy
 _TEXTS = ("state", "next_state", "action", "state_vector", columns.FORMAT)
 _MARKS = ("start", "terminated")
 _ANSWERS = {
@@ -83,7 +84,9 @@ def open_sheet(path: PathLike, sheet: str | None, encoding: str | None) -> Sheet
 def read_cells(sheet: Sheet, decimal: str | None) -> Cells:
     positions = columns.find_columns(sheet)
     numbers = NumberReader(sheet)
-    seen: dict[str, dict[str, int]] = {name: {} for name in _TEXTS if name in positions}
+    seen: dict[str, dict[str, int]] = {
+        name: defaultdict(itertools.count().__next__) for name in _TEXTS if name in positions
+    }
     seen["next_state"] = seen["state"]
     codes: dict[str, list[Ints]] = {name: [] for name in seen}
     lines: list[Ints] = []
@@ -97,9 +100,7 @@ def read_cells(sheet: Sheet, decimal: str | None) -> Cells:
                 if sheet.delimiter is None:
                     cells = _from_workbook(sheet, name, cells, at)
                 if name in seen:
-                    known = seen[name]
-                    coded = [known.setdefault(cell, len(known)) for cell in cells]
-                    codes[name].append(np.array(coded))
+                    codes[name].append(np.fromiter(map(seen[name].__getitem__, cells), np.int64))
                 elif name in _MARKS:
                     numbers.add(name, [_as_number(cell) for cell in cells], at)
                 else:

@@ -51,6 +51,22 @@ def spelled(cells: Cells, column: str, spell: Callable[[str], str]) -> Texts:
     return Texts(list(known), merged[codes])
 
 
+def _warn_of_twins(cells: Cells, kind: str, texts: Texts) -> None:
+    """A slip in case or spacing makes a second label, which takes rows from the first."""
+    firsts: dict[str, int] = {}
+    for code in np.unique(texts.codes).tolist():
+        first = firsts.setdefault("".join(texts.distinct[code].casefold().split()), code)
+        if first != code:
+            warnings.warn(
+                f"{cells.locate(np.flatnonzero(texts.codes == code))}: "
+                f"{quoted(texts.distinct[code])} and {quoted(texts.distinct[first])} are read as "
+                f"two {kind}s. If they are one, spell them alike.",
+                SojournWarning,
+                stacklevel=2,
+            )
+            return
+
+
 def state_spelling(text: str) -> str:
     label = labels.tidy(text)
     vector = labels.vector_of(label)
@@ -62,6 +78,7 @@ def number_actions(cells: Cells, exported: bool) -> Numbering:
     if len(names) > MAX_ACTIONS:
         raise columns.too_large(cells.sheet.name, "actions", MAX_ACTIONS)
     if "action_number" not in cells.numbers:
+        _warn_of_twins(cells, "action", Texts(names, codes))
         order = sorted(range(len(names)), key=lambda code: labels.sort_key(names[code]))
         return Numbering([names[code] for code in order], np.argsort(order)[codes])
     numbers = _stated_numbers(cells, "action_number", codes)
@@ -99,6 +116,7 @@ def order_states(
     elif vectors is not None:
         order, first = np.lexsort(vectors.T[::-1]), 0
     else:
+        _warn_of_twins(cells, "state", states)
         keys = [
             (code == end, labels.sort_key(name)) for code, name in zip(codes, names, strict=True)
         ]

@@ -74,7 +74,7 @@ class NumberReader:
             text = "\n".join(cells)
             if not _PLAIN.fullmatch(text):
                 return None
-            values = np.array(text.replace(",", ".").split("\n"), np.float64)
+            values = np.fromiter(map(float, text.replace(",", ".").split("\n")), np.float64)
             if len(values) != len(cells) or not np.isfinite(values).all():
                 return None
             doubts: dict[str, list[int]] = {".": [], ",": []}

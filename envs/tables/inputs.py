@@ -147,9 +147,9 @@ def checked_listing(listing: Listing, locate: Callable[[Ints], str] | None = Non
             raise SojournError(f"{place}: {text}" if place else text[0].upper() + text[1:])
 
     totals = np.bincount(pair_of, numbers[:, PROBABILITY])
-    refuse(~np.isfinite(numbers).all(axis=1), "{pair} has a number that is not finite.")
+    refuse(~np.isfinite(np.abs(numbers).max(axis=1)), "{pair} has a number that is not finite.")
     refuse(numbers[:, PROBABILITY] < 0, "{pair} has a negative probability.")
-    refuse((numbers[:, [TIME, TIME_CV]] < 0).any(axis=1), "{pair} has a negative time or time_cv.")
+    refuse(numbers[:, [TIME, TIME_CV]].min(axis=1) < 0, "{pair} has a negative time or time_cv.")
     unbalanced = np.abs(totals - 1) > PROBABILITY_TOLERANCE
     refuse(unbalanced[pair_of], "the probabilities of {pair} sum to {total:.9g}, not 1.")
     with np.errstate(over="ignore"):

@@ -17,7 +17,7 @@ from plain_models import (
     unequal_stays,
 )
 
-from sojourn.agents import ExactAgent
+from sojourn.agents import ExactAgent, Indicators, PIAAgent
 from sojourn.envs import ModelTimeLimit, OneClock, SemiMarkovEnv, SojournError, TransitionTable
 from sojourn.evaluation import evaluate
 
@@ -70,6 +70,21 @@ def test_agents_take_the_wrapper_with_either_discount():
         assert agent.value([[0], [1], [2]]) == pytest.approx(best, rel=1e-6)
     gain = ExactAgent(OneClock(SemiMarkovEnv(Workshop()))).learn().gain
     assert gain == pytest.approx(best_by_enumeration(Workshop(), None))
+
+
+def test_a_planner_works_on_the_steps_of_a_clocked_station_model():
+    env = OneClock(SemiMarkovEnv(CompiledTwoQueues(1)), 0.9)
+    agent = PIAAgent(env, discount=env.step_discount, basis=Indicators(), weights="uniform").learn()
+    values = evaluate(env, agent, discount=0.9).values
+    assert values == pytest.approx(best_by_enumeration(TwoQueues(1), 0.9), rel=1e-6)
+
+
+def test_one_clock_draws_the_problem_that_it_was_made_from():
+    env = gym.make("sojourn/CrissCross-v0", buffer=2, render_mode="ansi")
+    clocked = OneClock(env)
+    for each in (env, clocked):
+        each.reset(options={"state": [2, 0, 1]})
+    assert clocked.render() == env.render()
 
 
 @pytest.mark.parametrize(("made_for", "asked"), [(None, 0.9), (0.9, None), (0.9, 0.5)])

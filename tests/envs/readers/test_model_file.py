@@ -140,6 +140,12 @@ def test_a_plain_label_among_vectors_gets_a_warning(read):
         assert not read(*cycle('"(1, 2)"', "down")).has_vectors
 
 
+@pytest.mark.parametrize("row", ["Worn,mend,worn,1,0", "worn,GO,worn,1,0"])
+def test_labels_that_differ_only_in_case_get_a_warning(read, row):
+    with pytest.warns(SojournWarning, match="line 3: .* are read as two"):
+        read(*cycle("worn"), row)
+
+
 def test_the_start_is_named_by_the_option_or_the_column(read):
     rows = [TOP + ",start", "a,go,b,1,0,", "b,go,a,1,0,yes"]
     assert (read(*rows).start, read(*rows, start="a").start) == ((1,), (0,))
