@@ -25,7 +25,7 @@ Settings: TypeAlias = dict[str, Any]
 
 # What any network sees.
 FEED: Settings = {"n_envs": 16, "horizon": 100.0, "episode_steps": 1000, "reward_scale": 1.0}
-_NETWORK: Settings = {"net_arch": [64, 64], "activation": "tanh", "anneal": True}
+_NETWORK: Settings = {"net_arch": [64, 64], "activation": "silu", "anneal": True}
 # The names that are not arguments of a Stable-Baselines3 class.
 OURS = {*FEED, *_NETWORK}
 
@@ -33,13 +33,13 @@ PPO: Settings = {
     **FEED,
     **_NETWORK,
     "n_envs": 256,
-    "n_steps": 32,
+    "n_steps": 16,
     "batch_size": 1024,
-    "n_epochs": 4,
+    "n_epochs": 3,
     "learning_rate": 2e-3,
-    "gae_lambda": 0.8,
+    "gae_lambda": 0.5,
     "clip_range": 0.2,
-    "ent_coef": 0.003,
+    "ent_coef": 0.02,
     "vf_coef": 0.5,
     "max_grad_norm": 0.5,
 }
@@ -48,11 +48,11 @@ A2C: Settings = {
     **FEED,
     **_NETWORK,
     "n_envs": 128,
-    "n_steps": 8,
+    "n_steps": 4,
     "learning_rate": 2e-3,
-    "gae_lambda": 0.8,
+    "gae_lambda": 0.5,
     "normalize_advantage": True,
-    "ent_coef": 0.01,
+    "ent_coef": 0.03,
     "vf_coef": 0.5,
     "max_grad_norm": 0.5,
 }

@@ -90,7 +90,7 @@ def test_a_time_limit_is_not_read_as_an_end(name, discount):
     # the value of the state in which one is cut off tells them apart.
     table = chain((0, A, 1, 0), (0, B, 0, 1), (1, A, 6, 0))
     listing = replace(table.source.listing, start_probabilities=np.full(2, 0.5))
-    agent = train(name, ListedModel(listing), discount, episode_steps=1)
+    agent = train(name, ListedModel(listing), discount, steps=10_000, episode_steps=1)
     assert agent.predict(0)[0] == B
 
 
