@@ -36,6 +36,10 @@ def _bend(x: Floats, edge: float, scale: float) -> Floats:
     return np.exp(-np.abs(x - edge) / scale)
 
 
+def _kink(x: Floats, knot: float) -> Floats:
+    return np.square(np.maximum(x - knot, 0))
+
+
 def _spline(x: Floats, number: float, degree: float, *knots: float) -> Floats:
     padded = np.r_[[knots[0]] * int(degree), knots, [knots[-1]] * int(degree)]
     series = np.eye(1, len(knots) + int(degree) - 1, int(number))[0]
@@ -46,5 +50,6 @@ KINDS: dict[str, Callable[..., Floats]] = {
     "polynomial": _polynomial,
     "log polynomial": _log_polynomial,
     "bend": _bend,
+    "kink": _kink,
     "spline": _spline,
 }

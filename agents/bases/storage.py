@@ -63,7 +63,7 @@ def features_from_json(data: Record, model: Model, basis: Basis | None) -> Featu
 
 def _factor(model: Model, coordinate: Any, kind: Any, *shape: Any) -> Factor:
     # Degrees and the numbers of splines size arrays, so they are limited before anything is built.
-    for size in shape[: {"bend": 0, "spline": 2}.get(kind, 1)]:
+    for size in shape[: {"bend": 0, "kink": 0, "spline": 2}.get(kind, 1)]:
         check_integer("The degree of a factor", size, 0, MAX_FUNCTIONS)
     return Factor(
         check_integer("A coordinate", coordinate, 0, len(model.high) - 1),

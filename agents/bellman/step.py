@@ -32,12 +32,14 @@ def greedy(
     divide: bool = True,
     keep: Ints | None = None,
     margin: float = 0.0,
+    fade: float = 0.0,
 ) -> Greedy:
     """Maximize in every state. Of tied pairs take the one in `keep`, or else the first.
 
     Args:
         values: V, for each of `rows.states`.
         margin: A pair in `keep` also stays if no other beats it by more than this.
+        fade: Further discounting, as a rate per unit of t.
     """
     result = Greedy(np.empty(rows.count, np.int64), np.empty(rows.count))
     matrix = rows.transitions
@@ -49,7 +51,7 @@ def greedy(
         matrix.indices,
         matrix.data,
         np.require(values, np.float64, "CW"),
-        (float(a0), float(rows.discount is not None), float(margin)),
+        (float(a0), (rows.discount is not None) + float(fade), float(margin)),
         divide,
         np.empty(0, np.int64) if keep is None else keep,
         result,
@@ -87,7 +89,7 @@ def _maximize(
     keep: Ints,
     result: Greedy,
 ) -> None:
-    a0, discounted, margin = settings
+    a0, leak, margin = settings
     for state in range(len(pair_starts) - 1):
         here = values[state]
         best = highest = kept = -np.inf
@@ -100,7 +102,7 @@ def _maximize(
             for entry in range(np.uint64(entry_starts[pair]), np.uint64(entry_starts[pair + 1])):
                 drift += weights[entry] * (values[np.uint32(columns[entry])] - here)
             scale = 1.0 / times[pair] if divide else 1.0
-            score = (rewards[pair] + drift - times[pair] * (a0 + discounted * here)) * scale
+            score = (rewards[pair] + drift - times[pair] * (a0 + leak * here)) * scale
             magnitude = max(magnitude, (abs(rewards[pair]) + abs(drift) + abs(here)) * scale)
             highest = max(highest, score)
             if best == -np.inf or beats(score, best, magnitude):

@@ -88,7 +88,7 @@ class Chain:
             shares = np.zeros_like(start)
             shares[recurrent], found = system.solve(rhs, accuracy * system.border, transposed=True)
             accurate = accurate and found
-        shares = np.maximum(shares, 0)
+        shares = np.abs(shares)
         if not shares.sum() > 0:
             return start, False
         return shares / shares.sum(), accurate

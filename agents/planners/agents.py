@@ -24,7 +24,6 @@ from sojourn.agents.tuning.table_ground import TableGround
 from sojourn.envs.support.arguments import check_choice, check_flag
 from sojourn.envs.support.errors import SojournError
 
-_ITERATIONS_PER_ROUND = 3
 _BOUNDING_FUNCTIONS = 40
 
 
@@ -41,11 +40,11 @@ class LPAgent(Planner):
     def _solve(self, fitting: Fitting) -> Fit:
         return approximate_lp(fitting, tolerance=self.tolerance, max_iterations=self.max_iterations)
 
-    def _refit(self, fitting: Fitting, best: Trial, method: str, to_the_end: bool) -> Fit:
-        if to_the_end:
+    def _refit(self, fitting: Fitting, best: Trial, recipe: Recipe) -> Fit:
+        if not recipe.iterations:
             return self._solve(fitting)
-        policy, price = fitting.choices_of(best.policy), float(method.split()[1])
-        return smoothed_lp(fitting, policy, price=price, max_iterations=2 * _ITERATIONS_PER_ROUND)
+        policy, price = fitting.choices_of(best.policy), float(recipe.method.split()[1])
+        return smoothed_lp(fitting, policy, price=price, max_iterations=2 * recipe.iterations)
 
     def _recipes(self) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
         return recipes.LP_OPENING, recipes.LP_PORTFOLIO
@@ -58,7 +57,12 @@ class LPAgent(Planner):
             features = self.basis._bind(model, ground.reach())
         else:
             features = graded(
-                model, recipes.PLAIN, _BOUNDING_FUNCTIONS, 1.0 * model.low, model.high
+                model,
+                recipes.PLAIN,
+                _BOUNDING_FUNCTIONS,
+                ground.states,
+                np.ones(ground.rows.count),
+                model.high,
             )
         if self.basis is not None or len(ground.states) >= MOST_FUNCTIONS:
             with suppress(LPFailedError):
@@ -134,14 +138,14 @@ class PIAAgent(_ProjectingPlanner):
             max_iterations=self.max_iterations,
         )
 
-    def _refit(self, fitting: Fitting, best: Trial, method: str, to_the_end: bool) -> Fit:
+    def _refit(self, fitting: Fitting, best: Trial, recipe: Recipe) -> Fit:
         return approximate_policy_iteration(
             fitting,
             fitting.choices_of(best.policy),
-            project=PROJECTIONS[method],
+            project=PROJECTIONS[recipe.method],
             divide=True,
             tolerance=self.tolerance,
-            max_iterations=self.max_iterations if to_the_end else _ITERATIONS_PER_ROUND,
+            max_iterations=recipe.iterations or self.max_iterations,
         )
 
 
@@ -199,9 +203,9 @@ class LSAgent(_ProjectingPlanner):
             fitting, first, self.projection or "least_squares", self.max_iterations
         )
 
-    def _refit(self, fitting: Fitting, best: Trial, method: str, to_the_end: bool) -> Fit:
-        iterations = self.max_iterations if to_the_end else _ITERATIONS_PER_ROUND
-        return self._descend(fitting, best.policy, method, iterations)
+    def _refit(self, fitting: Fitting, best: Trial, recipe: Recipe) -> Fit:
+        iterations = recipe.iterations or self.max_iterations
+        return self._descend(fitting, best.policy, recipe.method, iterations)
 
     def _descend(self, fitting: Fitting, first: Any, projection: str, iterations: int) -> Fit:
         """The initial guess is the fitted value of the first policy."""

@@ -48,6 +48,10 @@ class Fitting:
         zero_at: A state at which w must vanish with no help from the constant, as in (3.11).
     """
 
+    #: Further discounting, as a rate per unit of t. It shortens the horizon of the fit, which
+    #: keeps the value of a bad policy tame. It is 0 in the paper.
+    fade = 0.0
+
     def __init__(
         self, rows: Rows, features: Features, weights: Floats, zero_at: Ints | None = None
     ) -> None:
@@ -84,7 +88,8 @@ class Fitting:
 
     def improve(self, theta: Floats, *, divide: bool, keep: Ints | None = None) -> Greedy:
         """Each state's greatest residual, divided by t or not, and the choice that has it."""
-        return greedy(self.rows, self.values(theta), a0=theta[0], divide=divide, keep=keep)
+        values = self.values(theta)
+        return greedy(self.rows, values, a0=theta[0], divide=divide, keep=keep, fade=self.fade)
 
     def choices_of(self, policy: StatePolicy) -> Ints:
         """The choices, in the sense of `improve`, that a policy makes."""
@@ -105,6 +110,8 @@ class Fitting:
                 change = matrix[: len(block)] - near.transitions @ matrix
             change[:, 0] = policy.times[block] * (self.discount is not None)
             design = change @ self._transform
+            if self.fade:
+                design += self.fade * policy.times[block, None] * self.functions(block)
             design[:, 0] = policy.times[block]
             yield Equations(block, policy.rewards[block], design)
 

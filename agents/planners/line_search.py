@@ -29,7 +29,8 @@ def exact_step(fitting: Fitting, theta: Floats, direction: Floats) -> float:
 
     def explained(theta: Floats) -> Floats:
         values = fitting.values(theta)
-        return np.asarray(theta[0] * rows.times + values[owners] - rows.transitions @ values)
+        charged = (theta[0] + fitting.fade * values[owners]) * rows.times
+        return np.asarray(charged + values[owners] - rows.transitions @ values)
 
     heights, slopes = rows.rewards - explained(theta), -explained(direction)
     squares = fitting.weights[owners, None] * np.column_stack(

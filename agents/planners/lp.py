@@ -99,6 +99,8 @@ class _Program:
         self._highs = highspy.Highs()
         for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
+        self._highs.setOptionValue("simplex_iteration_limit", 2000 + 60 * size)
+        self._highs.setOptionValue("ipm_iteration_limit", 200)
         for side in ("primal", "dual"):
             tolerance = 1e-9 if price == np.inf else 1e-7
             self._highs.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
@@ -126,7 +128,7 @@ class _Program:
             self._included.update(zip(block.tolist(), policy[block].tolist(), strict=True))
 
     def solve(self) -> Floats:
-        for solver in ("simplex", "ipm"):
+        for solver in ("simplex", "ipm") if self._price == np.inf else ("simplex",):
             self._highs.setOptionValue("solver", solver)
             self._highs.run()
             status = self._highs.getModelStatus()

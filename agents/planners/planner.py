@@ -108,7 +108,7 @@ class Planner(FittedAgent):
         }
 
     def learn(self) -> Self:
-        # The matrices are small: threads would only contend, and make results depend on the machine.
+        # The matrices are small: threads would only contend, and tie results to the machine.
         with threadpool_limits(1, "blas"):
             ground = self._ground()
             if self._is_tuned:
@@ -142,7 +142,7 @@ class Planner(FittedAgent):
         """The algorithm as printed."""
         raise NotImplementedError
 
-    def _refit(self, fitting: Fitting, best: Trial, method: str, to_the_end: bool) -> Fit:
+    def _refit(self, fitting: Fitting, best: Trial, recipe: Recipe) -> Fit:
         """A few iterations of the algorithm, from the best policy so far."""
         raise NotImplementedError
 

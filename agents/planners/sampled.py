@@ -42,6 +42,8 @@ class StationFitting(Fitting):
 
     def improve(self, theta: Floats, *, divide: bool, keep: Ints | None = None) -> Greedy:
         actions, delta = self.fitted(theta).maximize(self.states)
+        if self.fade:
+            delta -= self.fade * self.values(theta)[: self.count]
         return Greedy(actions, delta - theta[0] * (self.discount is None))
 
     def choices_of(self, policy: StatePolicy) -> Ints:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,18 +21,33 @@ _MOST_FACTORS = 6
 _GROUPING_SWEEPS = 10
 
 
-def graded(model: Model, family: str, size: int, means: Floats, reach: Ints) -> Features:
-    """The `size` simplest products of a family's factors.
+class Axis(NamedTuple):
+    """One coordinate, as a policy uses it."""
 
-    Args:
-        means: The mean of each coordinate under the policy.
-        reach: The largest value of each coordinate that matters.
-    """
+    number: int
+    low: float
+    top: float  # the largest value that matters
+    is_limited: bool  # whether `top` is the model's own limit
+    points: Floats
+    shares: Floats  # of the visits, at each of `points`
+
+    @property
+    def spread(self) -> float:
+        return max(float(self.shares @ self.points) - self.low, 1.0)
+
+
+def graded(
+    model: Model, family: str, size: int, states: Ints, visits: Floats, reach: Ints
+) -> Features:
+    """The `size` simplest products of a family's factors, placed by `visits` to `states`."""
     ladders = []
-    for axis in np.flatnonzero(model.high > model.low).tolist():
-        low, high = float(model.low[axis]), float(model.high[axis])
-        top, spread = max(float(reach[axis]), low + 1), max(float(means[axis]) - low, 1.0)
-        ladders.append(FAMILIES[family](axis, low, top, high, spread)[: int(high - low)])
+    for number in np.flatnonzero(model.high > model.low).tolist():
+        low, high = float(model.low[number]), float(model.high[number])
+        points, positions = np.unique(states[:, number], return_inverse=True)
+        shares = np.bincount(positions, visits) / visits.sum()
+        top = max(float(reach[number]), low + 1)
+        ladder = FAMILIES[family](Axis(number, low, top, top == high, 1.0 * points, shares))
+        ladders.append(sorted(ladder, key=lambda rung: rung[1])[: int(high - low)])
     terms: list[Term] = [()]
     for grade in range(1, _HIGHEST_DEGREE + 1):
         known = set(terms)
@@ -48,29 +64,42 @@ def _simplicity(term: Term) -> tuple[int, int]:
     return len(term), term[-1].coordinate - term[0].coordinate
 
 
-def _polynomials(axis: int, low: float, top: float, high: float, spread: float) -> Ladder:
+def _polynomials(axis: Axis, highest: int = _HIGHEST_DEGREE) -> Ladder:
+    degrees = range(1, highest + 1)
+    return [(Factor(axis.number, "polynomial", (n, axis.low, axis.top)), n) for n in degrees]
+
+
+def _log_polynomials(axis: Axis) -> Ladder:
+    shape = (axis.low, axis.top, 2 * axis.spread)
     degrees = range(1, _HIGHEST_DEGREE + 1)
-    return [(Factor(axis, "polynomial", (degree, low, top)), degree) for degree in degrees]
+    return [(Factor(axis.number, "log polynomial", (n, *shape)), n) for n in degrees]
 
 
-def _log_polynomials(axis: int, low: float, top: float, high: float, spread: float) -> Ladder:
-    degrees = range(1, _HIGHEST_DEGREE + 1)
-    return [(Factor(axis, "log polynomial", (n, low, top, 2 * spread)), n) for n in degrees]
+def _bent_polynomials(axis: Axis) -> Ladder:
+    bends = [(axis.low, 1.5 * axis.spread**0.7, 2), (axis.low, 0.6 * axis.spread**0.5, 3)]
+    if axis.is_limited:
+        bends += [(axis.top, 2.0, 3), (axis.top, 0.6, 5)]
+    rungs = [(Factor(axis.number, "bend", (edge, scale)), grade) for edge, scale, grade in bends]
+    return [*_polynomials(axis), *rungs]
 
 
-def _bent_polynomials(axis: int, low: float, top: float, high: float, spread: float) -> Ladder:
-    bends = [(low, 1.5 * spread**0.7, 2), (low, 0.6 * spread**0.5, 3)]
-    if top == high:
-        bends += [(high, 2.0, 3), (high, 0.6, 5)]
-    ladder = list(_polynomials(axis, low, top, high, spread))
-    ladder += [(Factor(axis, "bend", (edge, scale)), grade) for edge, scale, grade in bends]
-    return sorted(ladder, key=lambda rung: rung[1])
+def _splines(axis: Axis) -> Ladder:
+    """A cubic with kinks at ever finer quantiles of the visits, flattened to cover the tails."""
+    flat = np.cumsum(np.sqrt(axis.shares))
+    grades: dict[float, int] = {}
+    for depth in range(1, 6):
+        levels = flat[-1] * np.arange(1, 2**depth, 2) / 2**depth
+        for knot in axis.points[np.searchsorted(flat, levels)].tolist():
+            grades.setdefault(float(np.clip(knot, axis.low + 1, axis.top - 1)), depth + 1)
+    kinks = [(Factor(axis.number, "kink", (knot,)), grade) for knot, grade in grades.items()]
+    return [*_polynomials(axis, 3), *kinks]
 
 
-FAMILIES: dict[str, Callable[[int, float, float, float, float], Ladder]] = {
+FAMILIES: dict[str, Callable[[Axis], Ladder]] = {
     "polynomials": _polynomials,
     "log polynomials": _log_polynomials,
     "bent polynomials": _bent_polynomials,
+    "splines": _splines,
 }
 
 

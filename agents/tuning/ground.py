@@ -17,6 +17,7 @@ class Trial(NamedTuple):
     policy: StatePolicy
     score: float  # the gain, or the value from the start
     visits: Floats
+    early_visits: Floats  # the same over its first hundred or so decisions
     misfit: float = np.inf  # how far its w is from solving the optimality equations everywhere
 
 

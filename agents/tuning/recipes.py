@@ -8,26 +8,32 @@ safety net: power 0 weighs all states alike.
 
 from sojourn.agents.tuning.search import Recipe
 
-PLAIN, LOG, BENT = "polynomials", "log polynomials", "bent polynomials"
+PLAIN, LOG, BENT, SPLINES = "polynomials", "log polynomials", "bent polynomials", "splines"
 
 PROJECTION_OPENING = (
-    Recipe(PLAIN, 20, 0.5, "least_squares"),
-    Recipe(BENT, 100, 0.25, "least_squares"),
+    Recipe(PLAIN, 30, 0.25, "least_squares", 10, 8, roams=True),
+    Recipe(PLAIN, 100, 0.25, "least_squares", 30, 8, roams=True),
+    Recipe(PLAIN, 160, 0.25, "least_squares", 100, 6, roams=True),
 )
 PROJECTION_PORTFOLIO = (
-    Recipe(BENT, 160, 0.5, "least_squares"),
+    Recipe(SPLINES, 200, 0.5, "least_squares"),
     Recipe(LOG, 160, 1.0, "galerkin"),
+    Recipe(SPLINES, 300, 0.15, "least_squares", 300, 6, roams=True),
+    Recipe(LOG, 300, 0.75, "least_squares"),
+    Recipe(SPLINES, 300, 1.0, "galerkin"),
     Recipe(PLAIN, 300, 0.5, "least_squares"),
     Recipe(BENT, 300, 1.0, "galerkin"),
-    Recipe(PLAIN, 60, 1.0, "galerkin"),
-    Recipe(LOG, 300, 0.75, "least_squares"),
 )
 
 # The number in a method is the price of violating a constraint.
-LP_OPENING = (Recipe(PLAIN, 20, 0.5, "smoothed 5"),)
+LP_OPENING = (
+    Recipe(PLAIN, 30, 0.25, "smoothed 3", 10, roams=True),
+    Recipe(SPLINES, 60, 0.25, "smoothed 3", 30, roams=True),
+)
 LP_PORTFOLIO = (
-    Recipe(BENT, 60, 0.5, "smoothed 5"),
+    Recipe(SPLINES, 100, 0.5, "smoothed 3", 100),
     Recipe(LOG, 100, 1.0, "smoothed 3"),
-    Recipe(PLAIN, 100, 0.5, "smoothed 2"),
-    Recipe(BENT, 100, 1.0, "smoothed 10"),
+    Recipe(SPLINES, 120, 0.25, "smoothed 5", 100),
+    Recipe(SPLINES, 100, 1.0, "smoothed 3"),
+    Recipe(SPLINES, 120, 0.75, "smoothed 10", 1000),
 )

@@ -50,26 +50,25 @@ class SampleGround(Ground):
         rules = [as_policy(Codec(self.model), rule) for rule in self.model.heuristics().values()]
         scores = [self._score(rule, self._steps // 4) for rule in rules]
         if max(scores, default=-np.inf) == -np.inf:
-            return Trial(myopic_policy(self.model, self.discount), -np.inf, self._near_start)
-        rule = rules[int(np.argmax(scores))]
-        return Trial(rule, -np.inf, self._long_visits(rule))
+            myopic = myopic_policy(self.model, self.discount)
+            return Trial(myopic, -np.inf, self._near_start, self._near_start)
+        return self._trial(rules[int(np.argmax(scores))], -np.inf, is_sound=True)
 
     def assess(self, policy: StatePolicy, best: Trial) -> Trial:
-        # A short run exposes a bad policy. What matters then is the way by which it goes wrong.
+        # A short run exposes a bad policy, and then only the way by which it goes wrong matters.
         glimpse = self._score(policy, self._steps // 20)
-        if glimpse < best.score - 0.5 * abs(best.score) or glimpse == -np.inf:
-            score = (
-                min(glimpse, best.score - abs(best.score)) if np.isfinite(best.score) else glimpse
-            )
-            return Trial(policy, score, self._visits(policy, _RUNS, 10 * _OPENING_STEPS, 2))
-        return Trial(policy, self._score(policy, self._steps), self._long_visits(policy))
+        if glimpse == -np.inf or glimpse < best.score - 0.5 * abs(best.score):
+            return self._trial(policy, glimpse, is_sound=False)
+        return self._trial(policy, self._score(policy, self._steps), is_sound=True)
+
+    def _trial(self, policy: StatePolicy, score: float, is_sound: bool) -> Trial:
+        early = self._visits(policy, _OPENING_RUNS // 2, 2 * _OPENING_STEPS, 2)
+        steps = self._steps // 3 if is_sound else _RECORDS // 2
+        visits = self._visits(policy, _RUNS, steps // _RUNS, max(steps // _RECORDS, 1))
+        return Trial(policy, score, visits, self.padded(early))
 
     def _score(self, policy: StatePolicy, steps: int) -> float:
         return rough_score(self.model, policy, self.discount, steps, self._scoring_seed)
-
-    def _long_visits(self, policy: StatePolicy) -> Floats:
-        steps = self._steps // 3
-        return self._visits(policy, _RUNS, steps // _RUNS, max(steps // _RECORDS, 1))
 
     def _visits(self, policy: StatePolicy | None, runs: int, steps: int, every: int) -> Floats:
         rollouts = Rollouts(

@@ -35,6 +35,9 @@ class Recipe(NamedTuple):
     size: int
     power: float  # the weights are the visit frequencies to this power
     method: str  # a variant of the planner
+    horizon: float | None = None  # in decisions; a finite one tames the value of a bad policy
+    iterations: int = 3  # 0 runs the planner as printed, to its end
+    roams: bool = False  # goes on from the last roaming fit, however that one scored
 
 
 class Kept(NamedTuple):
@@ -47,25 +50,25 @@ class Tuner:
     """Runs one planner many times.
 
     Args:
-        refit: Runs the planner, by a recipe's method, from the best trial so far. Its last argument
-            says whether the basis can represent every function, so that it should run to its end.
+        refit: Runs the planner, from a trial's policy, as a recipe says.
         basis: The user's basis, which replaces those of the recipes.
     """
 
     def __init__(
         self,
         ground: Ground,
-        refit: Callable[[Fitting, Trial, str, bool], Fit],
+        refit: Callable[[Fitting, Trial, Recipe], Fit],
         basis: Basis | None,
         zero_at: Ints | None,
     ) -> None:
         self._ground, self._refit, self._basis, self._zero_at = ground, refit, basis, zero_at
-        self._best = self._last = ground.opening()
+        self._best = self._last = self._roamer = ground.opening()
         self._kept: tuple[FittedValue, Record] | None = None
         self._history: list[Record] = []
         # Where good policies go, and where any has gone. Fitting the second shows the policy why
         # not to go there.
         self._focus = self._seen = self._best.visits
+        self._early = self._best.early_visits
 
     def run(self, opening: Sequence[Recipe], portfolio: Sequence[Recipe], rounds: int) -> Kept:
         turn = idle = 0
@@ -118,27 +121,44 @@ class Tuner:
         is_complete = isinstance(ground, TableGround) and features.size >= len(ground.states)
         if is_complete and not self._history:
             recipe = recipe._replace(power=0.0)
+        if is_complete:
+            recipe = recipe._replace(horizon=None, iterations=0)
         size = max(_STATES_PER_FUNCTION * features.size, ground.sample_size // 2)
         size = size if features.others else min(size, ground.sample_size * 3 // 2)
-        fitting = ground.fitting(features, self._weights(recipe.power), size, self._zero_at)
+        fitting = ground.fitting(features, self._weights(recipe), size, self._zero_at)
+        if recipe.horizon is not None:
+            rows = fitting.rows
+            stay = fitting.weights @ rows.times[rows.pair_starts[:-1]]
+            fitting.fade = 1 / (recipe.horizon * stay)
         record: Record = {
             "basis": name,
             "functions": features.size,
             "states": fitting.count,
             "weight_power": recipe.power,
             "method": recipe.method,
+            "horizon": recipe.horizon,
         }
         try:
-            theta, result = self._refit(fitting, self._best, recipe.method, is_complete)
+            first = self._roamer if recipe.roams else self._best
+            theta, result = self._refit(fitting, first, recipe)
         except LPFailedError as error:
             self._history.append({"round": len(self._history), **record, "error": str(error)})
             return -1.0
         record |= {"stop_reason": str(result.stop_reason), "a0": float(theta[0])}
-        return self.offer(fitting.fitted(theta), record)
+        gained = self.offer(fitting.fitted(theta), record)
+        self._roamer = self._last if recipe.roams else self._roamer
+        return gained
 
-    def _weights(self, power: float) -> Floats:
-        elsewhere = 0.02 if power == 1 else 0.15
-        weights = ((1 - elsewhere) * self._focus + elsewhere * self._seen) ** power
+    def _weights(self, recipe: Recipe) -> Floats:
+        padded = self._ground.padded
+        if recipe.roams:
+            self._early = 0.3 * padded(self._early) + 0.7 * padded(self._roamer.early_visits)
+            visits = 0.7 * self._early + 0.3 * self._seen
+        else:
+            aside = 0.02 if recipe.power == 1 else 0.15
+            early = padded(self._best.early_visits) + padded(self._early)
+            visits = (1 - 2 * aside) * self._focus + aside * (self._seen + early / 2)
+        weights = visits**recipe.power
         return np.asarray(weights / weights.sum() + _EVERYWHERE / len(weights))
 
     def _features(self, recipe: Recipe) -> tuple[Features, str]:
@@ -154,5 +174,5 @@ class Tuner:
                 return grouped(model, ground.rows, last._fitted.at(ground.states)), "aggregation"
         if basis is not None:
             return basis._bind(model, ground.reach()), repr(basis)
-        means = self._focus @ ground.states
-        return graded(model, recipe.family, recipe.size, means, ground.reach()), recipe.family
+        family, size = recipe.family, recipe.size
+        return graded(model, family, size, ground.states, self._focus, ground.reach()), family

@@ -5,6 +5,7 @@ import numpy as np
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bellman.step import greedy
 from sojourn.agents.chains.chain import Chain
+from sojourn.agents.chains.linear import LinearSystem
 from sojourn.agents.online.greedy_policy import FittedValue, GreedyPolicy, myopic_policy
 from sojourn.agents.planners.fitting import Fitting
 from sojourn.agents.tuning.ground import Ground, Trial
@@ -12,8 +13,8 @@ from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
 
-_ACCURACY = 1e-8
-_OPENING_STEPS = 30
+_ACCURACY, _SCATTERED = 1e-8, 0.05
+_OPENING_STEPS, _EARLY_STEPS = 30, 50
 _STRAY_STEPS, _STRAY_SHARE = 2, 0.3
 
 
@@ -27,7 +28,7 @@ class TableGround(Ground):
         super().__init__(model, discount, generator)
         self.rows = model.table.rows(discount)
         self._start = model.table.start_distribution
-        self._best_shares: Floats | None = None
+        self._best_shares = self._start
 
     @property
     def states(self) -> Ints:
@@ -38,18 +39,24 @@ class TableGround(Ground):
 
     def opening(self) -> Trial:
         visits = self._stray(self._start, _OPENING_STEPS, 1.0)
-        return Trial(myopic_policy(self.model, self.discount), -np.inf, visits)
+        return Trial(myopic_policy(self.model, self.discount), -np.inf, visits, visits)
 
     def assess(self, policy: StatePolicy, best: Trial) -> Trial:
         assert isinstance(policy, GreedyPolicy)
         pairs, delta = greedy(self.rows, policy._fitted.at(self.states))
         own = self.rows.take_pairs(pairs)
-        shares, accurate = Chain(own).time_shares(self._start, _ACCURACY, self._best_shares)
+        # A trap that is hard to reach leaves almost no residual, so the solver would overlook it.
+        # Some mass put everywhere at first stays in any trap, and shows in the score.
+        guess = (1 - _SCATTERED) * self._best_shares + _SCATTERED / own.count
+        shares, accurate = Chain(own).time_shares(self._start, _ACCURACY, guess)
         score = float(shares @ (own.rewards / own.times)) if accurate else -np.inf
         if score > best.score:
             self._best_shares = shares
         visits = self._stray(shares / own.times, _STRAY_STEPS, _STRAY_SHARE)
-        return Trial(policy, score, visits, float(np.ptp(delta)))
+        fading = LinearSystem(own.transitions, np.ones(own.count), 1 / _EARLY_STEPS, None)
+        early = np.maximum(fading.solve(self._start, 1e-5, transposed=True)[0], 0)
+        early = self._stray(early, _STRAY_STEPS, _STRAY_SHARE)
+        return Trial(policy, score, visits, early, float(np.ptp(delta)))
 
     def greatest_delta(self, fitted: FittedValue) -> float:
         return float(greedy(self.rows, fitted.at(self.states)).delta.max())
