@@ -23,7 +23,10 @@ def run(
         check_rollout_file(out)
     agent = load_agent(agent_file)
     if control and compiled_value_of(agent) is None:
-        raise SojournError(f"--control needs a planner's w, which {agent_file} does not hold.")
+        raise SojournError(
+            f"--control needs a planner with a basis of polynomials, splines or bends, and "
+            f"{agent_file} is not one. Leave it out."
+        )
     model, discount = agent.model, agent.discount
     found = simulate(model, agent, steps=steps, seed=seed, discount=discount, control=control)
     arguments = Problem(model, discount).arguments

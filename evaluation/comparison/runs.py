@@ -15,6 +15,7 @@ from sojourn.agents.bellman.bounds import proved_lower
 from sojourn.agents.policies import ForeignPolicy, as_policy
 from sojourn.agents.result import Record, StopReason
 from sojourn.envs.catalogue.registry import make_model
+from sojourn.envs.catalogue.tuning import TunedRule
 from sojourn.envs.models.policy import Rule, StatePolicy
 from sojourn.envs.support.errors import SojournWarning
 from sojourn.evaluation.comparison.entrants import RandomPolicy, family_of, is_unlearned
@@ -65,7 +66,8 @@ def _learn(problem: Problem, policy: Any, scoring: Scoring) -> Record:
 
         if isinstance(policy, Rule):
             numbers = len(policy.parameters)  # a tuned rule is tuned on first use
-            return {"seconds": watch.seconds, "stored_numbers": numbers}
+            tuned = {"tuned": plain(policy.settings)} if isinstance(policy, TunedRule) else {}
+            return {"seconds": watch.seconds, "stored_numbers": numbers, "settings": tuned}
         if not is_unlearned(policy):
             ours = isinstance(policy, Agent | Baseline)
             return {"stored_numbers": policy.stored_numbers if ours else None}

@@ -21,7 +21,7 @@ from sojourn.evaluation.comparison.trajectory import trajectory
 _NARROWEST, _WIDEST = 12, 40  # cells along one side of a map
 _ANCHORS, _COORDINATES = 6, 5  # how many of each are tried
 _SAMPLED_STATES = 200
-_ROLLOUT_STEPS = 150
+_ROLLOUT_STEPS = 80
 
 
 def check_axes(model: Model, names: Sequence[str] | None) -> list[int] | None:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from sojourn.evaluation.comparison.result import Comparison
 
 FAIRNESS = "Planners are given the model. Learners are not: they see only sampled steps."
+SIMULATED_GAP = "A random policy has no exact value, so its gap (~) is simulated."
 
 
 def heading(reference: Reference) -> list[str]:
@@ -69,7 +70,7 @@ def notes(comparison: Comparison) -> list[str]:
     if any(row.proved is False for row in rows):
         lines.append("The estimates come from sampled states. They are not bounds.")
     if any(row.exact is None and row.gap is not None for row in rows):
-        lines.append("A random policy has no exact value, so its gap (~) is simulated.")
+        lines.append(SIMULATED_GAP)
     if any(row.meets_bounds is False for row in rows):
         lines.append("A 95% interval misses tight bounds once in 20 times, by chance alone.")
     if any(run.seconds is not None for run in runs):

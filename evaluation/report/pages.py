@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import matplotlib
 
+from sojourn.agents.result import Record
 from sojourn.evaluation.report import wording
 from sojourn.evaluation.report.figures import overview, portraits, scores, style
 from sojourn.evaluation.report.publication import Publication, any_glyph
@@ -84,12 +85,15 @@ def _comparison(comparison: Comparison) -> list[str]:
         [_figure(partial(comparison.plot_values, n), f"w against V*: {n}", _SMALL) for n in fitted],
         "small",
     )
+    firsts: dict[str, str] = {}
+    for name in others or drawn:
+        firsts.setdefault(comparison[name].family, name)
     parts += _section(
         "A sample rollout",
         "The first decisions from the start.",
         [
             _figure(partial(comparison.plot_rollout, name), f"Rollout: {name}", (_LARGE[0], 3.0))
-            for name in (others or list(drawn))[:_ROLLOUTS]
+            for name in list(firsts.values())[:_ROLLOUTS]
         ],
     )
     return parts + _record(comparison)
@@ -111,7 +115,7 @@ def _record(comparison: Comparison) -> list[str]:
         "Policy": [row.name for row in rows],
         "Seeds": [", ".join(str(r.seed) for r in row.runs if r.seed is not None) for row in rows],
         "Steps": [f"{row.train_steps:,}" if row.train_steps else "" for row in rows],
-        "Settings": [wording.assignments(row.runs[0].settings) for row in rows],
+        "Settings": [wording.assignments(_unseeded(row.runs[0].settings)) for row in rows],
     }
     lines = [
         f"Simulated with steps={scoring.steps}, seed={scoring.simulation_seed}.",
@@ -120,6 +124,10 @@ def _record(comparison: Comparison) -> list[str]:
     ]
     notes = [_tag("p", line, "note") for line in dict.fromkeys(lines)]
     return [_tag("h2", "Versions, seeds and settings"), _scrolling(Table(table, 4)), *notes]
+
+
+def _unseeded(settings: Record) -> Record:
+    return {name: value for name, value in settings.items() if name != "seed"}
 
 
 def _section(title: str, text: str, figures: list[str], size: str = "") -> list[str]:

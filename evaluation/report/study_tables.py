@@ -39,11 +39,20 @@ def notes(study: StudyResult) -> list[str]:
         lines.append(
             f"No IQM, for want of a gap in every run on every problem: {', '.join(missing)}."
         )
+    if any(row.exact is None and row.gap is not None for row in rows):
+        lines.append(comparison_tables.SIMULATED_GAP)
     if "heuristic" in families and study._solved:
         lines.append("The best heuristic is chosen for each problem, by its exact value.")
-    if "learner" in families and families & {"exact", "planner"}:
-        lines.append(comparison_tables.FAIRNESS)
-    return lines + [f"Failed: {failure}" for failure in study.failures]
+    return lines + terms(study) + [f"Failed: {failure}" for failure in study.failures]
+
+
+def terms(study: StudyResult) -> list[str]:
+    """What the learners were given, without which their gaps say little."""
+    rows = [row for comparison in study.comparisons.values() for row in comparison]
+    budgets = dict.fromkeys(f"{row.name} {row.train_steps:,}" for row in rows if row.train_steps)
+    if not budgets:
+        return []
+    return [comparison_tables.FAIRNESS, f"Steps of training: {'; '.join(budgets)}."]
 
 
 def _gaps(study: StudyResult, narrow: bool) -> list[Table]:

@@ -174,6 +174,7 @@ def _add_instances(
         raise SojournError(f"agents must list some of the study's agents, not {chosen!r}.")
     for name in (name for name in chosen if name not in list(entries)):
         raise unknown("agent of this study", name, entries)
+    discount, steps = _discount(table, shared["discount"]), _steps(table, "steps", shared["steps"])
     for values in itertools.product(*grid.values()):
         point = dict(zip(grid, values, strict=True))
         own = {"discount": table["discount"]} if "discount" in table else {}
@@ -189,8 +190,8 @@ def _add_instances(
             name,
             source,
             arguments,
-            _discount(table, shared["discount"]),
-            _steps(table, "steps", shared["steps"]),
+            discount,
+            steps,
             table.get("map_over"),
             [entry for entry in entries.values() if entry.name in chosen],
         )

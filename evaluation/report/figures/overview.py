@@ -11,8 +11,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from sojourn.evaluation.report.comparison_tables import FAIRNESS
 from sojourn.evaluation.report.figures import style
+from sojourn.evaluation.report.study_tables import terms
 from sojourn.evaluation.statistics.aggregate import performance_profile, stratified_interval
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _DARKEST_GAP = 1.0
 _THRESHOLDS = 150
+_LONGEST_FOOTER = 120
 
 
 def picture(study: StudyResult) -> Figure:
@@ -28,8 +29,8 @@ def picture(study: StudyResult) -> Figure:
     halves = figure.add_gridspec(1, 2, width_ratios=[width, 4.2])
     draw_gaps(figure.add_subfigure(halves[0]).subplots(), study)
     draw_summary(figure.add_subfigure(halves[1]).subplots(), study)
-    families = {each.family for each in study.summaries}
-    figure.supxlabel(FAIRNESS if families >= {"planner", "learner"} else "", size="small")
+    footer = "\n".join(style.literal(line, _LONGEST_FOOTER) for line in terms(study))
+    figure.supxlabel(footer, size="small", color="0.3")
     return figure
 
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _ACTION_COLOURS = ["#8ec1e6", "#f3c06b", "#7fcdb3", "#e9a184", "#ddb0cb", "#cfcfcf", "#e8e27a"]
 _MOST_TICKS = 8
 _MOST_LINES = 9
+_ROOM = 28  # characters beside the label of an axis
 
 
 def draw_map(ax: Axes, comparison: Comparison, name: str | None) -> Axes:
@@ -53,7 +54,7 @@ def draw_map(ax: Axes, comparison: Comparison, name: str | None) -> Axes:
     if name is not None and reference.optimal is not None:
         differing = points[np.not_equal(portrait.actions, reference.optimal.actions)]
         (dots,) = ax.plot(*differing.T, "o", color="k", mec="w", mew=0.5, ms=4)
-        keys += [("differs from optimal", dots)] if len(differing) else []
+        keys += [("differs from optimal", dots)]
     _label_map(ax, reference, points[:, 0])
     ax.set_title("Optimal" if name is None else style.literal(name))
     style.legend_below(ax, keys, columns=2)
@@ -130,7 +131,8 @@ def _state_labels(reference: Reference) -> dict[int, str]:
 
 def _label_map(ax: Axes, reference: Reference, places: np.ndarray) -> None:
     names = [style.literal(reference.coordinate_names[axis]) for axis in reference.view.axes]
-    ax.set_xlabel(names[0])
+    held = fixed_coordinates(reference)
+    ax.set_xlabel(f"{names[0]} ({style.literal(held)})" if 0 < len(held) <= _ROOM else names[0])
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(_MOST_TICKS, integer=True, min_n_ticks=1))
     if len(names) == 1:

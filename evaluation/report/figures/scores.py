@@ -106,6 +106,8 @@ def _points(reference: Reference, row: Row, against: str) -> tuple[Any, Any] | N
     if runs and all(run.curve for run in runs):
         curves = np.array([run.curve for run in runs], float)
         x, values = curves[:, :, int(against == "seconds")].mean(axis=0), curves[:, :, 2]
+    elif row.family == "other" and against == "steps":  # it may have used any number
+        return None
     elif row.seconds is not None and row.simulated is not None:
         x = np.array([max(row.seconds, _LEAST_SECONDS) if against == "seconds" else 0])
         values = np.array([[run.value] for run in runs])

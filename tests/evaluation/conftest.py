@@ -1,0 +1,44 @@
+import subprocess
+import sys
+
+import pytest
+
+# Left alone, a machine wears out after 4 days on average. Repairing it takes 2 days and costs 6,
+# which is 1 a day; running it worn costs 3 a day for ever.
+MACHINE = """state,action,next_state,probability,cost,time
+good,run,good,0.75,0,1
+good,run,worn,0.25,0,1
+worn,run,worn,1,3,1
+worn,repair,good,1,6,2
+"""
+
+
+@pytest.fixture
+def machine_file(tmp_path):
+    path = tmp_path / "machine.csv"
+    path.write_text(MACHINE)
+    return path
+
+
+@pytest.fixture
+def awkward_names():
+    return ["<script>alert(1)</script>", "=1+1", "a&b_c", "../x", r"$\bad{$", "[b]x|y", "\x1b[2J"]
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start `sojourn ARGUMENTS`, or another module, in a process group of its own."""
+    started = []
+
+    def start_process(
+        *arguments, module="sojourn.evaluation.cli", cwd=tmp_path, output=subprocess.PIPE
+    ):
+        command = [sys.executable, "-m", module, *map(str, arguments)]
+        streams = {"stdout": output, "stderr": output, "text": True}
+        started.append(subprocess.Popen(command, cwd=cwd, start_new_session=True, **streams))
+        return started[-1]
+
+    yield start_process
+    for process in started:
+        with process:
+            process.kill()

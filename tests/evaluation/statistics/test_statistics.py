@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import stats
+
+from sojourn.evaluation.statistics.aggregate import (
+    interquartile_mean,
+    performance_profile,
+    stratified_interval,
+)
+from sojourn.evaluation.statistics.seeds import seed_spread
+
+SCORES = arrays(float, st.tuples(st.integers(1, 6), st.integers(1, 6)), elements=st.floats(0, 100))
+
+
+@settings(derandomize=True, max_examples=50, deadline=None)
+@given(SCORES)
+def test_interquartile_mean_is_scipys_trimmed_mean(scores):
+    assert interquartile_mean(scores) == pytest.approx(stats.trim_mean(scores.ravel(), 0.25))
+
+
+@settings(derandomize=True, max_examples=50, deadline=None)
+@given(SCORES)
+def test_profile_is_scipys_empirical_distribution(scores):
+    thresholds = np.r_[0, 50, scores[0], 100]
+    expected = stats.ecdf(scores.ravel()).cdf.evaluate(thresholds)
+    assert performance_profile(scores, thresholds) == pytest.approx(expected)
+
+
+def test_bootstrap_matches_scipys_when_seeds_are_many():
+    scores = np.random.default_rng(0).lognormal([0, 0.5, 1, 2], 0.5, (60, 4))
+    expected = stats.bootstrap(
+        tuple(scores.T),
+        lambda *samples, axis: stats.trim_mean(np.concatenate(samples, axis), 0.25, axis),
+        method="percentile",
+        random_state=1,
+    ).confidence_interval
+    width = expected.high - expected.low
+    found = stratified_interval(scores, interquartile_mean, 0)
+    assert found == pytest.approx(tuple(expected), abs=0.05 * width)
+
+
+@pytest.mark.parametrize("seeds", [3, 5])
+def test_bootstrap_interval_covers_about_95_percent(seeds):
+    generator, centres = np.random.default_rng(0), np.linspace(-1, 1, 8)
+    truth = stats.trim_mean(generator.lognormal(centres, 0.5, (200_000, 8)).ravel(), 0.25)
+    covered = []
+    for trial in range(400):
+        scores = generator.lognormal(centres, 0.5, (seeds, 8))
+        low, high = stratified_interval(scores, interquartile_mean, trial)
+        covered.append(low <= truth <= high)
+    assert 0.9 <= np.mean(covered) <= 0.98
+
+
+def test_differences_between_problems_do_not_widen_the_bootstrap():
+    low, high = stratified_interval(np.tile([1.0, 2, 4, 80], (5, 1)), interquartile_mean, 0)
+    assert low == high == 3
+
+
+def test_spread_of_exact_values_is_students():
+    values = np.array([1.0, 1.3, 0.9, 1.7])
+    low, high = stats.ttest_1samp(values, 0).confidence_interval()
+    assert seed_spread(values[:, None]) == pytest.approx((stats.tstd(values), (high - low) / 2))
+
+
+def test_simulation_error_is_taken_out_of_the_spread_between_seeds():
+    generator = np.random.default_rng(0)
+    # Noise alone gives each seed's mean a variance of 36 / 16, beside the true variance of 1.
+    shared, own = generator.normal(0, 10, 16), generator.normal(0, 6, (4000, 16))
+    batches = generator.normal(0, 1, (4000, 1)) + shared + own
+    assert seed_spread(batches).deviation == pytest.approx(1, abs=0.1)
