@@ -157,12 +157,14 @@ class NeuralBaseline(Baseline):
 class PPOAgent(NeuralBaseline):
     """PPO with action masks: sb3-contrib's `MaskablePPO`. The arguments are `Baseline`'s."""
 
+    default_steps = 3_000_000
     _label, _algorithm_name = "PPO", "sb3_contrib.MaskablePPO"
 
 
 class UnmaskedPPOAgent(NeuralBaseline):
     """Stable-Baselines3's `PPO`. An illegal action is replaced as `step` would replace it."""
 
+    default_steps = 3_000_000
     _label, _algorithm_name = "unmasked PPO", "stable_baselines3.PPO"
 
 

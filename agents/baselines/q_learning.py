@@ -188,7 +188,7 @@ def _restart(recipe: _Recipe, run: _Run, step: int) -> None:
 def _row_of(
     dynamics: Dynamics, lookup: Lookup, values: Floats, visits: Floats, state: Ints, initial: float
 ) -> int:
-    known = lookup.count[0]
+    known = lookup.used[0]
     row = number_of(lookup, state, True)
     if row == known:
         survey(dynamics, state)

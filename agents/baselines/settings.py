@@ -61,7 +61,6 @@ DQN: Settings = {
     **FEED,
     **_NETWORK,
     "n_envs": 128,
-    "horizon": 30.0,
     "activation": "relu",
     "batch_size": 512,
     "buffer_size": 500_000,
@@ -72,8 +71,9 @@ DQN: Settings = {
     "target_update_interval": 2_048,
     "exploration_fraction": 0.3,
     "exploration_initial_eps": 1.0,
-    "exploration_final_eps": 0.1,
+    "exploration_final_eps": 0.3,
     "max_grad_norm": 10.0,
+    "reward_scale": 3.0,
 }
 
 Q_LEARNING: Settings = {
