@@ -16,7 +16,7 @@ from sojourn.evaluation.cli.values import named_values
 from sojourn.evaluation.comparison.making import make_planner, settings_of
 from sojourn.evaluation.comparison.problem import Problem, is_model_file, open_problem
 from sojourn.evaluation.comparison.records import Scoring, json_text, shortfall
-from sojourn.evaluation.comparison.reference import TOLERANCE, upper_bound
+from sojourn.evaluation.comparison.reference import TOLERANCE, tightened, upper_bound
 from sojourn.evaluation.comparison.stopwatch import stopwatch
 from sojourn.evaluation.exact import evaluate
 from sojourn.evaluation.report import wording
@@ -75,7 +75,7 @@ def run(
 def _exact_figures(problem: Problem, solver: Agent, as_json: bool) -> Record:
     model, discount = problem.model, problem.discount
     evaluation = evaluate(problem.env, solver, discount=discount)
-    plain, tight = solver.bounds(), solver.bounds(TOLERANCE)
+    plain, tight = solver.bounds(), tightened(solver)
     count = _own_states(problem, len(evaluation.actions))
     ends = {"lower": tight.lower, "upper": tight.upper}
     ends |= {"plain_lower": plain.lower, "plain_upper": plain.upper}
@@ -86,6 +86,7 @@ def _exact_figures(problem: Problem, solver: Agent, as_json: bool) -> Record:
         ),
         **{name: end if discount is None else end[:count] for name, end in ends.items()},
         "proved": True,
+        "tolerance_met": tight.tolerance_met,
         "at_start": {name: problem.at_start(end) for name, end in ends.items()},
         "n_states": count,
     }
@@ -143,7 +144,10 @@ def _text(found: Record) -> str:
         facts["Its policy"] = f"{wording.number(value)}, exactly"
         facts[bounds] = between(ends["plain_lower"], ends["plain_upper"])
         facts["Tightened"] = between(ends["lower"], ends["upper"])
-        facts["Gap to the optimum"] = wording.percent(found["gap"])
+        gap = wording.percent(found["gap"])
+        facts["Gap to the optimum"] = (
+            f"at most {gap}" if gap and not found["tolerance_met"] else gap
+        )
     else:
         simulated = f"{wording.interval(value, found['half_width'])} (simulated, 95%)"
         facts["Its policy"] = simulated if found["stable"] else "unstable"

@@ -1,6 +1,11 @@
 """The optimum of a problem, and the proved upper bound on it."""
 
+import warnings
+
+from sojourn.agents.agent import Agent
+from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.exact.agent import ExactAgent
+from sojourn.envs.support.errors import SojournWarning
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.records import Reference, Scoring, plain
 from sojourn.evaluation.comparison.views import choose_view, portray
@@ -34,4 +39,11 @@ def upper_bound(problem: Problem, optimal: ExactAgent | None) -> float | None:
     """What no policy can beat, if that can be proved. It is every policy's tightened upper end."""
     if optimal is None:
         return None
-    return problem.at_start(optimal.bounds(TOLERANCE).upper)
+    return problem.at_start(tightened(optimal).upper)
+
+
+def tightened(agent: Agent) -> Bounds:
+    with warnings.catch_warnings():
+        # Users did not choose this tolerance, and are shown the width that was reached.
+        warnings.filterwarnings("ignore", "The bounds are true, but not within", SojournWarning)
+        return agent.bounds(TOLERANCE)

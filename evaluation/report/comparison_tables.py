@@ -22,7 +22,8 @@ def heading(reference: Reference) -> list[str]:
     lines = wording.title(reference.name, reference.arguments, reference.costs, reference.discount)
     if reference.optimum is not None:
         optimum = number(wording.shown(reference.optimum, reference.costs))
-        return [*lines, f"The optimum is {optimum}, over {reference.states:,} states."]
+        states = f"{reference.states:,} state{'s' * (reference.states != 1)}"
+        return [*lines, f"The optimum is {optimum}, over {states}."]
     lines.append("The problem is too large for a table, so there are no exact values or gaps.")
     if reference.upper is not None:
         bound = span(*wording.shown_ends(None, reference.upper, reference.costs))
@@ -60,8 +61,8 @@ def notes(comparison: Comparison) -> list[str]:
     runs = [run for row in rows for run in row.scored]
     families = {run.family for run in runs}
     lines = [
-        f"Each policy was simulated for {scoring.steps:,} steps, on the same random numbers. "
-        "± marks a 95% interval."
+        f"Each policy was simulated for {scoring.steps:,} steps, on the same random numbers.",
+        "± marks a 95% interval.",
     ]
     if any(row.seeds > 1 for row in rows):
         lines.append(

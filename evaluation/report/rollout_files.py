@@ -61,8 +61,6 @@ def _write_gif(path: Path, model: Model, decisions: Iterable[Decision]) -> None:
         render_state(model, each.state, "rgb_array", action=each.action, time=each.time)
         for each in decisions
     )
-    first, *rest = (
-        Image.fromarray(frame).quantize(128, Image.Quantize.FASTOCTREE) for frame in pixels
-    )
+    first, *rest = (Image.fromarray(frame).quantize(128) for frame in pixels)
     with replacing(path) as scratch:
         first.save(scratch, save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0)

@@ -92,7 +92,7 @@ def wrapped(paragraphs: Iterable[str], indent: str = "") -> str:
 
 
 def markdown_text(text: str) -> str:
-    return html.escape(re.sub(r"[\\`*_\[\]|#]", r"\\\g<0>", printable(text)), quote=False)
+    return html.escape(re.sub(r"[\\`*_\[\]|#$~]", r"\\\g<0>", printable(text)), quote=False)
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:

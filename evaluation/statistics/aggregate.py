@@ -31,8 +31,8 @@ def stratified_interval(
 ) -> tuple[Floats, Floats]:
     """The 95% percentile interval of a statistic that takes a stack of score matrices.
 
-    Each draw takes one seed fewer than there are (McCarthy and Snowden 1985). Drawing all n would
-    shrink the variance by (n - 1) / n, which is a lot when n is 3 or 5.
+    Each draw takes one seed fewer than there are. Drawing all n would shrink the variance by
+    (n - 1) / n, which is a lot when n is 3 or 5.
     """
     seeds, problems = scores.shape
     shape = (_RESAMPLES, max(seeds - 1, 1), problems)

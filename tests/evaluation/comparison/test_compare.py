@@ -105,6 +105,11 @@ def test_interval_that_misses_the_bounds_is_reported():
     assert compare(table, ["exact"], steps=1000)["exact"].meets_bounds is False
 
 
+def test_optimum_of_zero_gives_no_gap_but_to_the_optimal_policy():
+    table = TransitionTable.from_arrays([[[1.0]], [[1.0]]], [[0, -1.0]])
+    assert [row.gap for row in compare(table, ["exact", lambda _: 1], steps=500)] == [0, None]
+
+
 def test_discounted_figures_are_those_of_the_start():
     found = compare(gym.make("CliffWalking-v1"), ["exact"], discount=0.9, steps=2000)
     row, expected = found["exact"], -(1 - 0.9**13) / 0.1  # thirteen steps along the edge
