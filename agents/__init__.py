@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from sojourn.agents.exact.agent import ExactAgent
     from sojourn.agents.planners.agents import LPAgent, LSAgent, PIAAgent
     from sojourn.agents.result import StopReason
+    from sojourn.agents.search.agent import PolicySearchAgent
     from sojourn.agents.storage import load_agent
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "LPAgent",
     "LSAgent",
     "PIAAgent",
+    "PolicySearchAgent",
     "Polynomial",
     "Splines",
     "StopReason",
@@ -44,6 +46,7 @@ __getattr__ = lazy_exports(
         "LPAgent": "planners.agents",
         "LSAgent": "planners.agents",
         "PIAAgent": "planners.agents",
+        "PolicySearchAgent": "search.agent",
         "Polynomial": "bases.basis",
         "Splines": "bases.basis",
         "StopReason": "result",

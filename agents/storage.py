@@ -10,6 +10,7 @@ from sojourn.agents.bases.storage import BasisNeededError
 from sojourn.agents.exact.agent import ExactAgent
 from sojourn.agents.planners.agents import LPAgent, LSAgent, PIAAgent
 from sojourn.agents.result import Record, Result, StopReason
+from sojourn.agents.search.agent import PolicySearchAgent
 from sojourn.envs.faces.codec import Codec
 from sojourn.envs.faces.unwrap import codec_of
 from sojourn.envs.models.storage import check_same_problem, model_from_json, model_to_json
@@ -21,7 +22,7 @@ FORMAT, VERSION = "sojourn-agent", 1
 MAX_FILE_BYTES = 500_000_000
 
 AGENT_KINDS: dict[str, type[Agent]] = {
-    agent.kind: agent for agent in (ExactAgent, LPAgent, PIAAgent, LSAgent)
+    agent.kind: agent for agent in (ExactAgent, LPAgent, PIAAgent, LSAgent, PolicySearchAgent)
 }
 
 

@@ -53,7 +53,7 @@ class Features:
         """(states, M). Callers keep `states` to about `block_size`."""
         matrix = np.empty((len(states), len(self.terms)))
         if self.layout is not None:
-            fill_matrix(self.layout, np.require(states, np.int64, "CW"), matrix)
+            fill_matrix(self.layout, np.require(states, np.int64, ["C", "W"]), matrix)
         else:
             factors = {
                 factor: factor.at(
@@ -76,7 +76,7 @@ class Features:
         values = np.empty(len(states))
         if self.layout is not None and not self.others:
             function = value_function(self.layout, coefficients)
-            fill_values(function, np.require(states, np.int64, "CW"), values)
+            fill_values(function, np.require(states, np.int64, ["C", "W"]), values)
             return values
         for first in range(0, len(states), self.block_size):
             block = slice(first, first + self.block_size)

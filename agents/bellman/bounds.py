@@ -52,7 +52,10 @@ def bound_policy(
     met = value.accurate and result.converged
     if rows.discount is None:
         lower, upper = float(lower), float(upper)
-        met = met and upper - optimum.a0.max() <= tolerance * value_scale(rows, optimum)
+        allowed = tolerance * value_scale(rows, optimum) + 2 * rounding_error(
+            rows, optimum.relative
+        )
+        met = met and upper - optimum.a0.max() <= allowed
     if not met:
         warnings.warn(
             f"The bounds are true, but not within {tolerance:g} of their limits: the solver "

@@ -50,7 +50,7 @@ def greedy(
         matrix.indptr,
         matrix.indices,
         matrix.data,
-        np.require(values, np.float64, "CW"),
+        np.require(values, np.float64, ["C", "W"]),
         (float(a0), (rows.discount is not None) + float(fade), float(margin)),
         divide,
         np.empty(0, np.int64) if keep is None else keep,

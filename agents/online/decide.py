@@ -55,7 +55,7 @@ def maximize(
             value_function(features.layout, coefficients),
         )
         scores, decay = np.empty(len(dynamics.mask)), decay_of(discount)
-        states = np.require(states, np.int64, "CW")
+        states = np.require(states, np.int64, ["C", "W"])
         for block in blocks:
             _maximize_all(dynamics, w, states[block], decay, scores, actions[block], delta[block])
         return actions, delta

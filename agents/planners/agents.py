@@ -44,7 +44,7 @@ class LPAgent(Planner):
         if not recipe.iterations:
             return self._solve(fitting)
         policy, price = fitting.choices_of(best.policy), float(recipe.method.split()[1])
-        return smoothed_lp(fitting, policy, price=price, max_iterations=2 * recipe.iterations)
+        return smoothed_lp(fitting, policy, price=price, max_iterations=recipe.iterations)
 
     def _recipes(self) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
         return recipes.LP_OPENING, recipes.LP_PORTFOLIO

@@ -47,10 +47,10 @@ def global_least_squares(
         theta, height = theta + step * direction, lower
         width = bound_width(fitting, theta)
         history.append({"a0": float(theta[0]), "u": height, "step": step, "bound_width": width})
-        if height <= small:
-            return Fit(theta, Result(StopReason.SMALL_RESIDUAL, history))
         if bounds_are_close(width, theta, tolerance):
             return Fit(theta, Result(StopReason.BOUNDS_CLOSE, history))
+        if height <= small:
+            return Fit(theta, Result(StopReason.SMALL_RESIDUAL, history))
         if before - height <= tolerance * height:
             return Fit(theta, Result(at_rest, history))
     return Fit(theta, Result(StopReason.ITERATION_LIMIT, history))

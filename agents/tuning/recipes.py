@@ -16,24 +16,25 @@ PROJECTION_OPENING = (
     Recipe(PLAIN, 160, 0.25, "least_squares", 100, 6, roams=True),
 )
 PROJECTION_PORTFOLIO = (
-    Recipe(SPLINES, 200, 0.5, "least_squares"),
+    Recipe(SPLINES, 200, 0.5, "least_squares", aside=0.15),
     Recipe(LOG, 160, 1.0, "galerkin"),
     Recipe(SPLINES, 300, 0.15, "least_squares", 300, 6, roams=True),
-    Recipe(LOG, 300, 0.75, "least_squares"),
-    Recipe(SPLINES, 300, 1.0, "galerkin"),
-    Recipe(PLAIN, 300, 0.5, "least_squares"),
+    Recipe(LOG, 300, 0.75, "least_squares", aside=0.15),
+    Recipe(SPLINES, 300, 1.0, "least_squares", 300, aside=0.001, everywhere=1e-3),
+    Recipe(SPLINES, 300, 1.0, "galerkin", everywhere=0.01),
+    Recipe(PLAIN, 300, 0.5, "least_squares", aside=0.15),
     Recipe(BENT, 300, 1.0, "galerkin"),
 )
 
 # The number in a method is the price of violating a constraint.
 LP_OPENING = (
-    Recipe(PLAIN, 30, 0.25, "smoothed 3", 10, roams=True),
-    Recipe(SPLINES, 60, 0.25, "smoothed 3", 30, roams=True),
+    Recipe(PLAIN, 30, 0.25, "smoothed 3", 10, 6, roams=True),
+    Recipe(SPLINES, 60, 0.25, "smoothed 3", 30, 6, roams=True),
 )
 LP_PORTFOLIO = (
-    Recipe(SPLINES, 100, 0.5, "smoothed 3", 100),
-    Recipe(LOG, 100, 1.0, "smoothed 3"),
-    Recipe(SPLINES, 120, 0.25, "smoothed 5", 100),
-    Recipe(SPLINES, 100, 1.0, "smoothed 3"),
-    Recipe(SPLINES, 120, 0.75, "smoothed 10", 1000),
+    Recipe(LOG, 100, 1.0, "smoothed 3", None, 8),
+    Recipe(SPLINES, 100, 0.5, "smoothed 10000", 30, 10, aside=0.15),
+    Recipe(SPLINES, 100, 1.0, "smoothed 3", 30, 10, everywhere=0.03),
+    Recipe(SPLINES, 100, 1.0, "smoothed 3", 300, 10, everywhere=0.01),
+    Recipe(SPLINES, 120, 0.75, "smoothed 10", 1000, 8, aside=0.15),
 )

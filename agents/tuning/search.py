@@ -27,7 +27,7 @@ from sojourn.envs.support.progress import track
 logger = logging.getLogger(__name__)
 
 _STATES_PER_FUNCTION = 20
-_EVERYWHERE = 1e-4  # the share of the weight that is spread over all known states
+_AGGREGATION = "aggregation"
 
 
 class Recipe(NamedTuple):
@@ -38,6 +38,8 @@ class Recipe(NamedTuple):
     horizon: float | None = None  # in decisions; a finite one tames the value of a bad policy
     iterations: int = 3  # 0 runs the planner as printed, to its end
     roams: bool = False  # goes on from the last roaming fit, however that one scored
+    aside: float = 0.02  # the share of the visits taken from worse policies, and from the start
+    everywhere: float = 1e-4  # the share of the weight that is spread over all known states
 
 
 class Kept(NamedTuple):
@@ -121,7 +123,7 @@ class Tuner:
         is_complete = isinstance(ground, TableGround) and features.size >= len(ground.states)
         if is_complete and not self._history:
             recipe = recipe._replace(power=0.0)
-        if is_complete:
+        if is_complete or name == _AGGREGATION:
             recipe = recipe._replace(horizon=None, iterations=0)
         size = max(_STATES_PER_FUNCTION * features.size, ground.sample_size // 2)
         size = size if features.others else min(size, ground.sample_size * 3 // 2)
@@ -155,11 +157,11 @@ class Tuner:
             self._early = 0.3 * padded(self._early) + 0.7 * padded(self._roamer.early_visits)
             visits = 0.7 * self._early + 0.3 * self._seen
         else:
-            aside = 0.02 if recipe.power == 1 else 0.15
+            aside = recipe.aside
             early = padded(self._best.early_visits) + padded(self._early)
             visits = (1 - 2 * aside) * self._focus + aside * (self._seen + early / 2)
         weights = visits**recipe.power
-        return np.asarray(weights / weights.sum() + _EVERYWHERE / len(weights))
+        return np.asarray(weights / weights.sum() + recipe.everywhere / len(weights))
 
     def _features(self, recipe: Recipe) -> tuple[Features, str]:
         ground, model = self._ground, self._ground.model
@@ -171,7 +173,7 @@ class Tuner:
                 # The other rounds try polynomials, in case the states are numbered in order.
                 last = self._last.policy
                 assert isinstance(last, GreedyPolicy)
-                return grouped(model, ground.rows, last._fitted.at(ground.states)), "aggregation"
+                return grouped(model, ground.rows, last._fitted.at(ground.states)), _AGGREGATION
         if basis is not None:
             return basis._bind(model, ground.reach()), repr(basis)
         family, size = recipe.family, recipe.size

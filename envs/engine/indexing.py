@@ -15,7 +15,7 @@ ABSENT = -1
 
 class Lookup(NamedTuple):
     states: Ints  # (capacity, R)
-    count: Ints  # (1,)
+    used: Ints  # (1,)
     slots: NDArray[np.int32]
     low: Ints
     strides: Ints
@@ -30,7 +30,7 @@ class StateIndex:
         self._allocate(states, max(len(states), 1))
 
     def __len__(self) -> int:
-        return int(self.lookup.count[0])
+        return int(self.lookup.used[0])
 
     @property
     def states(self) -> Ints:
@@ -51,7 +51,7 @@ class StateIndex:
 
     def _number(self, states: Ints, add: bool) -> Ints:
         numbers = np.empty(len(states), np.int64)
-        _number_all(self.lookup, np.require(states, np.int64, "CW"), add, numbers)
+        _number_all(self.lookup, np.require(states, np.int64, ["C", "W"]), add, numbers)
         return numbers
 
     def _allocate(self, states: Ints, capacity: int) -> None:
@@ -79,10 +79,10 @@ def number_of(lookup: Lookup, state: Ints, add: bool) -> int:
         slot = ((slot ^ (slot >> 29)) * 0x2545F4914F6CDD1D >> 32) & wrap
         while lookup.slots[slot] != ABSENT and differ(lookup.states[lookup.slots[slot]], state):
             slot = (slot + 1) & wrap
-    if add and lookup.slots[slot] == ABSENT and lookup.count[0] < len(lookup.states):
-        lookup.slots[slot] = lookup.count[0]
-        copy_state(state, lookup.states[lookup.count[0]])
-        lookup.count[0] += 1
+    if add and lookup.slots[slot] == ABSENT and lookup.used[0] < len(lookup.states):
+        lookup.slots[slot] = lookup.used[0]
+        copy_state(state, lookup.states[lookup.used[0]])
+        lookup.used[0] += 1
     number: int = lookup.slots[slot]
     return number
 

@@ -1,0 +1,1 @@
+"""Tuning the coefficients on simulated performance."""

@@ -1,0 +1,237 @@
+"""Policy search: better coefficients by simulated performance, for problems of any size."""
+
+import logging
+import time
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sojourn.agents.bases.features import Features
+from sojourn.agents.online.greedy_policy import FittedValue, GreedyPolicy
+from sojourn.agents.online.rollouts import Rollouts, compiled_value_of
+from sojourn.agents.online.scoring import rough_score, work_per_decision
+from sojourn.agents.planners.agents import PIAAgent
+from sojourn.agents.planners.fitted_agent import FittedAgent
+from sojourn.agents.planners.fitting import Fitting
+from sojourn.agents.planners.projections import galerkin
+from sojourn.agents.planners.sampled import rows_of
+from sojourn.agents.policies import as_policy
+from sojourn.agents.result import Record, Result, StopReason
+from sojourn.agents.search.ascent import CRITIC_HORIZONS, Ascent
+from sojourn.agents.search.basis import quadratic_form
+from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.support.arguments import check_integer, check_number, check_positive
+from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.progress import track
+
+logger = logging.getLogger(__name__)
+
+_DEFAULT_SECONDS = 60.0
+_ROUNDS = 150
+_CHECKPOINTS = (0.3, 0.6, 0.8, 1.0)
+_SCORING_SHARE = 0.04  # of all steps, at each checkpoint
+_VISITED_STATES = 8000
+_PLANNER_ROUNDS = 8
+_SETBACK = 0.3  # a round this much worse than those before it is taken back
+
+
+class PolicySearchAgent(FittedAgent):
+    """Starts from a planner's fit or a policy's fitted value, and still acts by (2.5) or (3.5).
+
+    The coefficients are tuned for how well they act, so w is a rougher estimate of value than a
+    planner's. After Ctrl-C, `learn` returns with the best coefficients scored so far.
+
+    Args:
+        env: An environment, a model or a table.
+        discount: The factor per unit of time, or None for the long-run reward per unit of time.
+        start: A fitted planner, or any policy. By default a station model starts from its best
+            heuristic, and any other from a short run of `PIAAgent`.
+        basis: For a start that is no planner. By default a quadratic in the coordinates and in
+            functions that bend near their lower limits, of at most 550 functions.
+        seconds: The time budget, which includes finding the start. 60 if no budget is given.
+        steps: A budget of simulated decisions instead. It makes the result reproducible.
+        horizon: For how many decisions a choice is held to account. By default 3 per coordinate,
+            or 8 for a station model.
+        seed: For every simulation.
+    """
+
+    kind = "search"
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        discount: float | None = None,
+        start: Any = None,
+        basis: Any = None,
+        seconds: float | None = None,
+        steps: int | None = None,
+        horizon: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(env, discount=discount, basis=basis, seed=seed)
+        if seconds is not None and steps is not None:
+            raise SojournError("Give one budget: seconds or steps.")
+        self.steps = None if steps is None else check_integer("steps", steps, 1)
+        self.seconds = check_positive("seconds", _DEFAULT_SECONDS if seconds is None else seconds)
+        self._has_events = bool(self.model._kernels(True).events_address)
+        usual = (8 if self._has_events else 3) * len(self.model.high)
+        self.horizon = check_number("horizon", usual if horizon is None else horizon, 1)
+        self._start = None if start is None else as_policy(self._codec, start)
+
+    def _settings(self) -> Record:
+        budget = {"seconds": self.seconds} if self.steps is None else {"steps": self.steps}
+        basis = None if self.basis is None else repr(self.basis)
+        return {"basis": basis, **budget, "horizon": self.horizon, "seed": self.seed}
+
+    def learn(self) -> Self:
+        self._deadline = time.perf_counter() + self.seconds
+        self._generator = np.random.default_rng(self.seed)
+        self._scoring_seed = int(self._generator.integers(2**63))
+        self._history: list[Record] = []
+        self._best: tuple[float, FittedValue, Record] | None = None
+        reason = StopReason.BUDGET_SPENT
+        try:
+            with threadpool_limits(1, "blas"):
+                self._search()
+        except KeyboardInterrupt:
+            if self._best is None:
+                raise
+            reason = StopReason.INTERRUPTED
+        assert self._best is not None
+        score, fitted, record = self._best
+        if score == -np.inf and reason != StopReason.INTERRUPTED:
+            reason = StopReason.DIVERGED
+        self._adopt(fitted, score if np.isfinite(score) else 0.0)
+        remedy = "It keeps the best coefficients so far. A larger budget or a stable start helps."
+        self._finish(Result(reason, self._history, record), remedy)
+        return self
+
+    def _search(self) -> None:
+        start = self._start or self._default_start()
+        states = self._visited_by(start)
+        work = work_per_decision(self.model, states)
+        own = getattr(start, "_fitted", None)
+        own = own if own is not None and own.discount == self.discount else None
+        goes_on = own is not None and self.basis is None and compiled_value_of(start) is not None
+        actions = start._decide(states)
+        first = own if own and goes_on else self._fitted_value(states, actions)
+        candidates = [own] if own else [first]
+        self._best = (-np.inf, candidates[0], {"progress": 0.0})
+        if self.discount == 0 or len(first.coefficients) == 1:  # nothing but q matters
+            self._score(candidates[0], 0.0, 10_000)
+            return
+        ascent = Ascent(first, self._generator, self.horizon, work)
+        ascent.prepare(states, None if goes_on else self._one_hot(actions))
+        self._climb(ascent, first, candidates[0])
+
+    def _climb(self, ascent: Ascent, like: FittedValue, first: FittedValue) -> None:
+        ascent.improve(1, 0.0)  # the shortest round, which also compiles
+        began = time.perf_counter()
+        sample = ascent.improve(1, 0.0)
+        # With a time budget, the pace so far says how many steps it will buy.
+        spent, pace = 0, sample.steps / (time.perf_counter() - began)
+        total = self.steps or max(pace * (self._deadline - began), 1)
+        scoring_steps = max(int(_SCORING_SHARE * total), 10_000)
+        scoring_began = time.perf_counter()
+        self._score(first, 0.0, scoring_steps)
+        began = time.perf_counter()
+        span = max(self._deadline - began - 1.5 * (began - scoring_began), 1e-9)
+        average, gains, progress = ascent.actor.copy(), [], 0.0
+        safe, pending = (average.copy(), ascent.walkers.states.copy()), list(_CHECKPOINTS)
+        with track("Searching", 1.0) as advance:
+            while pending:
+                sample = ascent.improve(int(total / _ROUNDS), progress)
+                spent += sample.steps
+                gains.append(sample.a0)
+                if self.discount is None and _is_setback(gains):
+                    ascent.actor[:], ascent.walkers.states[:] = safe
+                    ascent.caution *= 0.8
+                else:
+                    safe = average.copy(), ascent.walkers.states.copy()
+                    average += 0.1 * (ascent.actor - average)  # averaging removes much of the noise
+                logger.debug(
+                    "%.2f: %.4f, temperature %.3g", progress, sample.a0, ascent.temperature
+                )
+                done = spent / total if self.steps else (time.perf_counter() - began) / span
+                advance(min(done, 1.0) - progress)
+                progress = min(done, 1.0)
+                if progress >= pending[0]:
+                    pending = [mark for mark in pending if mark > progress]
+                    self._score(like._replace(coefficients=average.copy()), progress, scoring_steps)
+
+    def _score(self, fitted: FittedValue, progress: float, steps: int) -> None:
+        policy = GreedyPolicy(fitted)
+        score = rough_score(self.model, policy, self.discount, steps, self._scoring_seed)
+        record = {"progress": progress, "score": score if np.isfinite(score) else None}
+        self._history.append(record)
+        logger.info("%s", record)
+        if self._best is None or score >= self._best[0]:
+            self._best = score, fitted._replace(coefficients=fitted.coefficients.copy()), record
+
+    def _default_start(self) -> StatePolicy:
+        rules = [as_policy(self._codec, rule) for rule in self.model.heuristics().values()]
+        if self._has_events and rules:
+            scores = [
+                rough_score(self.model, rule, self.discount, 2_000_000, self._scoring_seed)
+                for rule in rules
+            ]
+            if max(scores) > -np.inf:
+                return rules[int(np.argmax(scores))]
+        with warnings.catch_warnings(
+            action="ignore", category=SojournWarning
+        ):  # it is only a start
+            options = {"discount": self.discount, "rounds": _PLANNER_ROUNDS, "seed": self.seed}
+            return PIAAgent(self.model, **options).learn()
+
+    def _visited_by(self, policy: StatePolicy) -> Ints:
+        runs, every = 8, 2 * len(self.model.high) * (5 if self._has_events else 1)
+        rollouts = Rollouts(
+            self.model, policy, runs, self._generator, discount=self.discount, explore=0.02
+        )
+        rollouts.run(every * _VISITED_STATES // runs, record_every=every)
+        return rollouts.visited
+
+    def _fitted_value(self, states: Ints, actions: Ints) -> FittedValue:
+        """The Galerkin fit of a policy's value, on the states that it visits."""
+        features = self._features(states)
+        distinct, firsts, counts = np.unique(states, return_index=True, return_counts=True, axis=0)
+        fitting = Fitting(
+            rows_of(self.model, distinct, self.discount, actions[firsts]), features, 1.0 * counts
+        )
+        fitting.fade = 1 / (CRITIC_HORIZONS * self.horizon * fitting.weights @ fitting.rows.times)
+        return fitting.fitted(galerkin(fitting, np.arange(len(distinct))))
+
+    def _features(self, states: Ints) -> Features:
+        if self.basis is None:
+            features = quadratic_form(self.model, states)
+        else:
+            features = self.basis._bind(self.model, states.max(axis=0))
+        if not features.is_compiled:
+            raise SojournError(
+                "PolicySearchAgent needs a basis of polynomials, splines or bends, over "
+                "coordinates with at most a few million values each."
+            )
+        return features
+
+    def _one_hot(self, actions: Ints) -> Floats:
+        choices = self.model.choices
+        picked = np.unravel_index(actions, choices)
+        return (
+            np.hstack(
+                [np.arange(size) == own[:, None] for size, own in zip(choices, picked, strict=True)]
+            )
+            * 1.0
+        )
+
+
+def _is_setback(gains: list[float]) -> bool:
+    """Whether the last round is far worse than those before it, and by more than their noise."""
+    if len(gains) < 10:
+        return False
+    usual = np.median(gains[-20:])
+    noise = np.median(np.abs(np.subtract(gains[-20:], usual)))
+    return bool(gains[-1] < usual - max(_SETBACK * abs(usual), 6 * noise))

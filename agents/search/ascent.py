@@ -1,0 +1,134 @@
+"""Natural policy gradient (Kakade 2001) on the coefficients, with a Galerkin critic."""
+
+import numpy as np
+from scipy import linalg
+
+from sojourn.agents.online.greedy_policy import FittedValue
+from sojourn.agents.search.walkers import Sample, Walkers
+from sojourn.envs.support.arrays import Floats, Ints
+
+_MEMORY = 0.9  # of the critic's equations and of the Fisher matrix, from round to round
+_FIRST_DOUBT, _LAST_DOUBT = 0.15, 0.06  # the chance of a second-best choice, where there is one
+_DIVERGENCE = 0.004  # per decision and round, at first
+_FLATTENING = 0.03
+_RIDGE = 1e-3
+CRITIC_HORIZONS = 10
+_IMITATION_STEPS, _AGREEMENT = 30, 0.88
+
+
+class Ascent:
+    """A soft-max policy over the scores of `actor`, and what is needed to improve it."""
+
+    def __init__(
+        self, start: FittedValue, generator: np.random.Generator, horizon: float, work: float
+    ) -> None:
+        self._features, self._discounted = start.features, start.discount is not None
+        self._generator, self._horizon = generator, horizon
+        self.walkers = Walkers(start.features, start.discount, generator, work)
+        self._terms = self.walkers.terms
+        self.actor, self.critic = start.coefficients.copy(), start.coefficients.copy()
+        self.temperature, self.a0, self.caution = 1.0, 0.0, 1.0
+        self._kept = int(np.clip(2e5 / work, 1000, 4000))
+        self._equations = np.zeros((len(self._terms) + 1, len(self._terms) + 2))
+        self._fisher = np.zeros((len(self._terms),) * 2)
+
+    def prepare(self, states: Ints, choices: Floats | None) -> None:
+        """Set the temperature on visited `states`, and imitate the one-hot `choices` if given."""
+        self.walkers.states[:] = states[
+            self._generator.integers(len(states), size=len(self.walkers.states))
+        ]
+        low, high = -40.0, 40.0
+        few = states[:: len(states) // 500 + 1].copy()
+        for _ in range(14):
+            self.temperature = float(np.exp((low + high) / 2))
+            doubt = self._doubt(few, self.walkers.chances(self.actor, few, self.temperature))
+            low, high = (
+                ((low + high) / 2, high) if doubt < _FIRST_DOUBT else (low, (low + high) / 2)
+            )
+        for _ in range(0 if choices is None else _IMITATION_STEPS):
+            chances = self.walkers.chances(self.actor, states, self.temperature)
+            offered = self._offered(states)
+            if (chances * choices)[offered].sum() >= _AGREEMENT * (offered * choices).sum():
+                break
+            gradient = self.walkers.slope_rows(states, choices - chances).mean(axis=0)
+            self._remember_fisher(states, chances, memory=0.3)
+            self._move(gradient, 0.1)
+
+    def improve(self, steps: int, progress: float) -> Sample:
+        """One round. `progress` runs from 0 to 1 over the search."""
+        sample = self.walkers.run(
+            self.actor,
+            self.critic,
+            temperature=self.temperature,
+            horizon=self._horizon,
+            a0=self.a0,
+            steps=steps,
+            kept=self._kept,
+        )
+        is_first, self.a0 = not self._equations.any(), sample.a0
+        self._refit_critic(sample)
+        self._remember_fisher(sample.states, sample.chances, _MEMORY)
+        if not is_first:
+            self._move(sample.gradient, self.caution * _DIVERGENCE * (1.03 - progress) ** 2)
+        # Noise alone would sharpen the policy until it stopped exploring.
+        target = _FIRST_DOUBT + (_LAST_DOUBT - _FIRST_DOUBT) * progress
+        ratio = target / max(self._doubt(sample.states, sample.chances), 1e-9)
+        self.temperature *= float(np.clip(ratio**0.2, 0.95, 1.05))
+        return sample
+
+    def _offered(self, states: Ints) -> np.ndarray:
+        """The legal slots of stations that have more than one."""
+        masks = self.walkers.model.action_masks(states) * 1.0
+        return np.asarray((masks > 0) & (self.walkers.station_sums(masks) > 1))
+
+    def _doubt(self, states: Ints, chances: Floats) -> float:
+        offered = self._offered(states)
+        return float(
+            (chances * (1 - chances))[offered].sum() / max(chances[offered].sum(), 1) / 1.5
+        )
+
+    def _refit_critic(self, sample: Sample) -> None:
+        """Solve the Galerkin equations of the recent rounds together."""
+        functions = self._features.matrix(sample.states)[:, self._terms]
+        drift = self.walkers.slope_rows(sample.states, sample.taken, 1.0)
+        # The fade pulls toward the present critic. It steadies the slow modes, which a sample shows
+        # worst, and leaves the solution that the rounds settle on as it is.
+        fade = 1 / (CRITIC_HORIZONS * self._horizon * sample.times.mean())
+        design = (self._discounted + fade) * functions - drift
+        targets = sample.deltas + design @ self.critic[self._terms]
+        ones = np.ones(len(targets))
+        tests = sample.times[:, None] * np.column_stack([ones, functions])
+        self._equations *= _MEMORY
+        self._equations += tests.T @ np.column_stack([ones, design, targets])
+        # Eliminate a0. Then take a damped step from the present critic, in scaled terms.
+        first, rest = self._equations[0], self._equations[1:]
+        reduced = rest[:, 1:] - np.outer(rest[:, 0] / first[0], first[1:])
+        matrix, rhs = reduced[:, :-1], reduced[:, -1]
+        scales = np.sqrt(
+            np.abs(matrix.diagonal()) + 1e-9 * np.abs(matrix.diagonal()).max() + 1e-300
+        )
+        scaled = matrix / np.outer(scales, scales) + 1e-7 * np.eye(len(scales))
+        step = np.linalg.solve(scaled, (rhs - matrix @ self.critic[self._terms]) / scales) / scales
+        self.critic[self._terms] += step
+        if self._discounted:  # a0 is then a constant of w, and moves with the other terms
+            self.a0 -= float(first[1:-1] @ step / first[0])
+
+    def _remember_fisher(self, states: Ints, chances: Floats, memory: float) -> None:
+        # Flattening makes a step also costly where it would overturn a choice that is now certain.
+        masks = self.walkers.model.action_masks(states) * 1.0
+        flat = (1 - _FLATTENING) * chances + _FLATTENING * masks / self.walkers.station_sums(masks)
+        noise = np.sqrt(flat) * self._generator.choice([-1.0, 1.0], flat.shape)
+        rows = self.walkers.slope_rows(states, noise - flat * self.walkers.station_sums(noise))
+        memory *= self._fisher.any()
+        self._fisher = memory * self._fisher + (1 - memory) * (rows.T @ rows) / len(rows)
+
+    def _move(self, gradient: Floats, divergence: float) -> None:
+        diagonal = self._fisher.diagonal()
+        scales = np.sqrt(diagonal + 1e-6 * diagonal.mean() + 1e-300)
+        scaled = self._fisher / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
+        direction = linalg.cho_solve(linalg.cho_factor(scaled), gradient / scales) / scales
+        curvature = float(gradient @ direction)
+        if curvature > 0:
+            self.actor[self._terms] += (
+                self.temperature * np.sqrt(2 * divergence / curvature) * direction
+            )

@@ -1,0 +1,138 @@
+"""Several walks of a soft-max policy at once, on every core."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.agents.bases.features import Features
+from sojourn.agents.online.threads import team, thread_count
+from sojourn.agents.online.value import ValueFunction, value_function
+from sojourn.agents.search.slopes import fill_slope_rows, short_terms
+from sojourn.agents.search.walk import Settings, Trail, fill_chances, walk
+from sojourn.envs.engine.draws import new_streams
+from sojourn.envs.engine.dynamics import decay_of
+from sojourn.envs.support.arrays import Floats, Ints
+
+WALKERS = 8  # fixed, so that results do not depend on the number of cores
+_TRAIL_NUMBERS = 200_000
+
+
+class Sample(NamedTuple):
+    """Some steps of the walks, with the gradient and the critic's mean Delta over them all."""
+
+    states: Ints
+    chances: Floats
+    taken: Floats
+    deltas: Floats
+    times: Floats
+    gradient: Floats
+    a0: float
+    steps: int
+
+
+class Walkers:
+    def __init__(
+        self,
+        features: Features,
+        discount: float | None,
+        generator: np.random.Generator,
+        work: float,
+    ) -> None:
+        assert features.layout is not None
+        self.model, self._layout, self._generator = features.model, features.layout, generator
+        self.terms = short_terms(self._layout)
+        self._decay = decay_of(discount)
+        self.states = self.model.draw_starts(generator, WALKERS)
+        self._streams = new_streams(generator, (WALKERS, 1))
+        self._threads = min(thread_count(), WALKERS)
+        self._dynamics = [self.model._dynamics(for_planning=True) for _ in range(self._threads)]
+        self._slots = slots = sum(self.model.choices)
+        self._side = int(self._layout.factor_starts[-1]) + 1
+        self.trail_length = length = int(np.clip(_TRAIL_NUMBERS / max(slots, work / 4), 200, 8000))
+        self._trails = [
+            Trail(
+                np.zeros((length, len(self.model.high)), np.int64),
+                *(np.zeros((length, slots)) for _ in range(4)),
+                *(np.zeros(length) for _ in range(3)),
+                *(np.zeros(slots) for _ in range(2)),
+            )
+            for _ in range(self._threads)
+        ]
+
+    def run(
+        self,
+        actor: Floats,
+        critic: Floats,
+        *,
+        temperature: float,
+        horizon: float,
+        a0: float,
+        steps: int,
+        kept: int,
+    ) -> Sample:
+        """Walk about `steps` in all, and keep about `kept` of them."""
+        model = self.model
+        starts = (model.start_states, np.cumsum(model.start_probabilities))
+        settings = Settings(self._decay, temperature, 1 - 1 / horizon, float(a0), *starts)
+        laps = max(round(steps / (WALKERS * self.trail_length)), 1)
+        stride = max(laps * WALKERS * self.trail_length // kept, 1)
+        slopes, totals = np.zeros((WALKERS, self._side, self._side)), np.zeros((WALKERS, 2))
+        pieces: list[list[tuple[np.ndarray, ...]]] = [[] for _ in range(WALKERS)]
+        functions = [(self._function(actor), self._function(critic)) for _ in range(self._threads)]
+
+        def lap(thread: int) -> None:
+            trail = self._trails[thread]
+            for walker in range(thread, WALKERS, self._threads):
+                # Neighbouring rows share a cache line, which threads would fight over.
+                state, streams = self.states[walker].copy(), self._streams[walker].copy()
+                dynamics = self._dynamics[thread]
+                walk(dynamics, *functions[thread], settings, state, streams, trail, slopes[walker])
+                self.states[walker], self._streams[walker] = state, streams
+                totals[walker] += trail.times @ trail.deltas, trail.times.sum()
+                columns = (trail.states, trail.chances, trail.taken, trail.deltas, trail.times)
+                pieces[walker].append(tuple(column[::stride].copy() for column in columns))
+
+        with team(self._threads) as run_all:
+            for _ in range(laps):
+                run_all(lap)
+        states, chances, taken, deltas, times = (
+            np.concatenate(column)
+            for column in zip(*(piece for own in pieces for piece in own), strict=True)
+        )
+        total, walked = slopes.sum(axis=0), laps * WALKERS * self.trail_length
+        one, other = self._layout.terms[self.terms, :2].T
+        gradient = (total[one, other] + total[other, one]) / walked
+        mean = float(totals[:, 0].sum() / totals[:, 1].sum())
+        return Sample(states, chances, taken, deltas, times, gradient, mean, walked)
+
+    def chances(self, actor: Floats, states: Ints, temperature: float) -> Floats:
+        chances, scores = np.empty((len(states), self._slots)), np.empty(self._slots)
+        w = self._function(actor)
+        fill_chances(self._dynamics[0], w, states, self._decay, temperature, scores, chances)
+        return chances
+
+    def slope_rows(self, states: Ints, weights: Floats, base_weight: float = 0.0) -> Floats:
+        """For each state, the slope of its weighted scores in the coefficients of `terms`."""
+        rows = np.empty((len(states), len(self.terms)))
+        edges = np.linspace(0, len(states), self._threads + 1).astype(int)
+
+        def fill(thread: int) -> None:
+            own = slice(*edges[thread : thread + 2])
+            w, scratch = (
+                self._function(np.zeros(len(self._layout.terms))),
+                np.empty((self._side,) * 2),
+            )
+            given = (states[own], self._decay, weights[own], base_weight, self.terms)
+            fill_slope_rows(self._dynamics[thread], w, *given, scratch, rows[own])
+
+        with team(self._threads) as run_all:
+            run_all(fill)
+        return rows
+
+    def station_sums(self, numbers: Floats) -> Floats:
+        """Each slot's station's sum of `numbers`, which has a column per slot."""
+        choices = self.model.choices
+        return np.repeat(np.add.reduceat(numbers, np.cumsum([0, *choices[:-1]]), 1), choices, 1)
+
+    def _function(self, coefficients: Floats) -> ValueFunction:
+        return value_function(self._layout, coefficients)
