@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     )
     from sojourn.agents.exact.agent import ExactAgent
     from sojourn.agents.planners.agents import LPAgent, LSAgent, PIAAgent
+    from sojourn.agents.planners.network_bound import network_bound
+    from sojourn.agents.planners.posterior import PosteriorFitAgent
     from sojourn.agents.result import StopReason
     from sojourn.agents.search.agent import PolicySearchAgent
     from sojourn.agents.storage import load_agent
@@ -30,9 +32,11 @@ __all__ = [
     "PIAAgent",
     "PolicySearchAgent",
     "Polynomial",
+    "PosteriorFitAgent",
     "Splines",
     "StopReason",
     "load_agent",
+    "network_bound",
 ]
 
 __getattr__ = lazy_exports(
@@ -48,8 +52,10 @@ __getattr__ = lazy_exports(
         "PIAAgent": "planners.agents",
         "PolicySearchAgent": "search.agent",
         "Polynomial": "bases.basis",
+        "PosteriorFitAgent": "planners.posterior",
         "Splines": "bases.basis",
         "StopReason": "result",
         "load_agent": "storage",
+        "network_bound": "planners.network_bound",
     },
 )

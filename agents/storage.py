@@ -9,6 +9,7 @@ from sojourn.agents.agent import Agent
 from sojourn.agents.bases.storage import BasisNeededError
 from sojourn.agents.exact.agent import ExactAgent
 from sojourn.agents.planners.agents import LPAgent, LSAgent, PIAAgent
+from sojourn.agents.planners.posterior import PosteriorFitAgent
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.agents.search.agent import PolicySearchAgent
 from sojourn.envs.faces.codec import Codec
@@ -22,7 +23,8 @@ FORMAT, VERSION = "sojourn-agent", 1
 MAX_FILE_BYTES = 500_000_000
 
 AGENT_KINDS: dict[str, type[Agent]] = {
-    agent.kind: agent for agent in (ExactAgent, LPAgent, PIAAgent, LSAgent, PolicySearchAgent)
+    agent.kind: agent
+    for agent in (ExactAgent, LPAgent, PIAAgent, LSAgent, PolicySearchAgent, PosteriorFitAgent)
 }
 
 

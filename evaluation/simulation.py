@@ -104,12 +104,13 @@ def simulate(
     totals = np.stack(parts[1:], axis=1)  # (replications, segments, columns)
     if not totals[:, :, LENGTH].sum() > 0:
         raise SojournError(f"No time passed in {steps} steps. Simulate more of them.")
-    if discount is None and _is_growing(totals):
-        if model.unlimited:
-            return _unstable(steps, seed, discount, "its cost was still growing at the end")
+    is_growing = discount is None and _is_growing(totals)
+    if is_growing and model.unlimited:
+        return _unstable(steps, seed, discount, "its cost was still growing at the end")
+    if is_growing or (discount is None and _remembers_long(totals)):
         warnings.warn(
-            "The simulated reward was still drifting at the end, so its interval may miss the "
-            "long-run gain. Raise steps or warm_up.",
+            "The simulated reward drifts slowly for runs of this length, so its interval may miss "
+            "the long-run gain. Raise steps.",
             SojournWarning,
             stacklevel=2,
         )
@@ -158,6 +159,15 @@ def _is_growing(totals: Floats) -> bool:
     change = after - before
     clearly = abs(change.mean()) > _half_width(change, 0.9995)
     return bool(clearly and abs(change.mean()) > (_RUNAWAY_GROWTH - 1) * abs(before.mean()))
+
+
+def _remembers_long(totals: Floats) -> bool:
+    """Whether neighbouring segments are so alike that a run spans few independent stretches."""
+    rewards, lengths = totals[:, :, REWARD], totals[:, :, LENGTH]
+    errors = rewards - lengths * rewards.sum() / lengths.sum()
+    jumps = np.square(np.diff(errors)).mean()
+    # For independent segments the ratio is 2, and 1 means a correlation of one half.
+    return bool(1e-20 * np.square(rewards).mean() < jumps < 0.9 * np.square(errors).mean())
 
 
 def _half_width(samples: Floats, quantile: float = 0.975) -> float:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its sub-packages load on first use
 from numpy.polynomial import chebyshev
-from scipy.interpolate import BSpline
 
 from sojourn.envs.support.arrays import Floats
 
@@ -43,7 +43,7 @@ def _kink(x: Floats, knot: float) -> Floats:
 def _spline(x: Floats, number: float, degree: float, *knots: float) -> Floats:
     padded = np.r_[[knots[0]] * int(degree), knots, [knots[-1]] * int(degree)]
     series = np.eye(1, len(knots) + int(degree) - 1, int(number))[0]
-    return np.asarray(BSpline(padded, series, int(degree))(x))
+    return np.asarray(scipy.interpolate.BSpline(padded, series, int(degree))(x))
 
 
 KINDS: dict[str, Callable[..., Floats]] = {

@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 
 from sojourn.agents.bellman.step import greedy, reward_scale
 from sojourn.agents.chains.chain import PolicyValue
@@ -31,7 +32,7 @@ def linear_program(rows: Rows) -> Solution:
 
     def minimize(costs: Any, matrix: Any, floor: Any, bounds: Any = (None, None)) -> Any:
         options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-        return optimize.linprog(costs, -matrix, -floor, bounds=bounds, options=options)
+        return scipy.optimize.linprog(costs, -matrix, -floor, bounds=bounds, options=options)
 
     if rows.discount is not None:
         first = last = minimize(np.ones(rows.count), matrix, floor)  # (2.7), with c = 1

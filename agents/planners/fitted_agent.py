@@ -6,6 +6,7 @@ import numpy as np
 
 from sojourn.agents.agent import Agent
 from sojourn.agents.bases.basis import as_basis
+from sojourn.agents.bases.features import GroupColumns
 from sojourn.agents.bases.storage import features_from_json, features_to_json
 from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.online.greedy_policy import FittedValue
@@ -37,7 +38,11 @@ class FittedAgent(Agent):
     @property
     def stored_numbers(self) -> int:
         size = len(self.coefficients)
-        return size + sum(len(getattr(each, "groups", ())) for each in self._fitted.features.others)
+        for columns in self._fitted.features.others:
+            # An aggregation also stores each state's group, unless each has its own.
+            if isinstance(columns, GroupColumns) and columns.size < len(columns.groups):
+                size += len(columns.groups)
+        return size
 
     def features(self, observation: Any) -> Floats:
         """f of (1.1) at one observation or a batch, so that `features @ coefficients` is w."""

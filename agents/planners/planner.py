@@ -11,6 +11,7 @@ from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.planners.fitted_agent import FittedAgent
 from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.planners.sampled import fit_sample
+from sojourn.agents.planners.weights import weights_at
 from sojourn.agents.result import Record
 from sojourn.agents.tuning.ground import Ground, Trial
 from sojourn.agents.tuning.sample_ground import SampleGround
@@ -18,7 +19,7 @@ from sojourn.agents.tuning.search import Kept, Recipe, Tuner
 from sojourn.agents.tuning.table_ground import TableGround
 from sojourn.agents.tuning.verdict import checks_cheaply, shortfall, warn_if_poor
 from sojourn.envs.support.arguments import check_choice, check_integer, check_number
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.size import estimate_size
 
@@ -178,7 +179,9 @@ class Planner(FittedAgent):
         basis = self.basis or Polynomial(3)
         if isinstance(ground, TableGround):
             features = basis._bind(self.model, ground.reach())
-            return Fitting(ground.rows, features, self._weights_at(ground.states), self._zero_at())
+            return Fitting(
+                ground.rows, features, weights_at(self.weights, ground.states), self._zero_at()
+            )
         if isinstance(self.states, str):
             visits = ground.opening().visits
             size = min(ground.sample_size, int((visits > 0).sum()))
@@ -186,20 +189,6 @@ class Planner(FittedAgent):
         else:
             states = self.states
         distinct, numbers = np.unique(states, axis=0, return_inverse=True)
-        weights = np.bincount(numbers.ravel(), self._weights_at(states)).astype(np.float64)
+        weights = np.bincount(numbers.ravel(), weights_at(self.weights, states)).astype(np.float64)
         features = basis._bind(self.model, states.max(axis=0))
         return fit_sample(features, self.discount, distinct, weights, self._zero_at())
-
-    def _weights_at(self, states: Ints) -> Floats:
-        if isinstance(self.weights, str):
-            return np.ones(len(states))
-        given = self.weights(states.astype(np.float64)) if callable(self.weights) else self.weights
-        weights = np.asarray(given, np.float64)
-        if weights.shape != (len(states),):
-            raise SojournError(
-                f"weights must give one number for each of the {len(states):,} states, but has "
-                f"shape {weights.shape}. A function gets all the state vectors at once."
-            )
-        if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
-            raise SojournError("weights must be finite and not negative, and not all 0.")
-        return np.asarray(weights / weights.max())

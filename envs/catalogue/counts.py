@@ -7,7 +7,7 @@ binomial, and given n the length is gamma with shape a + n and scale s / (1 + r 
 import math
 
 import numpy as np
-from scipy import stats
+import scipy  # its sub-packages load on first use
 
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.errors import TooLargeError
@@ -25,7 +25,11 @@ def counts_during(mean: float, cv: float, rate: float) -> Floats:
     if rate == 0:
         return np.array([[1.0, mean, cv]])
     fixed, scale = cv < _NEARLY_FIXED, mean * cv**2
-    law = stats.poisson(rate * mean) if fixed else stats.nbinom(cv**-2, 1 / (1 + rate * scale))
+    law = (
+        scipy.stats.poisson(rate * mean)
+        if fixed
+        else scipy.stats.nbinom(cv**-2, 1 / (1 + rate * scale))
+    )
     largest = int(law.isf(NEGLIGIBLE))
     require_few_outcomes(largest + 1, "Shorten the stays, or lower their cv.")
     counts = np.arange(largest + 1)

@@ -1,10 +1,12 @@
 """The optimum of a problem, and the proved upper bound on it."""
 
+import math
 import warnings
 
 from sojourn.agents.agent import Agent
 from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.exact.agent import ExactAgent
+from sojourn.agents.planners.network_bound import has_network_bound, network_bound
 from sojourn.envs.support.errors import SojournWarning
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.records import Reference, Scoring, plain
@@ -38,7 +40,9 @@ def find_reference(problem: Problem, scoring: Scoring, axes: list[int] | None) -
 def upper_bound(problem: Problem, optimal: ExactAgent | None) -> float | None:
     """What no policy can beat, if that can be proved. It is every policy's tightened upper end."""
     if optimal is None:
-        return None
+        is_bounded = problem.discount is None and has_network_bound(problem.model)
+        bound = network_bound(problem.model) if is_bounded else -math.inf
+        return bound if math.isfinite(bound) else None
     return problem.at_start(tightened(optimal).upper)
 
 

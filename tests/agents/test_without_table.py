@@ -1,0 +1,156 @@
+"""Policy search, estimates and the network bound."""
+
+import math
+
+import numpy as np
+import pytest
+from random_models import RandomModel
+
+from sojourn.agents import (
+    PIAAgent,
+    PolicySearchAgent,
+    Polynomial,
+    StopReason,
+    load_agent,
+    network_bound,
+)
+from sojourn.agents.search.ascent import Ascent
+from sojourn.agents.search.walkers import Walkers
+from sojourn.envs import SojournError, SojournWarning, TooLargeError, make_model
+from sojourn.evaluation import evaluate
+
+
+def network(**arguments):
+    return make_model("QueueingNetwork", buffer=None, **arguments)
+
+
+def test_network_bound_is_exact_for_one_queue_and_for_the_c_mu_rule():
+    one = network(arrival_rates=[0.7], service_rates=[1], stations=[0], routing=[[0]])
+    assert -network_bound(one) == pytest.approx(0.7 / 0.3)
+    two = network(
+        arrival_rates=[0.3, 0.5],
+        service_rates=[1, 1],
+        stations=[0, 0],
+        routing=[[0, 0], [0, 0]],
+        holding_costs=[3, 1],
+    )
+    first, both = 0.3 / 0.7, 0.8 / 0.2
+    assert -network_bound(two) == pytest.approx(3 * first + both - first)
+
+
+@pytest.mark.parametrize(
+    ("second_rate", "arrival", "optimum"),
+    [
+        (1.5, 0.3, 0.671),
+        (1, 0.3, 0.843),
+        (1.5, 0.6, 2.084),
+        (1, 0.6, 2.829),
+        (1.5, 0.9, 9.97),
+        (1, 0.9, 15.228),
+    ],
+)
+def test_network_bound_is_just_below_the_published_criss_cross_costs(second_rate, arrival, optimum):
+    model = network(
+        arrival_rates=[arrival, 0, arrival],
+        service_rates=[2, second_rate, 2],
+        stations=[0, 1, 0],
+        routing=[[0, 1, 0], [0, 0, 0], [0, 0, 0]],
+    )
+    assert 0.7 * optimum < -network_bound(model) <= optimum
+
+
+def test_network_bound_refuses_small_buffers_and_knows_an_overload():
+    with pytest.raises(SojournError, match="losing jobs can beat it"):
+        network_bound(make_model("CrissCross"))
+    with pytest.raises(SojournError, match="is not one"):
+        network_bound(make_model("LostSales"))
+    overloaded = network(arrival_rates=[2], service_rates=[1], stations=[0], routing=[[0]])
+    assert network_bound(overloaded) == -math.inf
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_without_a_table_the_ends_are_called_estimates():
+    model = make_model("LostSales", lead_time=12)
+    agent = PIAAgent(model, basis=Polynomial(1), weights="uniform", states=np.eye(12) * 3).learn()
+    bounds = agent.bounds()
+    assert not bounds.proved and bounds.lower < bounds.upper
+    with pytest.raises(TooLargeError, match="gives estimates"):
+        agent.bounds(tolerance=1e-3)
+
+
+@pytest.mark.parametrize("discount", [None, 0.8])
+@pytest.mark.parametrize(
+    ("name", "arguments"), [("CrissCross", {"buffer": 3}), ("LostSales", {"lead_time": 2})]
+)
+def test_simulated_gradient_points_along_finite_differences(name, arguments, discount):
+    model = make_model(name, **arguments)
+    table, rows = model.table, model.table.rows(discount)
+    features = Polynomial(2)._bind(model, model.high)
+    actor = np.random.default_rng(0).normal(0, 0.3, features.size)
+    f, temperature = features.matrix(table.state_vectors), 4.0 if discount is None else 20.0
+
+    def worth(coefficients):
+        """Of the soft policy, exactly. A station model mixes rates, and any other outcomes."""
+        w = f @ coefficients
+        scores = (rows.rewards + rows.transitions @ w - w[table.pair_states]) / rows.times
+        chances = np.exp(scores / temperature) / (rows.times if name == "CrissCross" else 1)
+        mix = (table.pair_states == np.arange(table.n_states)[:, None]) * chances
+        mix /= mix.sum(axis=1, keepdims=True)
+        leaving = np.eye(table.n_states) - mix @ rows.transitions.toarray()
+        if discount is None:
+            leaving[:, 0] = mix @ rows.times
+        return np.linalg.solve(leaving, mix @ rows.rewards)[0]
+
+    steps = 1e-4 * np.eye(features.size)[1:]
+    expected = np.array([worth(actor + step) - worth(actor - step) for step in steps])
+    walkers = Walkers(features, discount, np.random.default_rng(1), work=10)
+    a0 = worth(actor) if discount is None else 0.0
+    options = {"temperature": temperature, "horizon": 60, "a0": a0, "kept": 10}
+    found = walkers.run(actor, 0 * actor, steps=1_500_000, **options).gradient
+    assert found @ expected / np.linalg.norm(found) / np.linalg.norm(expected) > 0.9
+
+
+@pytest.mark.parametrize("discount", [None, 0.95])
+def test_search_improves_on_a_poor_priority_rule(discount, tmp_path):
+    model = make_model("CrissCross", regime="BM", buffer=12)
+    rule = model.heuristics()["class-1-first"]
+    agent = PolicySearchAgent(model, start=rule, steps=1_500_000, discount=discount).learn()
+    before, after = (evaluate(model, each, discount=discount).value for each in (rule, agent))
+    assert after > before + 0.02 * abs(before)
+    agent.save(tmp_path / "agent.json")
+    assert (load_agent(tmp_path / "agent.json").coefficients == agent.coefficients).all()
+
+
+def test_search_improves_on_a_planners_poor_fit():
+    model = make_model("LostSales", penalty=9)
+    with pytest.warns(SojournWarning):
+        start = PIAAgent(
+            model, basis=Polynomial(2), weights=lambda x: x[:, 0] ** 4, max_iterations=1
+        ).learn()
+    agent = PolicySearchAgent(model, start=start, steps=1_500_000).learn()
+    assert len(agent.coefficients) == len(start.coefficients)
+    assert evaluate(model, agent).gain > evaluate(model, start).gain
+
+
+def test_search_works_on_a_plain_python_model(monkeypatch):
+    monkeypatch.setattr("sojourn.agents.search.walkers._TRAIL_NUMBERS", 0)
+    agent = PolicySearchAgent(RandomModel(0), steps=2000).learn()
+    assert agent.result.stop_reason == StopReason.BUDGET_SPENT
+    assert evaluate(agent.model, agent).gain > evaluate(agent.model, lambda state: 0).gain
+
+
+def test_an_interrupted_search_returns_its_best(monkeypatch):
+    improve, calls = Ascent.improve, []
+
+    def interrupt(*arguments):
+        calls.append(1)
+        if len(calls) == 6:
+            raise KeyboardInterrupt
+        return improve(*arguments)
+
+    monkeypatch.setattr(Ascent, "improve", interrupt)
+    model = make_model("CrissCross", buffer=8)
+    with pytest.warns(SojournWarning, match="interrupted"):
+        agent = PolicySearchAgent(model, start=lambda state: 0, steps=600_000).learn()
+    assert agent.result.kept["score"] == max(each["score"] for each in agent.result.history)
+    assert agent.predict([1, 0, 0])[0] == 0
