@@ -11,7 +11,7 @@ from sojourn.envs.support.arguments import check_choice
 
 _CLASS_2_RATES = {"I": 1.5, "B": 1.0}
 _ARRIVAL_RATES = {"L": 0.3, "M": 0.6, "H": 0.9}
-_BUFFERS = {"IL": 12, "BL": 12, "IM": 20, "BM": 25, "IH": (70, 30, 70), "BH": (80, 50, 80)}
+_BUFFERS = {"IL": 12, "BL": 12, "IM": 20, "BM": 25, "IH": (70, 30, 70), "BH": (70, 60, 70)}
 
 
 class CrissCross(Network):

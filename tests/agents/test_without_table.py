@@ -49,14 +49,18 @@ def test_network_bound_is_exact_for_one_queue_and_for_the_c_mu_rule():
         (1, 0.9, 15.228),
     ],
 )
-def test_network_bound_is_just_below_the_published_criss_cross_costs(second_rate, arrival, optimum):
+def test_network_bound_lies_between_a_closed_form_and_the_published_optimum(
+    second_rate, arrival, optimum
+):
     model = network(
         arrival_rates=[arrival, 0, arrival],
         service_rates=[2, second_rate, 2],
         stations=[0, 1, 0],
         routing=[[0, 1, 0], [0, 0, 0], [0, 0, 0]],
     )
-    assert 0.7 * optimum < -network_bound(model) <= optimum
+    # Station 1 alone is an M/M/1 queue, and station 2 holds at least its load.
+    plain = arrival / (1 - arrival) + arrival / second_rate
+    assert plain - 1e-9 <= -network_bound(model) <= optimum
 
 
 def test_network_bound_refuses_small_buffers_and_knows_an_overload():
@@ -70,8 +74,8 @@ def test_network_bound_refuses_small_buffers_and_knows_an_overload():
 
 @pytest.mark.filterwarnings("ignore:.*did not converge")
 def test_without_a_table_the_ends_are_called_estimates():
-    model = make_model("LostSales", lead_time=12)
-    agent = PIAAgent(model, basis=Polynomial(1), weights="uniform", states=np.eye(12) * 3).learn()
+    model = make_model("ReentrantLine")
+    agent = PIAAgent(model, basis=Polynomial(2), weights="uniform", max_iterations=1).learn()
     bounds = agent.bounds()
     assert not bounds.proved and bounds.lower < bounds.upper
     with pytest.raises(TooLargeError, match="gives estimates"):

@@ -16,6 +16,7 @@ def planner():
     return PIAAgent(model, basis=Polynomial(3), rounds=5).learn()
 
 
+@pytest.mark.filterwarnings("ignore:.*drifts slowly")  # every interval counts, doubted or not
 @pytest.mark.parametrize("discount", [None, 0.9])
 @pytest.mark.parametrize("control", [None, True])
 def test_the_interval_covers_the_exact_value_95_times_in_100(planner, discount, control):
@@ -68,7 +69,8 @@ def test_pairing_and_the_control_variate_narrow_the_interval(planner):
     ours, theirs = (simulate(env, each, steps=400_000) for each in (planner, rule))
     difference = ours.minus(theirs)
     exact = evaluate(env, planner).gain - evaluate(env, rule).gain
-    assert abs(difference.mean - exact) < 1.5 * difference.half_width < 0.5 * ours.half_width
+    assert abs(difference.mean - exact) < 1.5 * difference.half_width
+    assert difference.half_width < 0.5 * ours.half_width
     assert simulate(env, planner, steps=400_000, control=True).half_width < 0.5 * ours.half_width
     with pytest.raises(SojournError, match="same steps, seed and discount"):
         ours.minus(simulate(env, rule, steps=400_000, seed=1))

@@ -1,0 +1,51 @@
+"""The README, the manual and the examples run, and name what exists."""
+
+import re
+import runpy
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "page"}
+    for language, title, text in BLOCK.findall(page.read_text("utf-8")):
+        if title:
+            Path(title).write_text(text, "utf-8")
+        elif language == "python":
+            with warnings.catch_warnings(action="ignore"):  # pages use tiny budgets
+                exec(compile(text, str(page), "exec"), names)
+    assert len(names) > 2
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_an_example_runs_and_prints_a_cost(example, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [example.name, "64"])
+    runpy.run_path(str(example), run_name="__main__")
+    assert "cost" in capsys.readouterr().out.lower()
+
+
+def test_the_equations_page_names_real_functions_and_tests():
+    page = (ROOT / "docs/equations.md").read_text("utf-8")
+    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests/agents").glob("*.py"))
+    functions, named_tests = (
+        re.findall(r"`([\w/]+\.py): (\w+)`", page),
+        re.findall(r"`(test_\w+)`", page),
+    )
+    assert len(functions) > 15 and len(named_tests) > 15
+    for file, function in functions:
+        folder = ROOT if file.startswith("envs/") else ROOT / "agents"
+        assert f"def {function}(" in (folder / file).read_text("utf-8")
+    for name in named_tests:
+        assert f"def {name}(" in tests

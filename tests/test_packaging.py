@@ -1,0 +1,134 @@
+"""The layers, the public names, and the wheel."""
+
+import ast
+import importlib
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["envs", "agents", "evaluation"]
+PUBLIC_PACKAGES = ["envs", "agents", "agents.baselines", "evaluation"]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield node.module
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_those_below_it(layer):
+    above = tuple(f"sojourn.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
+    for path in (ROOT / layer).rglob("*.py"):
+        learning = (
+            () if "baselines" in path.parts else ("torch", "stable_baselines3", "sb3_contrib")
+        )
+        assert not [name for name in imports_of(path) if name.startswith(above + learning)], path
+
+
+def signature_of(function):
+    signature = inspect.signature(function)
+    bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    text = str(signature.replace(parameters=bare, return_annotation=signature.empty))
+    return re.sub(r" at 0x\w+", "", text)
+
+
+def public_api():
+    for package in PUBLIC_PACKAGES:
+        module = importlib.import_module(f"sojourn.{package}")
+        for name in module.__all__:
+            value = getattr(module, name)
+            if not inspect.isclass(value):
+                function = getattr(value, "py_func", value)
+                yield f"{package}.{name}{signature_of(function) if callable(function) else ''}"
+                continue
+            yield f"{package}.{name}"
+            ours = [each for each in value.__mro__ if each.__module__.startswith("sojourn.")]
+            for owner in ours:
+                if inspect.isfunction(vars(owner).get("__init__")):
+                    yield f"{package}.{name}.__init__{signature_of(owner.__init__)}"
+            for member in sorted({key for owner in ours for key in vars(owner) if key[0] != "_"}):
+                found = getattr(value, member)
+                tail = signature_of(found) if inspect.isroutine(found) else ""
+                yield f"{package}.{name}.{member}{tail}"
+
+
+def test_the_public_names_and_signatures_are_those_pinned():
+    pinned = (ROOT / "tests/public_api.txt").read_text("utf-8").splitlines()
+    assert sorted(set(public_api())) == pinned
+
+
+def test_the_reference_lists_every_public_name():
+    page = (ROOT / "docs/reference.md").read_text("utf-8")
+    for package in PUBLIC_PACKAGES:
+        for name in importlib.import_module(f"sojourn.{package}").__all__:
+            assert f"`{name}`" in page
+
+
+@pytest.fixture(scope="module")
+def unpacked_wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    for layer in LAYERS:
+        shutil.copytree(ROOT / layer, folder / "source" / layer, ignore=lambda *_: ["__pycache__"])
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder / "source")
+    command = [
+        sys.executable,
+        "-m",
+        "build",
+        "--wheel",
+        "--no-isolation",
+        "-o",
+        folder,
+        folder / "source",
+    ]
+    subprocess.run(command, check=True, capture_output=True)
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder / "site")
+    return folder / "site"
+
+
+def test_the_wheel_holds_every_file(unpacked_wheel):
+    def files(root):
+        found = (path for layer in LAYERS for path in (root / layer).rglob("*") if path.is_file())
+        return {path.relative_to(root) for path in found if "__pycache__" not in path.parts}
+
+    assert files(unpacked_wheel / "sojourn") == files(ROOT)
+    assert not any((unpacked_wheel / layer).exists() for layer in LAYERS)
+
+
+def test_the_wheel_solves_with_no_writable_cache_and_no_torch(unpacked_wheel, tmp_path):
+    # A file where each cache folder would go stops even root from writing there.
+    for folder in [path for path in unpacked_wheel.rglob("*") if path.is_dir()]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    script = """
+import sys
+sys.modules.update(torch=None, stable_baselines3=None, sb3_contrib=None)
+from sojourn import agents, envs
+print(envs.__file__, agents.PIAAgent(envs.make_model("Taxicab")).learn().gain)
+"""
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
+    environment = {**os.environ, **homes, "PYTHONPATH": str(unpacked_wheel), "NUMBA_CACHE_DIR": ""}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    where, gain = done.stdout.rsplit(maxsplit=1)
+    assert where.startswith(str(unpacked_wheel))
+    assert float(gain) == pytest.approx(1588 / 119)
+
+
+if __name__ == "__main__":
+    print("\n".join(sorted(set(public_api()))))  # noqa: T201
