@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ def save_agent(agent: Agent, path: PathLike) -> None:
     content = {
         "kind": agent.kind,
         "discount": agent.discount,
-        "gain": agent.gain,
+        "gain": None if math.isnan(agent.gain or 0) else agent.gain,  # JSON has no NaN
         "observation": agent._codec.observation,
         "model": model_to_json(agent.model),
         "settings": agent.settings,
@@ -90,7 +91,9 @@ def _rebuild(content: Record, env: Any, basis: Any) -> Agent:
     agent._codec = codec
     agent._restore(content["policy"], basis)
     agent._stored_settings = dict(content["settings"])
-    agent._gain = None if discount is not None else check_number("gain", content["gain"], None)
+    if discount is None:
+        gain = content["gain"]
+        agent._gain = math.nan if gain is None else check_number("gain", gain, None)
     result = content["result"]
     agent._result = Result(StopReason(result["stop_reason"]), result["history"], result["kept"])
     return agent

@@ -1,7 +1,7 @@
 """PolicySearchAgent on problems too large for a table, beside the published results.
 
-    python benchmarks/large.py networks --train 150     # seconds per instance
-    python benchmarks/large.py lost-sales --train 30
+    python benchmarks/large.py networks --train 3e7     # simulated decisions per instance
+    python benchmarks/large.py lost-sales --train 5e5
     python benchmarks/large.py networks                 # scores the agents kept in agents/
 
 Every figure comes from a seed that no training run uses. Costs are per unit of time.
@@ -39,27 +39,27 @@ PUBLISHED_DCL = {
 }
 
 
-def agent_for(name, model, seconds):
-    """The kept agent, trained anew if there is a budget, and the seconds that training took."""
+def agent_for(name, model, budget):
+    """The kept agent, trained anew if there is a budget, and the CPU seconds that training took."""
     path, log = KEPT / f"{name}.json", KEPT / "training-seconds.json"
-    times = json.loads(log.read_text()) if log.exists() else {}
-    if seconds:
-        began = time.perf_counter()
-        PolicySearchAgent(model, seconds=seconds).learn().save(path)
-        times[name] = round(time.perf_counter() - began)
+    if budget:
+        began = time.process_time()
+        PolicySearchAgent(model, steps=int(budget)).learn().save(path)
+        times = json.loads(log.read_text()) if log.exists() else {}
+        times[name] = round(time.process_time() - began)
         log.write_text(json.dumps(times, indent=0, sort_keys=True) + "\n")
-    return load_agent(path), times[name]
+    return load_agent(path), json.loads(log.read_text())[name]
 
 
 def cost(run):
     return f"{-run.mean:7.3f} +- {100 * run.half_width / -run.mean:4.2f}%"
 
 
-def networks(seconds, steps):
+def networks(budget, steps):
     ratios = []
     for stations, published in PUBLISHED_PPO.items():
         model = make_model("ReentrantLine", stations=stations)
-        agent, took = agent_for(f"reentrant-line-{3 * stations}", model, seconds)
+        agent, took = agent_for(f"reentrant-line-{3 * stations}", model, budget)
         rule = model.heuristics()["last-buffer-first"]
         ours, lbfs = (simulate(model, p, steps=steps, seed=SCORING_SEED) for p in (agent, rule))
         saving = ours.minus(lbfs)
@@ -74,12 +74,12 @@ def networks(seconds, steps):
     print(f"mean ratio to the published PPO: {np.mean(ratios):.4f}")
 
 
-def lost_sales(seconds, steps):
+def lost_sales(budget, steps):
     above_dcl, below_rule = [], []
     for (demand, penalty), position in itertools.product(PUBLISHED_DCL, range(3)):
         lead_time, published = 6 + 2 * position, PUBLISHED_DCL[demand, penalty][position]
         model = make_model("LostSales", demand=demand, penalty=penalty, lead_time=lead_time)
-        agent, took = agent_for(f"lost-sales-{demand}-{penalty}-{lead_time}", model, seconds)
+        agent, took = agent_for(f"lost-sales-{demand}-{penalty}-{lead_time}", model, budget)
         ours = simulate(model, agent, steps=steps, seed=SCORING_SEED, control=True)
         rule = model.heuristics()["capped-base-stock"]
         capped = simulate(model, rule, steps=steps, seed=SCORING_SEED)
@@ -96,10 +96,10 @@ def lost_sales(seconds, steps):
 
 
 if __name__ == "__main__":
-    parts = {"networks": (networks, 50_000_000), "lost-sales": (lost_sales, 1_000_000)}
+    parts = {"networks": (networks, 40_000_000), "lost-sales": (lost_sales, 1_000_000)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--train", type=float, metavar="SECONDS")
+    parser.add_argument("--train", type=float, metavar="STEPS")
     parser.add_argument("--steps", type=int, help="of each scoring run")
     arguments = parser.parse_args()
     part, usual_steps = parts[arguments.part]

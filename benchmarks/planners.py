@@ -1,7 +1,7 @@
 """How far the default planners are from the exact optimum.
 
-    python benchmarks/planners.py [published] [discounted] [catalogue] [tuning] [held-out]
-                                  [sampled] [scaling]
+    python benchmarks/planners.py [published] [heaviest] [discounted] [catalogue] [tuning]
+                                  [held-out] [sampled] [scaling]
 
 Gaps are exact, and in percent. Times are CPU seconds of `learn()`, once the table is built. The
 last columns are the width of PIA's `bounds(tolerance=1e-3)`, its cost, and whether it is true.
@@ -94,8 +94,9 @@ ALL_LOST_SALES = itertools.product(["poisson", "geometric"], [4, 9, 19, 39], [1,
 SOME_LOST_SALES = [("poisson", 4, 3), ("poisson", 39, 4), ("geometric", 9, 4), ("geometric", 39, 3)]
 PARTS = {
     "published": lambda: report(
-        itertools.chain(criss_cross("IH", "BH", "IL", "BL", "IM", "BM"), lost_sales(ALL_LOST_SALES))
+        itertools.chain(criss_cross("IL", "BL", "IM", "BM", "IH"), lost_sales(ALL_LOST_SALES))
     ),
+    "heaviest": lambda: report(criss_cross("BH")),
     "discounted": lambda: report(
         itertools.chain(criss_cross("IL", "BL", "IM", "BM", "IH"), lost_sales(SOME_LOST_SALES)),
         0.99,

@@ -1,7 +1,7 @@
 """The performance of any policy by simulation, with a 95% interval.
 
 The estimate is a ratio: reward over time in the long run, and discounted reward over episodes.
-Its interval comes from independent replications, cut into batches only when there are few.
+Its interval comes from independent replications.
 """
 
 import math
@@ -23,8 +23,7 @@ from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.envs.support.progress import track
 
 _SEGMENTS = 8  # per replication
-_LEAST_BATCHES = 32
-_WARM_UP_SHARE = 0.2
+_WARM_UP_SHARE, _LEAST_WARM_UP = 0.2, 300
 _RUNAWAY_GROWTH = 1.25  # from one half of a run to the next; a queue that grows steadily gives 2
 
 
@@ -41,7 +40,7 @@ class Simulation:
     seed: int
     discount: float | None
     stable: bool = True
-    #: Independent, or nearly independent, estimates whose average is `mean`.
+    #: One estimate per replication. Their average is `mean`.
     batches: Floats = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
 
     def minus(self, other: "Simulation") -> "Simulation":
@@ -73,8 +72,8 @@ def simulate(
         steps: The decisions to average over, in all.
         seed: With the same seed and steps, all policies meet the same random numbers.
         discount: The factor per unit of time, or None for the long run.
-        warm_up: Further decisions that each replication takes first, in the long run. By default
-            a fifth of its length.
+        warm_up: Further decisions that each replication takes first, on average, in the long run.
+            By default a fifth of its length.
         control: A fitted planner whose w serves as a control variate, or True for the policy's
             own. It narrows the interval if w is good, and does no harm if not.
     """
@@ -83,21 +82,21 @@ def simulate(
     codec = codec_of(env, discount)
     model, acting = codec.model, as_policy(codec, policy)
     # Few long runs start with little bias; many short ones give `predict` large batches.
-    count = int(np.clip(math.sqrt(steps) / 25, 4, 256))
-    batches_each = min(2 ** math.ceil(math.log2(max(_LEAST_BATCHES / count, 1))), _SEGMENTS)
-    segments = _SEGMENTS if discount is None else batches_each
+    count = int(np.clip(math.sqrt(steps) / 25, 32, 256))
+    segments = _SEGMENTS if discount is None else 1
     length = math.ceil(steps / (count * segments))
     if warm_up is None:
-        warm_up = math.ceil(_WARM_UP_SHARE * length * segments)
+        warm_up = max(math.ceil(_WARM_UP_SHARE * length * segments), _LEAST_WARM_UP)
     warm_up = check_integer("warm_up", warm_up) if discount is None else 0
+    generator = np.random.default_rng(seed)
+    # Unequal warm-ups start the runs of a periodic chain in different phases.
+    warm_ups = generator.integers(warm_up // 2, 3 * warm_up // 2 + 1, count)
     w = _control(model, acting if control is True else control)
-    rollouts = Rollouts(
-        model, acting, count, np.random.default_rng(seed), discount=discount, control=w
-    )
+    rollouts = Rollouts(model, acting, count, generator, discount=discount, control=w)
 
     parts = []
-    with track("Simulating", count * (warm_up + segments * length)) as advance:
-        for part in (warm_up, *[length] * segments):
+    with track("Simulating", int(warm_ups.sum()) + count * segments * length) as advance:
+        for part in (warm_ups, *[np.full(count, length)] * segments):
             parts.append(rollouts.run(part, report=advance))
             if parts[-1][:, AT_LIMIT].any():
                 return _unstable(steps, seed, discount, "a queue reached the limit of its buffer")
@@ -114,7 +113,7 @@ def simulate(
             SojournWarning,
             stacklevel=2,
         )
-    sums = totals.reshape(count * batches_each, -1, totals.shape[2]).sum(axis=1)
+    sums = totals.sum(axis=1)
     batches = _ratio_batches(sums[:, REWARD], sums[:, LENGTH])
     if w is not None:
         batches = _less_control(batches, sums[:, SURPRISE] / sums[:, LENGTH].mean())

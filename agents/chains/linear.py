@@ -23,6 +23,7 @@ from sojourn.envs.support.arrays import Floats, Ints, Sparse
 _LARGEST_DENSE = 250  # states up to which a dense solve is the fastest
 _LARGEST_DIRECT = 60_000  # states up to which a sparse LU is a bearable last resort
 _ITERATIONS = 1500
+_MOST_ROUNDING = 1e-6
 _PIVOT_SHIFT = 1e-5  # keeps the pivots of a singular matrix away from 0
 
 
@@ -72,9 +73,11 @@ class LinearSystem:
             residual = rhs - product - self._border_times(x, transposed)
             return residual, float(norm(np.abs(residual)))
 
+        def rounding() -> float:
+            return float(4e-15 * (2 * self._diagonal.max() * norm(np.abs(x)) + norm(np.abs(rhs))))
+
         def is_met() -> bool:
-            terms = 2 * self._diagonal.max() * norm(np.abs(x)) + norm(np.abs(rhs))
-            return bool(error <= max(accuracy, 4e-15 * terms))
+            return error <= max(accuracy, rounding())
 
         residual, error = residual_of(x)
         for make_method in self._methods(len(rhs)):
@@ -91,7 +94,8 @@ class LinearSystem:
                     x, residual, error = trial, trial_residual, trial_error
                 if not progress < 0.7:
                     break
-        return x, is_met()
+        # Where parts of a chain almost never meet, x is so vast that its residual says nothing.
+        return x, is_met() and rounding() <= max(accuracy, _MOST_ROUNDING * norm(np.abs(rhs)))
 
     def _methods(self, size: int) -> list[Callable[..., Callable[[Floats, float], Floats]]]:
         if size <= _LARGEST_DENSE:

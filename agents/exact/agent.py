@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from sojourn.agents.agent import Agent
-from sojourn.agents.bellman.step import greedy, reward_scale
+from sojourn.agents.bellman.step import reward_scale
 from sojourn.agents.chains.chain import Chain
 from sojourn.agents.exact.linear_program import NotUnichainError, linear_program
 from sojourn.agents.exact.policy_iteration import Solution, policy_iteration
@@ -18,7 +18,8 @@ from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.rows import Rows
 
-_DEFAULT_ITERATIONS = {"policy_iteration": 1000, "value_iteration": 200_000, "lp": 1}
+_METHODS = ("policy_iteration", "value_iteration", "lp")
+_DEFAULT_SWEEPS = 200_000
 
 
 class ExactAgent(Agent):
@@ -47,10 +48,11 @@ class ExactAgent(Agent):
         max_iterations: int | None = None,
     ) -> None:
         super().__init__(env, discount=discount)
-        self.method = check_choice("method", method, _DEFAULT_ITERATIONS)
+        self.method = check_choice("method", method, _METHODS)
         self.tolerance = check_positive("tolerance", tolerance)
-        limit = _DEFAULT_ITERATIONS[self.method] if max_iterations is None else max_iterations
-        self.max_iterations = check_integer("max_iterations", limit, 1)
+        self.max_iterations = max_iterations
+        if max_iterations is not None:
+            self.max_iterations = check_integer("max_iterations", max_iterations, 1)
         #: After `method="lp"`, the duals: how often each pair of the table is used, summing to 1.
         #: Under discounting they are discounted visits from a uniform start.
         self.visit_frequencies: Floats | None = None
@@ -80,16 +82,14 @@ class ExactAgent(Agent):
         if self.method == "policy_iteration":
             return policy_iteration(rows, self.tolerance, self.max_iterations)
         if self.method == "value_iteration":
-            solution = value_iteration(rows, self.tolerance, self.max_iterations)
+            solution = value_iteration(rows, self.tolerance, self.max_iterations or _DEFAULT_SWEEPS)
             if not solution.result.converged and self.discount is None:
                 self._refuse_unequal_gains(rows, solution.pairs)
             return solution
         try:
             return linear_program(rows)
-        except NotUnichainError:
-            # Classes that no action leaves are closed under every policy.
-            chain = Chain(rows.take_pairs(greedy(rows, np.zeros(rows.count)).pairs))
-            raise self._not_unichain(rows, chain.closed_classes[[0, -1]]) from None
+        except NotUnichainError as error:
+            raise self._not_unichain(rows, np.sort(error.args)) from None
 
     def _refuse_unequal_gains(self, rows: Rows, pairs: Ints) -> None:
         chain = Chain(rows.take_pairs(pairs))

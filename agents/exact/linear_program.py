@@ -44,11 +44,14 @@ def linear_program(rows: Rows) -> Solution:
             # (3.9) fixes V on recurrent states alone. The least V that fits completes it.
             gain = float(first.x[0])
             bounds = np.tile([-np.inf, np.inf], (rows.count, 1))
-            bounds[rows.pair_states[first.ineqlin.marginals.argmin()]] = 0
+            busiest = rows.pair_states[first.ineqlin.marginals.argmin()]
+            bounds[busiest] = 0
             last = minimize(np.ones(rows.count), matrix, floor - gain - 1e-13, bounds)
     if not last.success:
         if first.success and last.status == _UNBOUNDED:
-            raise NotUnichainError
+            backward = (own.T @ rows.transitions).T
+            reaching = scipy.sparse.csgraph.breadth_first_order(backward, busiest)[0]
+            raise NotUnichainError(busiest, np.setdiff1d(np.arange(rows.count), reaching)[0])
         raise SojournError(f"The exact LP failed: {last.message} Use method='policy_iteration'.")
     values = last.x * reward_unit * time_unit
     frequencies = np.maximum(-first.ineqlin.marginals, 0) / rows.times
@@ -58,4 +61,4 @@ def linear_program(rows: Rows) -> Solution:
 
 
 class NotUnichainError(Exception):
-    """Some state cannot reach the states that an optimal policy keeps visiting."""
+    """Holds a state that the best policy keeps visiting, and one that cannot reach it."""

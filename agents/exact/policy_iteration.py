@@ -36,7 +36,7 @@ def value_scale(rows: Rows, value: PolicyValue) -> float:
 def policy_iteration(
     rows: Rows,
     tolerance: float,
-    max_iterations: int,
+    max_iterations: int | None,
     first: tuple[Ints, PolicyValue] | None = None,
 ) -> Solution:
     """Iterate until the bounds (2.4) or (3.4) are within `tolerance`, or the policy is stable."""
@@ -44,7 +44,8 @@ def policy_iteration(
     history: list[Record] = []
     accuracy = 0.1 * float(np.ptp(greedy(rows, value.relative).delta))
     with track("Policy iteration") as advance:
-        for _ in range(max_iterations):
+        # On a long chain, good news may travel just one state per iteration.
+        for _ in range(max_iterations or 1000 + 2 * rows.count):
             accuracy = max(accuracy, 0.1 * tolerance * value_scale(rows, value))
             chain = Chain(rows.take_pairs(pairs))
             value = chain.value(accuracy, value)
@@ -57,6 +58,7 @@ def policy_iteration(
             advance(1)
             if excess <= target:
                 reason = StopReason.BOUNDS_CLOSE if changes else StopReason.POLICY_STABLE
+                reason = reason if value.accurate else StopReason.INACCURATE
                 return Solution(improved, value, Result(reason, history))
             if not changes and not value.accurate:
                 return Solution(pairs, value, Result(StopReason.INACCURATE, history))

@@ -9,7 +9,7 @@ from sojourn.agents.online.moves import OTHER_STREAM, move_by_clocks, move_by_ou
 from sojourn.agents.online.value import ValueFunction
 from sojourn.envs.engine.draws import uniform
 from sojourn.envs.engine.dynamics import Dynamics, copy_state, survey
-from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
+from sojourn.envs.engine.indexing import ABSENT, Lookup, differ, number_of
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.engine.stepping import nearest_legal
 from sojourn.envs.models.policy import apply_rule
@@ -58,6 +58,7 @@ class Course(NamedTuple):
     decay: float
     start_states: Ints
     start_thresholds: Floats  # cumulative probabilities
+    terminal_state: Ints  # empty if there is none
     explore: float  # the chance of a random action
     record_every: int
     watches_limit: bool
@@ -83,7 +84,7 @@ def advance(
         reward = length = surprise = 0.0
         for _ in range(most_steps):
             # An episode that has begun is always finished, or short ones would count too much.
-            if steps_left <= 0 and (course.decay == 0.0 or weight == 0.0):
+            if steps_left <= 0 and (course.decay == 0.0 or weight == 0.0 or course.record_every):
                 break
             if weight == 0.0:
                 start = np.searchsorted(course.start_thresholds, uniform(streams, OTHER_STREAM))
@@ -125,6 +126,8 @@ def advance(
                     course.control,
                     course.controlled,
                 )
+            if len(course.terminal_state) and not differ(state, course.terminal_state):
+                kept = 0.0
             steps_left -= 1
             reward += weight * earned
             surprise += weight * learned

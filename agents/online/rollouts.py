@@ -80,14 +80,17 @@ class Rollouts:
 
     def run(
         self,
-        steps: int,
+        steps: int | Ints,
         *,
         record_every: int = 0,
         report: Callable[[float], None] = lambda steps: None,
     ) -> Floats:
-        """Take `steps` more in each replication. Return its totals, in the columns of `loop`."""
+        """Take `steps` more in each replication. Return its totals, in the columns of `loop`.
+
+        A discounted run finishes its last episode too, unless it is only recording states.
+        """
         count, dimension = self.states.shape
-        room = steps // record_every + 1 if record_every else 0
+        room = int(np.max(steps)) // record_every + 1 if record_every else 0
         runs = self._runs = self._runs._replace(
             steps_left=np.full(count, steps),
             totals=np.zeros((count, 4)),
@@ -101,9 +104,9 @@ class Rollouts:
             dynamics, decider = self._dynamics[worker], self._deciders[worker]
             loop.advance(dynamics, decider, courses[worker], runs, first, last, self._most_steps)
 
-        left = count * steps
+        left = int(runs.steps_left.sum())
         with team(len(courses)) as run_all:
-            while len(unfinished := self._unfinished()):
+            while len(unfinished := self._unfinished(record_every)):
                 if self._asks_python and self._policy is not None:
                     asking = unfinished[runs.weights[unfinished] > 0]
                     if len(asking):
@@ -117,8 +120,8 @@ class Rollouts:
                 left = now_left
         return runs.totals
 
-    def _unfinished(self) -> Ints:
-        in_episode = (self._runs.weights > 0) & (self._discount is not None)
+    def _unfinished(self, record_every: int) -> Ints:
+        in_episode = (self._runs.weights > 0) & (self._discount is not None and not record_every)
         return np.flatnonzero((self._runs.steps_left > 0) | in_episode)
 
     def _course(self, control: ValueFunction, record_every: int) -> Course:
@@ -127,6 +130,7 @@ class Rollouts:
             decay=decay_of(self._discount),
             start_states=model.start_states,
             start_thresholds=np.cumsum(model.start_probabilities),
+            terminal_state=np.array(model.terminal_state or (), np.int64),
             explore=float(self._explore),
             record_every=record_every,
             watches_limit=bool(model.unlimited),

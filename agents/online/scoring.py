@@ -8,6 +8,7 @@ import numpy as np
 from sojourn.agents.online.loop import AT_LIMIT, LENGTH, REWARD, SURPRISE
 from sojourn.agents.online.rollouts import Rollouts, compiled_value_of
 from sojourn.envs.engine.indexing import StateIndex
+from sojourn.envs.models.callbacks import calls_python
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Ints
@@ -15,13 +16,16 @@ from sojourn.envs.tables.rows import expand
 
 _RUNS, _SEGMENTS = 4, 8
 _PROBED_STATES = 100
+_PYTHON_SLOWNESS = 30
 
 
 def rough_score(
     model: Model, policy: StatePolicy, discount: float | None, steps: int, seed: int
 ) -> float:
     """The gain or the value from the start. Minus infinity if a queue runs away."""
-    control = compiled_value_of(policy)
+    # A station model's clocks tie runs together more closely than a fitted slope would leave them.
+    has_clocks = model._kernels(True).events_address and model.unlimited and discount is None
+    control = None if has_clocks else compiled_value_of(policy)
     generator = np.random.default_rng(seed)
     rollouts = Rollouts(model, policy, _RUNS, generator, discount=discount, control=control)
     parts = []
@@ -38,10 +42,11 @@ def rough_score(
 
 
 def work_per_decision(model: Model, states: Ints) -> float:
-    """About how many outcomes or events one maximization looks at."""
+    """About how many outcomes or events one maximization looks at, at compiled speed."""
+    slowness = _PYTHON_SLOWNESS if calls_python(model._kernels(True)) else 1
     if model._kernels(True).events_address:
-        return 2.0 * sum(model.choices) + 2 * len(model.high)
+        return 2.0 * slowness * (sum(model.choices) + len(model.high))
     spread = states[:: max(len(states) // _PROBED_STATES, 1)]
     index = StateIndex(model.low, model.high, spread)
     rows = expand(model, index, None, limit=len(index))
-    return float(rows.transitions.nnz / rows.count) + 10
+    return slowness * (float(rows.transitions.nnz / rows.count) + 10)

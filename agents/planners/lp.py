@@ -8,6 +8,7 @@ violated ones until none is left.
 import highspy
 import numpy as np
 
+from sojourn.agents.bases.features import GroupColumns
 from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.envs.support.arrays import Floats, Ints
@@ -92,7 +93,7 @@ class _Program:
         rates = np.abs(rows.rewards / rows.times)
         self.reward_unit = float(fitting.weights[rows.pair_states] @ rates or rates.max() or 1)
         time_unit = float(np.median(rows.times))
-        self._units = self.reward_unit * np.r_[1.0, np.full(size - 1, time_unit)]
+        self._to_theta = self.reward_unit * _variables(fitting, time_unit)
         self._states: list[int] = []
         self._lengths: list[float] = []
         self._included: set[tuple[int, int]] = set()
@@ -104,6 +105,8 @@ class _Program:
         for side in ("primal", "dual"):
             tolerance = 1e-9 if price == np.inf else 1e-7
             self._highs.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
+        # Calling back into Python is what lets Ctrl-C through.
+        self._highs.cbSimplexInterrupt.subscribe(lambda event: None)
         self._highs.addRows(size, np.zeros(size), np.zeros(size), 0, [], [], [])
         self._minimize(np.eye(1, size)[0])
         self._add_constraints(np.vstack([np.eye(size), -np.eye(size)]), np.full(2 * size, -_BOX))
@@ -119,7 +122,7 @@ class _Program:
     def add(self, policy: Ints, states: Ints) -> None:
         for block, rewards, design in self.fitting.equations(policy, states):
             scale = 1 / (design[:, 0] * self.reward_unit)
-            matrix = design * self._units * scale[:, None]
+            matrix = design @ self._to_theta * scale[:, None]
             lengths = np.sqrt(np.abs(matrix).max(axis=1))
             limits = lengths * self._price * np.maximum(self.fitting.weights[block], 1e-300)
             self._add_constraints(matrix / lengths[:, None], rewards * scale / lengths, limits)
@@ -133,7 +136,7 @@ class _Program:
             self._highs.run()
             status = self._highs.getModelStatus()
             if status == highspy.HighsModelStatus.kOptimal:
-                return -np.array(self._highs.getSolution().row_dual) * self._units
+                return self._to_theta @ -np.array(self._highs.getSolution().row_dual)
             self._highs.clearSolver()
         raise LPFailedError(
             f"HiGHS could not solve the LP ({self._highs.modelStatusToString(status)}). "
@@ -159,7 +162,8 @@ class _Program:
         return np.array(self._highs.getSolution().col_value)
 
     def _minimize(self, objective: Floats) -> None:
-        for row, value in enumerate(objective.tolist()):
+        costs = objective @ self._to_theta
+        for row, value in enumerate((costs / (np.abs(costs).max() or 1)).tolist()):
             self._highs.changeRowBounds(row, value, value)
 
     def _add_constraints(
@@ -178,6 +182,21 @@ class _Program:
             places.astype(np.int32),
             matrix[owners, places],
         )
+
+
+def _variables(fitting: Fitting, time_unit: float) -> Floats:
+    """Theta in terms of the LP's variables. Those of an aggregation keep the LP sparse."""
+    features, change = fitting.features, np.eye(fitting.size)
+    groups = features.others[0] if len(features.terms) == len(features.others) == 1 else None
+    if isinstance(groups, GroupColumns) and groups.size == fitting.size:
+        change[:] = 0
+        for block in fitting.blocks():
+            indicators = groups.matrix(fitting.states[block])
+            change += (fitting.weights[block] * fitting.functions(block).T) @ indicators
+        if fitting.discount is not None:
+            return change
+        change[0], change[:, 0] = 0, np.eye(fitting.size)[0]  # the gain takes one group's place
+    return change * np.r_[1.0, np.full(fitting.size - 1, time_unit)]
 
 
 class LPFailedError(SojournError):

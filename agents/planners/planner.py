@@ -1,5 +1,6 @@
 """What LP, PIA and LS share: choosing states and weights, and running as printed or tuned."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -49,6 +50,8 @@ class Planner(FittedAgent):
         rounds: The most fits that "auto" tries.
         seed: For sampling states.
     """
+
+    _deadline = math.inf  # on `time.perf_counter`; tuning starts no round after it
 
     def __init__(
         self,
@@ -152,7 +155,7 @@ class Planner(FittedAgent):
         raise NotImplementedError
 
     def _tuner(self, ground: Ground) -> Tuner:
-        return Tuner(ground, self._refit, self.basis, self._zero_at())
+        return Tuner(ground, self._refit, self.basis, self._zero_at(), self._deadline)
 
     def _tune(self, ground: Ground) -> Kept:
         return self._tuner(ground).run(*self._recipes(), self.rounds)

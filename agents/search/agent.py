@@ -15,11 +15,11 @@ from sojourn.agents.online.scoring import rough_score, work_per_decision
 from sojourn.agents.planners.agents import PIAAgent
 from sojourn.agents.planners.fitted_agent import FittedAgent
 from sojourn.agents.planners.fitting import Fitting
-from sojourn.agents.planners.projections import galerkin
+from sojourn.agents.planners.projections import least_squares
 from sojourn.agents.planners.sampled import rows_of
 from sojourn.agents.policies import as_policy
 from sojourn.agents.result import Record, Result, StopReason
-from sojourn.agents.search.ascent import CRITIC_HORIZONS, Ascent
+from sojourn.agents.search.ascent import Ascent
 from sojourn.agents.search.basis import quadratic_form
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
@@ -30,11 +30,11 @@ from sojourn.envs.support.progress import track
 logger = logging.getLogger(__name__)
 
 _DEFAULT_SECONDS = 60.0
-_ROUNDS = 150
+_ROUNDS = 120
 _CHECKPOINTS = (0.3, 0.6, 0.8, 1.0)
 _SCORING_SHARE = 0.04  # of all steps, at each checkpoint
-_VISITED_STATES = 8000
-_PLANNER_ROUNDS = 8
+_VISITING_WORK = 7e5
+_PLANNER_ROUNDS, _PLANNER_SHARE = 12, 0.4
 _SETBACK = 0.3  # a round this much worse than those before it is taken back
 
 
@@ -105,28 +105,27 @@ class PolicySearchAgent(FittedAgent):
         score, fitted, record = self._best
         if score == -np.inf and reason != StopReason.INTERRUPTED:
             reason = StopReason.DIVERGED
-        self._adopt(fitted, score if np.isfinite(score) else 0.0)
+        self._adopt(fitted, score if np.isfinite(score) else np.nan)
         remedy = "It keeps the best coefficients so far. A larger budget or a stable start helps."
         self._finish(Result(reason, self._history, record), remedy)
         return self
 
     def _search(self) -> None:
         start = self._start or self._default_start()
-        states = self._visited_by(start)
-        work = work_per_decision(self.model, states)
+        work = work_per_decision(self.model, self._visited_by(start, 100))
+        states = self._visited_by(start, int(np.clip(_VISITING_WORK / work, 500, 8000)))
         own = getattr(start, "_fitted", None)
         own = own if own is not None and own.discount == self.discount else None
         goes_on = own is not None and self.basis is None and compiled_value_of(start) is not None
         actions = start._decide(states)
         first = own if own and goes_on else self._fitted_value(states, actions)
-        candidates = [own] if own else [first]
-        self._best = (-np.inf, candidates[0], {"progress": 0.0})
+        self._best = (-np.inf, own or first, {"progress": 0.0})
         if self.discount == 0 or len(first.coefficients) == 1:  # nothing but q matters
-            self._score(candidates[0], 0.0, 10_000)
+            self._score(own or first, 0.0, 10_000)
             return
         ascent = Ascent(first, self._generator, self.horizon, work)
         ascent.prepare(states, None if goes_on else self._one_hot(actions))
-        self._climb(ascent, first, candidates[0])
+        self._climb(ascent, first, own or first._replace(coefficients=ascent.actor.copy()))
 
     def _climb(self, ascent: Ascent, like: FittedValue, first: FittedValue) -> None:
         ascent.improve(1, 0.0)  # the shortest round, which also compiles
@@ -135,7 +134,7 @@ class PolicySearchAgent(FittedAgent):
         # With a time budget, the pace so far says how many steps it will buy.
         spent, pace = 0, sample.steps / (time.perf_counter() - began)
         total = self.steps or max(pace * (self._deadline - began), 1)
-        scoring_steps = max(int(_SCORING_SHARE * total), 10_000)
+        scoring_steps = max(int(_SCORING_SHARE * total), 5000)
         scoring_began = time.perf_counter()
         self._score(first, 0.0, scoring_steps)
         began = time.perf_counter()
@@ -176,7 +175,7 @@ class PolicySearchAgent(FittedAgent):
         rules = [as_policy(self._codec, rule) for rule in self.model.heuristics().values()]
         if self._has_events and rules:
             scores = [
-                rough_score(self.model, rule, self.discount, 2_000_000, self._scoring_seed)
+                rough_score(self.model, rule, self.discount, 1_000_000, self._scoring_seed)
                 for rule in rules
             ]
             if max(scores) > -np.inf:
@@ -185,25 +184,27 @@ class PolicySearchAgent(FittedAgent):
             action="ignore", category=SojournWarning
         ):  # it is only a start
             options = {"discount": self.discount, "rounds": _PLANNER_ROUNDS, "seed": self.seed}
-            return PIAAgent(self.model, **options).learn()
+            planner = PIAAgent(self.model, **options)
+            if self.steps is None:
+                planner._deadline = self._deadline - (1 - _PLANNER_SHARE) * self.seconds
+            return planner.learn()
 
-    def _visited_by(self, policy: StatePolicy) -> Ints:
+    def _visited_by(self, policy: StatePolicy, count: int) -> Ints:
         runs, every = 8, 2 * len(self.model.high) * (5 if self._has_events else 1)
         rollouts = Rollouts(
             self.model, policy, runs, self._generator, discount=self.discount, explore=0.02
         )
-        rollouts.run(every * _VISITED_STATES // runs, record_every=every)
+        rollouts.run(every * count // runs, record_every=every)
         return rollouts.visited
 
     def _fitted_value(self, states: Ints, actions: Ints) -> FittedValue:
-        """The Galerkin fit of a policy's value, on the states that it visits."""
+        """The fit of a policy's value, on the states that it visits."""
         features = self._features(states)
         distinct, firsts, counts = np.unique(states, return_index=True, return_counts=True, axis=0)
         fitting = Fitting(
             rows_of(self.model, distinct, self.discount, actions[firsts]), features, 1.0 * counts
         )
-        fitting.fade = 1 / (CRITIC_HORIZONS * self.horizon * fitting.weights @ fitting.rows.times)
-        return fitting.fitted(galerkin(fitting, np.arange(len(distinct))))
+        return fitting.fitted(least_squares(fitting, np.arange(len(distinct))))
 
     def _features(self, states: Ints) -> Features:
         if self.basis is None:

@@ -1,4 +1,4 @@
-"""Natural policy gradient (Kakade 2001) on the coefficients, with a Galerkin critic."""
+"""Natural policy gradient (Kakade 2001) on the coefficients, with a fitted critic."""
 
 import numpy as np
 from scipy import linalg
@@ -12,7 +12,7 @@ _FIRST_DOUBT, _LAST_DOUBT = 0.15, 0.06  # the chance of a second-best choice, wh
 _DIVERGENCE = 0.004  # per decision and round, at first
 _FLATTENING = 0.03
 _RIDGE = 1e-3
-CRITIC_HORIZONS = 10
+_CRITIC_ROUNDS = 4  # the critic has these to itself
 _IMITATION_STEPS, _AGREEMENT = 30, 0.88
 
 
@@ -28,7 +28,8 @@ class Ascent:
         self._terms = self.walkers.terms
         self.actor, self.critic = start.coefficients.copy(), start.coefficients.copy()
         self.temperature, self.a0, self.caution = 1.0, 0.0, 1.0
-        self._kept = int(np.clip(2e5 / work, 1000, 4000))
+        self._rounds = 0
+        self._kept = int(np.clip(2e5 / work, 1000, 3000))
         self._equations = np.zeros((len(self._terms) + 1, len(self._terms) + 2))
         self._fisher = np.zeros((len(self._terms),) * 2)
 
@@ -45,14 +46,34 @@ class Ascent:
             low, high = (
                 ((low + high) / 2, high) if doubt < _FIRST_DOUBT else (low, (low + high) / 2)
             )
-        for _ in range(0 if choices is None else _IMITATION_STEPS):
+        if choices is None:
+            return
+        # Linear terms come first: they express any priority rule, and it then holds at any size.
+        terms = [self._features.terms[number] for number in self._terms]
+        linear = np.flatnonzero(
+            [len(t) == 1 and t[0].kind == "polynomial" and t[0].shape[0] == 1 for t in terms]
+        )
+        self.actor[:] = 0
+        if self._imitate(states, choices, linear):
+            self.critic[:] = 0  # a fit to one policy says little about the choices it never makes
+        else:
+            self.actor[:] = self.critic
+            self._imitate(states, choices, np.arange(len(terms)))
+
+    def _imitate(self, states: Ints, choices: Floats, free: Ints) -> bool:
+        """Raise the likelihood of `choices` by the `free` terms. Return whether it got high."""
+        states, choices = (
+            each[:: len(each) // self._kept + 1].copy() for each in (states, choices)
+        )
+        offered = self._offered(states)
+        for _ in range(_IMITATION_STEPS if len(free) else 0):
             chances = self.walkers.chances(self.actor, states, self.temperature)
-            offered = self._offered(states)
             if (chances * choices)[offered].sum() >= _AGREEMENT * (offered * choices).sum():
-                break
+                return True
             gradient = self.walkers.slope_rows(states, choices - chances).mean(axis=0)
-            self._remember_fisher(states, chances, memory=0.3)
-            self._move(gradient, 0.1)
+            self._remember_fisher(states, chances, memory=0.0)
+            self._move(gradient, 0.1, free)
+        return False
 
     def improve(self, steps: int, progress: float) -> Sample:
         """One round. `progress` runs from 0 to 1 over the search."""
@@ -65,10 +86,10 @@ class Ascent:
             steps=steps,
             kept=self._kept,
         )
-        is_first, self.a0 = not self._equations.any(), sample.a0
+        self._rounds, self.a0 = self._rounds + 1, sample.a0
         self._refit_critic(sample)
         self._remember_fisher(sample.states, sample.chances, _MEMORY)
-        if not is_first:
+        if self._rounds > _CRITIC_ROUNDS:
             self._move(sample.gradient, self.caution * _DIVERGENCE * (1.03 - progress) ** 2)
         # Noise alone would sharpen the policy until it stopped exploring.
         target = _FIRST_DOUBT + (_LAST_DOUBT - _FIRST_DOUBT) * progress
@@ -88,16 +109,16 @@ class Ascent:
         )
 
     def _refit_critic(self, sample: Sample) -> None:
-        """Solve the Galerkin equations of the recent rounds together."""
+        """Solve the equations of the recent rounds together."""
         functions = self._features.matrix(sample.states)[:, self._terms]
         drift = self.walkers.slope_rows(sample.states, sample.taken, 1.0)
-        # The fade pulls toward the present critic. It steadies the slow modes, which a sample shows
-        # worst, and leaves the solution that the rounds settle on as it is.
-        fade = 1 / (CRITIC_HORIZONS * self._horizon * sample.times.mean())
-        design = (self._discounted + fade) * functions - drift
+        design = self._discounted * functions - drift
         targets = sample.deltas + design @ self.critic[self._terms]
         ones = np.ones(len(targets))
-        tests = sample.times[:, None] * np.column_stack([ones, functions])
+        # On a sample this small the Galerkin equations alone are close to singular. Least squares
+        # steadies whatever changes faster than the horizon.
+        steadied = functions + 2 * self._horizon * sample.times.mean() * design
+        tests = sample.times[:, None] * np.column_stack([ones, steadied])
         self._equations *= _MEMORY
         self._equations += tests.T @ np.column_stack([ones, design, targets])
         # Eliminate a0. Then take a damped step from the present critic, in scaled terms.
@@ -107,7 +128,7 @@ class Ascent:
         scales = np.sqrt(
             np.abs(matrix.diagonal()) + 1e-9 * np.abs(matrix.diagonal()).max() + 1e-300
         )
-        scaled = matrix / np.outer(scales, scales) + 1e-7 * np.eye(len(scales))
+        scaled = matrix / np.outer(scales, scales) + 1e-6 * np.eye(len(scales))
         step = np.linalg.solve(scaled, (rhs - matrix @ self.critic[self._terms]) / scales) / scales
         self.critic[self._terms] += step
         if self._discounted:  # a0 is then a constant of w, and moves with the other terms
@@ -122,13 +143,13 @@ class Ascent:
         memory *= self._fisher.any()
         self._fisher = memory * self._fisher + (1 - memory) * (rows.T @ rows) / len(rows)
 
-    def _move(self, gradient: Floats, divergence: float) -> None:
-        diagonal = self._fisher.diagonal()
-        scales = np.sqrt(diagonal + 1e-6 * diagonal.mean() + 1e-300)
-        scaled = self._fisher / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
+    def _move(self, gradient: Floats, divergence: float, free: Ints | slice = slice(None)) -> None:
+        """A natural-gradient step in the `free` terms, which changes the policy by `divergence`."""
+        fisher, gradient = self._fisher[free][:, free], gradient[free]
+        scales = np.sqrt(fisher.diagonal() + 1e-6 * fisher.diagonal().mean() + 1e-300)
+        scaled = fisher / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
         direction = linalg.cho_solve(linalg.cho_factor(scaled), gradient / scales) / scales
         curvature = float(gradient @ direction)
         if curvature > 0:
-            self.actor[self._terms] += (
-                self.temperature * np.sqrt(2 * divergence / curvature) * direction
-            )
+            step = self.temperature * np.sqrt(2 * divergence / curvature)
+            self.actor[self._terms[free]] += step * direction

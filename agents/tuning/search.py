@@ -6,6 +6,7 @@ when a whole turn of the portfolio has gained nothing.
 """
 
 import logging
+import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -62,7 +63,9 @@ class Tuner:
         refit: Callable[[Fitting, Trial, Recipe], Fit],
         basis: Basis | None,
         zero_at: Ints | None,
+        deadline: float,
     ) -> None:
+        self._deadline = deadline
         self._ground, self._refit, self._basis, self._zero_at = ground, refit, basis, zero_at
         self._best = self._last = self._roamer = ground.opening()
         self._kept: tuple[FittedValue, Record] | None = None
@@ -87,14 +90,22 @@ class Tuner:
                 if self._best.misfit <= 1e-8 * abs(self._best.score) < np.inf:
                     reason = StopReason.BOUNDS_CLOSE
                     break
-                if idle == len(portfolio):
+                if time.perf_counter() > self._deadline:
+                    break
+                # With groups, a distant reward can take many rounds to show in the score.
+                if idle >= len(portfolio) and self._ground.model.has_vectors:
                     reason = StopReason.NO_IMPROVEMENT
                     break
         if self._kept is None:
             raise SojournError("Every fit failed. Try another planner, or a smaller basis.")
         fitted, record = self._kept
         reason = reason if np.isfinite(self._best.score) else StopReason.DIVERGED
-        return Kept(fitted, record["a0"], Result(reason, self._history, record))
+        a0 = record["a0"]
+        if record.get("horizon") and np.isfinite(self._best.score):
+            # A fit over a short horizon says how to act, but not what that is worth.
+            a0, model = self._best.score, self._ground.model
+            fitted.coefficients[0] += a0 - model.start_probabilities @ fitted.at(model.start_states)
+        return Kept(fitted, a0, Result(reason, self._history, record))
 
     def offer(self, fitted: FittedValue, record: Record) -> float:
         """Score a fit, and keep it if it is the best yet. Return how much it gains, relatively."""

@@ -40,6 +40,12 @@ def events_address() -> int:
     return address_of(_events, EVENTS_SIGNATURE)
 
 
+def calls_python(kernels: Any) -> bool:
+    """Whether these are the kernels of a plain-Python model."""
+    owner = kernels.parameters.view(np.int64)
+    return len(owner) == 1 and int(owner[0]) in _objects
+
+
 def _write_actions(handle: Floats, state: Ints, mask: Mask) -> None:
     mask[checked_actions(owner_of(handle), tuple(state.tolist()))] = 1
 

@@ -99,7 +99,7 @@ def test_periodic_chain_has_the_mean_reward_as_gain(solver, count):
 def test_long_periodic_chain_is_evaluated_and_simulated():
     table = cycle(5000, np.arange(5000) % 10)
     assert ExactAgent(table).learn().gain == pytest.approx(4.5)
-    assert simulate(table, lambda state: 0, steps=3200).mean == pytest.approx(4.5)
+    assert simulate(table, lambda state: 0, steps=2560).mean == pytest.approx(4.5)
 
 
 def fork():
@@ -173,3 +173,29 @@ def test_large_and_constant_coordinates_do_not_change_the_policy(planner, offset
     expected = planner(plain, **options).learn().predict(plain.state_vectors)[0]
     agent = planner(TransitionTable.from_pairs(*pairs, vectors), **options).learn()
     assert (agent.predict(vectors)[0] == expected).all()
+
+
+def test_parts_that_almost_never_meet_are_not_solved_in_silence():
+    """Two wells, mirror images of each other, so the gain is 1/2. Rounding hides that."""
+    up = np.where(np.arange(84) < 42, 0.3, 0.7)
+    moves = np.diag(up[:-1], 1) + np.diag(1 - up[1:], -1) + np.diag([0.7, *[0] * 82, 0.7])
+    table = TransitionTable.from_arrays([moves], np.c_[up > 0.5])
+    with pytest.warns(SojournWarning, match="approximate"):
+        evaluate(table, lambda state: 0)
+    with pytest.warns(SojournWarning, match="inaccurate"):
+        agent = ExactAgent(table).learn()
+    with pytest.warns(SojournWarning, match="not within"):
+        bounds = agent.bounds(1e-3)
+    assert bounds.lower <= 0.5 <= bounds.upper and not bounds.tolerance_met
+
+
+def test_a_reward_at_the_end_of_a_long_corridor_is_found():
+    count = 1100
+    onward = sparse.eye_array(count, k=1) + sparse.diags_array(
+        1.0 * (np.arange(count) == count - 1)
+    )
+    rewards = np.tile([0.1, 0.0], (count, 1))
+    rewards[-1] = 1
+    table = TransitionTable.from_arrays([sparse.eye_array(count), onward], rewards)
+    value = ExactAgent(table, discount=0.9999).learn().value(0)
+    assert value == pytest.approx(0.9999 ** (count - 1) / 1e-4)

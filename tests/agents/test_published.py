@@ -89,6 +89,12 @@ def test_a_table_with_no_state_vectors_gets_a_default_basis(planner):
     assert evaluate(env, agent, discount=0.95).values == pytest.approx(best.values)
 
 
+@PLANNERS
+def test_default_planners_solve_taxi_in_the_long_run(planner):
+    env = gym.make("Taxi-v4")
+    assert evaluate(env, planner(env).learn()).gain == pytest.approx(ExactAgent(env).learn().gain)
+
+
 def test_shuffled_states_with_no_vectors_are_still_solved_well():
     table = make_model("CrissCross", buffer=8).table
     order = np.random.default_rng(0).permutation(table.n_states)

@@ -6,7 +6,7 @@ import pytest
 from random_models import Dense, RandomModel
 
 from sojourn.agents import ExactAgent, PIAAgent, Polynomial
-from sojourn.envs import SojournError, SojournWarning, make_model
+from sojourn.envs import SojournError, SojournWarning, TransitionTable, make_model
 from sojourn.evaluation import evaluate, simulate
 
 
@@ -106,3 +106,18 @@ def test_stable_baselines_evaluate_policy_accepts_our_agents():
     for kind in (ExactAgent, PIAAgent):
         total, _ = evaluate_policy(kind(env).learn(), env, n_eval_episodes=3)
         assert -total / 1000 == pytest.approx(4.40, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:.*drifts slowly")
+@pytest.mark.parametrize(
+    ("moves", "rewards"),
+    [
+        ([[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]], [0, 0, 1]),
+        (np.roll(np.eye(100), 1, axis=1), np.arange(100) < 50),
+    ],
+    ids=["two closed classes", "a long cycle"],
+)
+def test_the_interval_covers_a_gain_of_one_half(moves, rewards):
+    agent = ExactAgent(TransitionTable.from_arrays([moves], np.c_[rewards])).learn()
+    runs = [simulate(agent.model, agent, steps=4000, seed=seed) for seed in range(60)]
+    assert np.mean([abs(run.mean - 0.5) <= run.half_width for run in runs]) > 0.85
