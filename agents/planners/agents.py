@@ -46,8 +46,8 @@ class LPAgent(Planner):
         policy, price = fitting.choices_of(best.policy), float(recipe.method.split()[1])
         return smoothed_lp(fitting, policy, price=price, max_iterations=recipe.iterations)
 
-    def _recipes(self) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
-        return recipes.LP_OPENING, recipes.LP_PORTFOLIO
+    def _recipes(self, sampled: bool) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
+        return recipes.LP_SAMPLE_OPENING * sampled + recipes.LP_OPENING, recipes.LP_PORTFOLIO
 
     def _tune(self, ground: Ground) -> Kept:
         if not isinstance(ground, TableGround):
@@ -76,7 +76,7 @@ class LPAgent(Planner):
                 tuner.offer(
                     fitting.fitted(theta), {**record, "functions": features.size, "a0": bound}
                 )
-        kept = tuner.run(*self._recipes(), self.rounds)
+        kept = tuner.run(*self._recipes(False), self.rounds)
         # Any w is feasible in (3.10) with g at its greatest Delta, and the kept one may do better.
         return kept._replace(a0=min(bound, ground.greatest_delta(kept.fitted)))
 
@@ -86,10 +86,11 @@ class _ProjectingPlanner(Planner):
         super().__init__(env, **shared)
         self.projection = check_choice("projection", projection, [*PROJECTIONS, None])
 
-    def _recipes(self) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
+    def _recipes(self, sampled: bool) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
+        first = recipes.PROJECTION_SAMPLE_OPENING * sampled + recipes.PROJECTION_OPENING
         opening, portfolio = (
             [recipe._replace(method=self.projection or recipe.method) for recipe in part]
-            for part in (recipes.PROJECTION_OPENING, recipes.PROJECTION_PORTFOLIO)
+            for part in (first, recipes.PROJECTION_PORTFOLIO)
         )
         return opening, portfolio
 

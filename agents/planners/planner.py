@@ -25,7 +25,7 @@ from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.size import estimate_size
 
 # Past these, simulation scores a policy sooner than its table does.
-_MOST_TUNED_STATES, _MOST_TUNED_ENTRIES = 500_000, 80_000_000
+MOST_TUNED_STATES, _MOST_TUNED_ENTRIES = 500_000, 80_000_000
 
 
 class Planner(FittedAgent):
@@ -150,7 +150,7 @@ class Planner(FittedAgent):
         """A few iterations of the algorithm, from the best policy so far."""
         raise NotImplementedError
 
-    def _recipes(self) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
+    def _recipes(self, sampled: bool) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
         """The opening and the portfolio."""
         raise NotImplementedError
 
@@ -158,7 +158,9 @@ class Planner(FittedAgent):
         return Tuner(ground, self._refit, self.basis, self._zero_at(), self._deadline)
 
     def _tune(self, ground: Ground) -> Kept:
-        return self._tuner(ground).run(*self._recipes(), self.rounds)
+        return self._tuner(ground).run(
+            *self._recipes(isinstance(ground, SampleGround)), self.rounds
+        )
 
     def _remedy(self) -> str:
         if self._is_tuned:
@@ -172,7 +174,7 @@ class Planner(FittedAgent):
         kind = self.states if isinstance(self.states, str) else "sample"
         if kind == "auto":
             size = estimate_size(self.model)
-            is_light = size.states <= _MOST_TUNED_STATES and size.entries <= _MOST_TUNED_ENTRIES
+            is_light = size.states <= MOST_TUNED_STATES and size.entries <= _MOST_TUNED_ENTRIES
             wants_table = is_light or not self._is_tuned or not self.model.has_vectors
             kind = "table" if size.fits and wants_table else "sample"
         ground = TableGround if kind == "table" else SampleGround

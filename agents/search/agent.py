@@ -15,6 +15,7 @@ from sojourn.agents.online.scoring import rough_score, work_per_decision
 from sojourn.agents.planners.agents import PIAAgent
 from sojourn.agents.planners.fitted_agent import FittedAgent
 from sojourn.agents.planners.fitting import Fitting
+from sojourn.agents.planners.planner import MOST_TUNED_STATES
 from sojourn.agents.planners.projections import least_squares
 from sojourn.agents.planners.sampled import rows_of
 from sojourn.agents.policies import as_policy
@@ -26,6 +27,7 @@ from sojourn.envs.support.arguments import check_integer, check_number, check_po
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.envs.support.progress import track
+from sojourn.envs.tables.size import estimate_size
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +36,7 @@ _ROUNDS = 120
 _CHECKPOINTS = (0.3, 0.6, 0.8, 1.0)
 _SCORING_SHARE = 0.04  # of all steps, at each checkpoint
 _VISITING_WORK = 7e5
-_PLANNER_ROUNDS, _PLANNER_SHARE = 12, 0.4
+_PLANNER_ROUNDS, _PLANNER_SHARE = 3, 0.4
 _SETBACK = 0.3  # a round this much worse than those before it is taken back
 
 
@@ -183,8 +185,10 @@ class PolicySearchAgent(FittedAgent):
         with warnings.catch_warnings(
             action="ignore", category=SojournWarning
         ):  # it is only a start
-            options = {"discount": self.discount, "rounds": _PLANNER_ROUNDS, "seed": self.seed}
-            planner = PIAAgent(self.model, **options)
+            planner = PIAAgent(self.model, discount=self.discount, seed=self.seed)
+            if rules and estimate_size(self.model).states > MOST_TUNED_STATES:
+                # Rounds scored by simulation are slow, and from a heuristic a few are enough.
+                planner.rounds = _PLANNER_ROUNDS
             if self.steps is None:
                 planner._deadline = self._deadline - (1 - _PLANNER_SHARE) * self.seconds
             return planner.learn()

@@ -15,6 +15,12 @@ PROJECTION_OPENING = (
     Recipe(PLAIN, 100, 0.25, "least_squares", 30, 8, roams=True),
     Recipe(PLAIN, 160, 0.25, "least_squares", 100, 6, roams=True),
 )
+# Without a table, the first visits are those of a heuristic, and it pays to fit just there.
+PROJECTION_SAMPLE_OPENING = (
+    Recipe(PLAIN, 70, 1.0, "galerkin", iterations=4),
+    Recipe(PLAIN, 300, 1.0, "galerkin", iterations=2),
+    Recipe(LOG, 300, 1.0, "galerkin", iterations=2),
+)
 PROJECTION_PORTFOLIO = (
     Recipe(SPLINES, 200, 0.5, "least_squares", aside=0.15),
     Recipe(LOG, 160, 1.0, "galerkin"),
@@ -31,6 +37,7 @@ LP_OPENING = (
     Recipe(PLAIN, 30, 0.25, "smoothed 3", 10, 6, roams=True),
     Recipe(SPLINES, 60, 0.25, "smoothed 3", 30, 6, roams=True),
 )
+LP_SAMPLE_OPENING = (Recipe(PLAIN, 70, 1.0, "smoothed 3", None, 8),)
 LP_PORTFOLIO = (
     Recipe(LOG, 100, 1.0, "smoothed 3", None, 8),
     Recipe(SPLINES, 100, 0.5, "smoothed 10000", 30, 10, aside=0.15),
