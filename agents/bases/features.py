@@ -55,10 +55,9 @@ class Features:
         if self.layout is not None:
             fill_matrix(self.layout, np.require(states, np.int64, ["C", "W"]), matrix)
         else:
+            points, low = states.astype(np.float64), self.model.low
             factors = {
-                factor: factor.at(
-                    states[:, factor.coordinate] * 1.0, self.model.low[factor.coordinate]
-                )
+                factor: factor.at(points[:, factor.coordinate], low[factor.coordinate])
                 for factor in set().union(*self.terms)
             }
             for column, term in enumerate(self.terms):

@@ -84,7 +84,9 @@ class Chain:
                 stays, accurate = self._transient.solve(start[transient], accuracy, transposed=True)
                 arrivals = arrivals + stays @ inflow
             system, references = self._recurrent
-            rhs = system.border * np.bincount(references, arrivals, len(recurrent))
+            rhs = np.asarray(
+                system.border * np.bincount(references, arrivals, len(recurrent)), float
+            )
             shares = np.zeros_like(start)
             shares[recurrent], found = system.solve(rhs, accuracy * system.border, transposed=True)
             accurate = accurate and found

@@ -127,15 +127,14 @@ class LinearSystem:
         return self._border_column(transposed) * self._gathered(x, transposed)
 
     def _bicgstab(self, *system: Any) -> Callable[[Floats, float], Floats]:
-        return self._krylov(*system, sparse_linalg.bicgstab, {"maxiter": _ITERATIONS})
+        return self._krylov(system, sparse_linalg.bicgstab, {"maxiter": _ITERATIONS})
 
     def _gmres(self, *system: Any) -> Callable[[Floats, float], Floats]:
         options = {"maxiter": _ITERATIONS // 30, "m": 30, "k": 10}
-        return self._krylov(*system, sparse_linalg.gcrotmk, options)
+        return self._krylov(system, sparse_linalg.gcrotmk, options)
 
-    def _krylov(
-        self, lower: Triangle, upper: Triangle, transposed: bool, method: Any, options: Any
-    ) -> Callable[[Floats, float], Floats]:
+    def _krylov(self, system: Any, method: Any, options: Any) -> Callable[[Floats, float], Floats]:
+        lower, upper, transposed = system
         size, scales = len(self._diagonal), self._inverse_pivots
         column, solved = self._border_column(transposed), np.empty(size)
         kernels.solve_lower(lower, scales, column)

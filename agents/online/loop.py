@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from sojourn.agents.online.decide import best_action, score_choices
 from sojourn.agents.online.moves import OTHER_STREAM, move_by_clocks, move_by_outcome
 from sojourn.agents.online.value import ValueFunction
@@ -11,7 +9,7 @@ from sojourn.envs.engine.draws import uniform
 from sojourn.envs.engine.dynamics import Dynamics, copy_state, survey
 from sojourn.envs.engine.indexing import ABSENT, Lookup, differ, number_of
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.engine.stepping import nearest_legal
+from sojourn.envs.engine.stepping import nearest_legal, restart
 from sojourn.envs.models.policy import apply_rule
 from sojourn.envs.support.arrays import Floats, Ints, Streams
 
@@ -87,8 +85,8 @@ def advance(
             if steps_left <= 0 and (course.decay == 0.0 or weight == 0.0 or course.record_every):
                 break
             if weight == 0.0:
-                start = np.searchsorted(course.start_thresholds, uniform(streams, OTHER_STREAM))
-                copy_state(course.start_states[min(start, len(course.start_states) - 1)], state)
+                draw = uniform(streams, OTHER_STREAM)
+                restart(course.start_states, course.start_thresholds, draw, state)
                 weight = 1.0
             events = survey(dynamics, state)
             if (

@@ -118,7 +118,7 @@ class Fitting:
     def project(self, values: Floats) -> Floats:
         """The coordinates of the nearest function to one number per state."""
         weighted = self.weights * values
-        return np.sum([weighted[block] @ self.functions(block) for block in self.blocks()], axis=0)
+        return np.asarray(sum(weighted[block] @ self.functions(block) for block in self.blocks()))
 
     def blocks(self, states: Ints | None = None, fan_out: int = 1) -> Iterator[Ints]:
         states = np.arange(self.count) if states is None else states
@@ -165,4 +165,4 @@ def triangle_of(blocks: Iterable[Floats]) -> Floats:
         factored = linalg.lapack.dgeqrt(width, stacked)[0]  # much faster than dgeqrf when tall
         triangle = np.triu(factored[: stacked.shape[1]])
     assert triangle is not None
-    return triangle
+    return np.asarray(triangle)

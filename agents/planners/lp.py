@@ -136,7 +136,7 @@ class _Program:
             self._highs.run()
             status = self._highs.getModelStatus()
             if status == highspy.HighsModelStatus.kOptimal:
-                return self._to_theta @ -np.array(self._highs.getSolution().row_dual)
+                return np.asarray(self._to_theta @ -np.array(self._highs.getSolution().row_dual))
             self._highs.clearSolver()
         raise LPFailedError(
             f"HiGHS could not solve the LP ({self._highs.modelStatusToString(status)}). "
@@ -196,7 +196,7 @@ def _variables(fitting: Fitting, time_unit: float) -> Floats:
         if fitting.discount is not None:
             return change
         change[0], change[:, 0] = 0, np.eye(fitting.size)[0]  # the gain takes one group's place
-    return change * np.r_[1.0, np.full(fitting.size - 1, time_unit)]
+    return np.asarray(change * np.r_[1.0, np.full(fitting.size - 1, time_unit)])
 
 
 class LPFailedError(SojournError):

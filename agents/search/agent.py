@@ -206,7 +206,9 @@ class PolicySearchAgent(FittedAgent):
         features = self._features(states)
         distinct, firsts, counts = np.unique(states, return_index=True, return_counts=True, axis=0)
         fitting = Fitting(
-            rows_of(self.model, distinct, self.discount, actions[firsts]), features, 1.0 * counts
+            rows_of(self.model, distinct, self.discount, actions[firsts]),
+            features,
+            counts.astype(np.float64),
         )
         return fitting.fitted(least_squares(fitting, np.arange(len(distinct))))
 
@@ -224,13 +226,8 @@ class PolicySearchAgent(FittedAgent):
 
     def _one_hot(self, actions: Ints) -> Floats:
         choices = self.model.choices
-        picked = np.unravel_index(actions, choices)
-        return (
-            np.hstack(
-                [np.arange(size) == own[:, None] for size, own in zip(choices, picked, strict=True)]
-            )
-            * 1.0
-        )
+        picked = zip(choices, np.unravel_index(actions, choices), strict=True)
+        return np.hstack([np.eye(size)[own] for size, own in picked])
 
 
 def _is_setback(gains: list[float]) -> bool:

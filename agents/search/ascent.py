@@ -5,7 +5,7 @@ from scipy import linalg
 
 from sojourn.agents.online.greedy_policy import FittedValue
 from sojourn.agents.search.walkers import Sample, Walkers
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.arrays import Flags, Floats, Ints
 
 _MEMORY = 0.9  # of the critic's equations and of the Fisher matrix, from round to round
 _FIRST_DOUBT, _LAST_DOUBT = 0.15, 0.06  # the chance of a second-best choice, where there is one
@@ -62,9 +62,8 @@ class Ascent:
 
     def _imitate(self, states: Ints, choices: Floats, free: Ints) -> bool:
         """Raise the likelihood of `choices` by the `free` terms. Return whether it got high."""
-        states, choices = (
-            each[:: len(each) // self._kept + 1].copy() for each in (states, choices)
-        )
+        stride = len(states) // self._kept + 1
+        states, choices = states[::stride].copy(), choices[::stride]
         offered = self._offered(states)
         for _ in range(_IMITATION_STEPS if len(free) else 0):
             chances = self.walkers.chances(self.actor, states, self.temperature)
@@ -97,9 +96,9 @@ class Ascent:
         self.temperature *= float(np.clip(ratio**0.2, 0.95, 1.05))
         return sample
 
-    def _offered(self, states: Ints) -> np.ndarray:
+    def _offered(self, states: Ints) -> Flags:
         """The legal slots of stations that have more than one."""
-        masks = self.walkers.model.action_masks(states) * 1.0
+        masks = self.walkers.model.action_masks(states).astype(np.float64)
         return np.asarray((masks > 0) & (self.walkers.station_sums(masks) > 1))
 
     def _doubt(self, states: Ints, chances: Floats) -> float:
@@ -136,7 +135,7 @@ class Ascent:
 
     def _remember_fisher(self, states: Ints, chances: Floats, memory: float) -> None:
         # Flattening makes a step also costly where it would overturn a choice that is now certain.
-        masks = self.walkers.model.action_masks(states) * 1.0
+        masks = self.walkers.model.action_masks(states).astype(np.float64)
         flat = (1 - _FLATTENING) * chances + _FLATTENING * masks / self.walkers.station_sums(masks)
         noise = np.sqrt(flat) * self._generator.choice([-1.0, 1.0], flat.shape)
         rows = self.walkers.slope_rows(states, noise - flat * self.walkers.station_sums(noise))

@@ -11,8 +11,6 @@ station then adds noise to the gradient only when one of its own events occurs.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from sojourn.agents.online.decide import score_choices
 from sojourn.agents.online.value import ValueFunction
 from sojourn.agents.search.slopes import add_slopes
@@ -30,7 +28,7 @@ from sojourn.envs.engine.dynamics import (
     survey,
 )
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.engine.stepping import draw_outcome
+from sojourn.envs.engine.stepping import draw_outcome, restart
 from sojourn.envs.support.arrays import Floats, Ints, Streams
 
 _NEGLIGIBLE = 2e-3  # a smaller chance counts as none
@@ -119,8 +117,7 @@ def walk(
             goes_on = _draw_action(dynamics, critic, settings, state, streams, trail, step)
         trail.goes_on[step] = goes_on
         if not goes_on:
-            start = np.searchsorted(settings.start_thresholds, uniform(streams, 0))
-            copy_state(settings.start_states[min(start, len(settings.start_states) - 1)], state)
+            restart(settings.start_states, settings.start_thresholds, uniform(streams, 0), state)
     advantage = 0.0
     for step in range(steps - 1, -1, -1):
         advantage *= trail.goes_on[step]

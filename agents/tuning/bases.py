@@ -46,7 +46,9 @@ def graded(
         points, positions = np.unique(states[:, number], return_inverse=True)
         shares = np.bincount(positions, visits) / visits.sum()
         top = max(float(reach[number]), low + 1)
-        ladder = FAMILIES[family](Axis(number, low, top, top == high, 1.0 * points, shares))
+        ladder = FAMILIES[family](
+            Axis(number, low, top, top == high, points.astype(np.float64), shares)
+        )
         ladders.append(sorted(ladder, key=lambda rung: rung[1])[: int(high - low)])
     terms: list[Term] = [()]
     for grade in range(1, _HIGHEST_DEGREE + 1):

@@ -88,9 +88,7 @@ def caller(signature: Any) -> Callable[[int, tuple[Any, ...]], Any]:
         return result
 
     def call(typing_context: Any, address: Any, arguments: Any) -> Any:
-        return signature.return_type(
-            types.int64, types.BaseTuple.from_types(signature.args)
-        ), generate
+        return signature.return_type(types.int64, cast(Any, types).Tuple(signature.args)), generate
 
     return cast(Callable[[int, tuple[Any, ...]], Any], intrinsic(call))
 

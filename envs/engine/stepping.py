@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sojourn.envs.engine.draws import holding_time, uniform
 from sojourn.envs.engine.dynamics import (
     PROBABILITY,
@@ -16,7 +18,7 @@ from sojourn.envs.engine.dynamics import (
     survey,
 )
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.support.arrays import Ints, Mask, Streams
+from sojourn.envs.support.arrays import Floats, Ints, Mask, Streams
 from sojourn.envs.support.errors import SojournError
 
 
@@ -65,6 +67,13 @@ def draw_outcome(dynamics: Dynamics, count: int, draw: float) -> int:
     if drawn < 0 or draw > 1e-6 or not in_range(dynamics, dynamics.next_states[drawn]):
         raise SojournError("The model gave a faulty outcome. check_model() will name it.")
     return drawn
+
+
+@inline
+def restart(start_states: Ints, thresholds: Floats, draw: float, state: Ints) -> None:
+    """Move to the start on which a uniform draw falls, given their cumulative probabilities."""
+    start = int(np.searchsorted(thresholds, draw))
+    copy_state(start_states[min(start, len(start_states) - 1)], state)
 
 
 @inline
