@@ -60,7 +60,7 @@ def public_api():
                     yield f"{package}.{name}.__init__{signature_of(owner.__init__)}"
             for member in sorted({key for owner in ours for key in vars(owner) if key[0] != "_"}):
                 found = getattr(value, member)
-                tail = signature_of(found) if inspect.isroutine(found) else ""
+                tail = signature_of(found) if inspect.isroutine(found) and callable(found) else ""
                 yield f"{package}.{name}.{member}{tail}"
 
 
@@ -115,9 +115,9 @@ def test_the_wheel_solves_with_no_writable_cache_and_no_torch(unpacked_wheel, tm
     (tmp_path / "home").touch()
     script = """
 import sys
-sys.modules.update(torch=None, stable_baselines3=None, sb3_contrib=None)
 from sojourn import agents, envs
 print(envs.__file__, agents.PIAAgent(envs.make_model("Taxicab")).learn().gain)
+assert "torch" not in sys.modules
 """
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
     environment = {**os.environ, **homes, "PYTHONPATH": str(unpacked_wheel), "NUMBA_CACHE_DIR": ""}

@@ -1,6 +1,5 @@
 """The three planners. `Planner` describes the arguments that they share."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -19,7 +18,8 @@ from sojourn.agents.result import Record
 from sojourn.agents.tuning import recipes
 from sojourn.agents.tuning.bases import MOST_FUNCTIONS, graded
 from sojourn.agents.tuning.ground import Ground, Trial
-from sojourn.agents.tuning.search import Kept, Recipe
+from sojourn.agents.tuning.recipes import Plan
+from sojourn.agents.tuning.search import Kept, Recipe, Tuner
 from sojourn.agents.tuning.table_ground import TableGround
 from sojourn.envs.support.arguments import check_choice, check_flag
 from sojourn.envs.support.errors import SojournError
@@ -46,13 +46,13 @@ class LPAgent(Planner):
         policy, price = fitting.choices_of(best.policy), float(recipe.method.split()[1])
         return smoothed_lp(fitting, policy, price=price, max_iterations=recipe.iterations)
 
-    def _recipes(self, sampled: bool) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
-        return recipes.LP_SAMPLE_OPENING * sampled + recipes.LP_OPENING, recipes.LP_PORTFOLIO
+    def _plan(self) -> Plan:
+        return recipes.LP_PLAN
 
-    def _tune(self, ground: Ground) -> Kept:
+    def _tune(self, ground: Ground, tuner: Tuner) -> tuple[Kept, float]:
         if not isinstance(ground, TableGround):
-            return super()._tune(ground)
-        model, tuner, bound = self.model, self._tuner(ground), np.inf
+            return super()._tune(ground, tuner)
+        model, bound = self.model, np.inf
         if self.basis is not None:
             features = self.basis._bind(model, ground.reach())
         else:
@@ -76,9 +76,9 @@ class LPAgent(Planner):
                 tuner.offer(
                     fitting.fitted(theta), {**record, "functions": features.size, "a0": bound}
                 )
-        kept = tuner.run(*self._recipes(False), self.rounds)
+        kept, gap = super()._tune(ground, tuner)
         # Any w is feasible in (3.10) with g at its greatest Delta, and the kept one may do better.
-        return kept._replace(a0=min(bound, ground.greatest_delta(kept.fitted)))
+        return kept._replace(a0=min(bound, ground.greatest_delta(kept.fitted))), gap
 
 
 class _ProjectingPlanner(Planner):
@@ -86,13 +86,11 @@ class _ProjectingPlanner(Planner):
         super().__init__(env, **shared)
         self.projection = check_choice("projection", projection, [*PROJECTIONS, None])
 
-    def _recipes(self, sampled: bool) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
-        first = recipes.PROJECTION_SAMPLE_OPENING * sampled + recipes.PROJECTION_OPENING
-        opening, portfolio = (
-            [recipe._replace(method=self.projection or recipe.method) for recipe in part]
-            for part in (first, recipes.PROJECTION_PORTFOLIO)
+    def _plan(self) -> Plan:
+        return Plan._make(
+            tuple(recipe._replace(method=self.projection or recipe.method) for recipe in part)
+            for part in recipes.PROJECTION_PLAN
         )
-        return opening, portfolio
 
 
 class PIAAgent(_ProjectingPlanner):

@@ -15,10 +15,11 @@ from sojourn.agents.planners.sampled import fit_sample
 from sojourn.agents.planners.weights import weights_at
 from sojourn.agents.result import Record
 from sojourn.agents.tuning.ground import Ground, Trial
+from sojourn.agents.tuning.recipes import Plan
 from sojourn.agents.tuning.sample_ground import SampleGround
 from sojourn.agents.tuning.search import Kept, Recipe, Tuner
 from sojourn.agents.tuning.table_ground import TableGround
-from sojourn.agents.tuning.verdict import checks_cheaply, shortfall, warn_if_poor
+from sojourn.agents.tuning.verdict import WORTH_MORE_ROUNDS, checks_cheaply, shortfall, warn_if_poor
 from sojourn.envs.support.arguments import check_choice, check_integer, check_number
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError
@@ -114,9 +115,9 @@ class Planner(FittedAgent):
     def learn(self) -> Self:
         # The matrices are small: threads would only contend, and tie results to the machine.
         with threadpool_limits(1, "blas"):
-            ground = self._ground()
+            ground, gap = self._ground(), 0.0
             if self._is_tuned:
-                fitted, a0, result = self._tune(ground)
+                (fitted, a0, result), gap = self._tune(ground, self._tuner(ground))
                 states = ground.states
             else:
                 fitting = self._printed_fitting(ground)
@@ -127,8 +128,7 @@ class Planner(FittedAgent):
                 a0 = float(delta.min() + delta.max()) / 2  # (3.6)
             self._adopt(fitted, a0, self.reference)
             self._finish(result, self._remedy())
-            if self._is_tuned and isinstance(ground, TableGround) and checks_cheaply(ground.rows):
-                warn_if_poor(self, shortfall(self.model, ground.rows, fitted))
+            warn_if_poor(self, gap)
         return self
 
     def bounds(self, tolerance: float | None = None) -> Bounds:
@@ -150,17 +150,24 @@ class Planner(FittedAgent):
         """A few iterations of the algorithm, from the best policy so far."""
         raise NotImplementedError
 
-    def _recipes(self, sampled: bool) -> tuple[Sequence[Recipe], Sequence[Recipe]]:
-        """The opening and the portfolio."""
+    def _plan(self) -> Plan:
         raise NotImplementedError
 
     def _tuner(self, ground: Ground) -> Tuner:
         return Tuner(ground, self._refit, self.basis, self._zero_at(), self._deadline)
 
-    def _tune(self, ground: Ground) -> Kept:
-        return self._tuner(ground).run(
-            *self._recipes(isinstance(ground, SampleGround)), self.rounds
-        )
+    def _tune(self, ground: Ground, tuner: Tuner) -> tuple[Kept, float]:
+        """The best fit, and its policy's gap if that is cheap to bound. Otherwise 0."""
+        plan = self._plan()
+        opening = plan.sample_opening * isinstance(ground, SampleGround) + plan.opening
+        kept = tuner.run(opening, plan.portfolio, self.rounds)
+        if not (isinstance(ground, TableGround) and checks_cheaply(ground.rows)):
+            return kept, 0.0
+        gap = shortfall(self.model, ground.rows, kept.fitted)
+        if gap > WORTH_MORE_ROUNDS and (rounds_left := self.rounds - len(kept.result.history)) > 0:
+            kept = tuner.run((), plan.reserve, rounds_left)
+            gap = shortfall(self.model, ground.rows, kept.fitted)
+        return kept, gap
 
     def _remedy(self) -> str:
         if self._is_tuned:

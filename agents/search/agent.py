@@ -2,32 +2,23 @@
 
 import logging
 import time
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sojourn.agents.bases.features import Features
 from sojourn.agents.online.greedy_policy import FittedValue, GreedyPolicy
-from sojourn.agents.online.rollouts import Rollouts, compiled_value_of
+from sojourn.agents.online.rollouts import compiled_value_of
 from sojourn.agents.online.scoring import rough_score, work_per_decision
-from sojourn.agents.planners.agents import PIAAgent
 from sojourn.agents.planners.fitted_agent import FittedAgent
-from sojourn.agents.planners.fitting import Fitting
-from sojourn.agents.planners.planner import MOST_TUNED_STATES
-from sojourn.agents.planners.projections import least_squares
-from sojourn.agents.planners.sampled import rows_of
 from sojourn.agents.policies import as_policy
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.agents.search.ascent import Ascent
-from sojourn.agents.search.basis import quadratic_form
-from sojourn.envs.models.policy import StatePolicy
+from sojourn.agents.search.start import default_start, fitted_value, has_events, visited_by
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.progress import track
-from sojourn.envs.tables.size import estimate_size
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +27,7 @@ _ROUNDS = 120
 _CHECKPOINTS = (0.3, 0.6, 0.8, 1.0)
 _SCORING_SHARE = 0.04  # of all steps, at each checkpoint
 _VISITING_WORK = 7e5
-_PLANNER_ROUNDS, _PLANNER_SHARE = 3, 0.4
+_START_SHARE = 0.4  # of a time budget
 _SETBACK = 0.3  # a round this much worse than those before it is taken back
 
 
@@ -49,11 +40,12 @@ class PolicySearchAgent(FittedAgent):
     Args:
         env: An environment, a model or a table.
         discount: The factor per unit of time, or None for the long-run reward per unit of time.
-        start: A fitted planner, or any policy. By default a station model starts from its best
-            heuristic, and any other from a short run of `PIAAgent`.
+        start: A fitted planner, or any policy. By default a model of over 500,000 states
+            starts from its best heuristic, if it has one, and any other from `PIAAgent`.
         basis: For a start that is no planner. By default a quadratic in the coordinates and in
             functions that bend near their lower limits, of at most 550 functions.
-        seconds: The time budget, which includes finding the start. 60 if no budget is given.
+        seconds: The time budget, which includes finding the start, if that is quick.
+            60 if no budget is given.
         steps: A budget of simulated decisions instead. It makes the result reproducible.
         horizon: For how many decisions a choice is held to account. By default 3 per coordinate,
             or 8 for a station model.
@@ -79,8 +71,7 @@ class PolicySearchAgent(FittedAgent):
             raise SojournError("Give one budget: seconds or steps.")
         self.steps = None if steps is None else check_integer("steps", steps, 1)
         self.seconds = check_positive("seconds", _DEFAULT_SECONDS if seconds is None else seconds)
-        self._has_events = bool(self.model._kernels(True).events_address)
-        usual = (8 if self._has_events else 3) * len(self.model.high)
+        usual = (8 if has_events(self.model) else 3) * len(self.model.high)
         self.horizon = check_number("horizon", usual if horizon is None else horizon, 1)
         self._start = None if start is None else as_policy(self._codec, start)
 
@@ -113,14 +104,21 @@ class PolicySearchAgent(FittedAgent):
         return self
 
     def _search(self) -> None:
-        start = self._start or self._default_start()
-        work = work_per_decision(self.model, self._visited_by(start, 100))
-        states = self._visited_by(start, int(np.clip(_VISITING_WORK / work, 500, 8000)))
+        model, discount = self.model, self.discount
+        start_by = (
+            self._deadline - (1 - _START_SHARE) * self.seconds if self.steps is None else np.inf
+        )
+        start = self._start or default_start(model, discount, self._scoring_seed, start_by)
+        work = work_per_decision(model, visited_by(model, start, discount, 100, self._generator))
+        count = int(np.clip(_VISITING_WORK / work, 2000, 8000))
+        states = visited_by(model, start, discount, count, self._generator)
         own = getattr(start, "_fitted", None)
         own = own if own is not None and own.discount == self.discount else None
         goes_on = own is not None and self.basis is None and compiled_value_of(start) is not None
         actions = start._decide(states)
-        first = own if own and goes_on else self._fitted_value(states, actions)
+        first = (
+            own if own and goes_on else fitted_value(model, self.basis, discount, states, actions)
+        )
         self._best = (-np.inf, own or first, {"progress": 0.0})
         if self.discount == 0 or len(first.coefficients) == 1:  # nothing but q matters
             self._score(own or first, 0.0, 10_000)
@@ -130,9 +128,10 @@ class PolicySearchAgent(FittedAgent):
         self._climb(ascent, first, own or first._replace(coefficients=ascent.actor.copy()))
 
     def _climb(self, ascent: Ascent, like: FittedValue, first: FittedValue) -> None:
-        ascent.improve(1, 0.0)  # the shortest round, which also compiles
+        lap = ascent.walkers.steps_per_lap
+        ascent.improve(lap, 0.0)  # which also compiles
         began = time.perf_counter()
-        sample = ascent.improve(1, 0.0)
+        sample = ascent.improve(lap, 0.0)
         # With a time budget, the pace so far says how many steps it will buy.
         spent, pace = 0, sample.steps / (time.perf_counter() - began)
         total = self.steps or max(pace * (self._deadline - began), 1)
@@ -172,57 +171,6 @@ class PolicySearchAgent(FittedAgent):
         logger.info("%s", record)
         if self._best is None or score >= self._best[0]:
             self._best = score, fitted._replace(coefficients=fitted.coefficients.copy()), record
-
-    def _default_start(self) -> StatePolicy:
-        rules = [as_policy(self._codec, rule) for rule in self.model.heuristics().values()]
-        if self._has_events and rules:
-            scores = [
-                rough_score(self.model, rule, self.discount, 1_000_000, self._scoring_seed)
-                for rule in rules
-            ]
-            if max(scores) > -np.inf:
-                return rules[int(np.argmax(scores))]
-        with warnings.catch_warnings(
-            action="ignore", category=SojournWarning
-        ):  # it is only a start
-            planner = PIAAgent(self.model, discount=self.discount, seed=self.seed)
-            if rules and estimate_size(self.model).states > MOST_TUNED_STATES:
-                # Rounds scored by simulation are slow, and from a heuristic a few are enough.
-                planner.rounds = _PLANNER_ROUNDS
-            if self.steps is None:
-                planner._deadline = self._deadline - (1 - _PLANNER_SHARE) * self.seconds
-            return planner.learn()
-
-    def _visited_by(self, policy: StatePolicy, count: int) -> Ints:
-        runs, every = 8, 2 * len(self.model.high) * (5 if self._has_events else 1)
-        rollouts = Rollouts(
-            self.model, policy, runs, self._generator, discount=self.discount, explore=0.02
-        )
-        rollouts.run(every * count // runs, record_every=every)
-        return rollouts.visited
-
-    def _fitted_value(self, states: Ints, actions: Ints) -> FittedValue:
-        """The fit of a policy's value, on the states that it visits."""
-        features = self._features(states)
-        distinct, firsts, counts = np.unique(states, return_index=True, return_counts=True, axis=0)
-        fitting = Fitting(
-            rows_of(self.model, distinct, self.discount, actions[firsts]),
-            features,
-            counts.astype(np.float64),
-        )
-        return fitting.fitted(least_squares(fitting, np.arange(len(distinct))))
-
-    def _features(self, states: Ints) -> Features:
-        if self.basis is None:
-            features = quadratic_form(self.model, states)
-        else:
-            features = self.basis._bind(self.model, states.max(axis=0))
-        if not features.is_compiled:
-            raise SojournError(
-                "PolicySearchAgent needs a basis of polynomials, splines or bends, over "
-                "coordinates with at most a few million values each."
-            )
-        return features
 
     def _one_hot(self, actions: Ints) -> Floats:
         choices = self.model.choices

@@ -1,19 +1,30 @@
 """Natural policy gradient (Kakade 2001) on the coefficients, with a fitted critic."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
 from sojourn.agents.online.greedy_policy import FittedValue
+from sojourn.agents.search.start import has_events
 from sojourn.agents.search.walkers import Sample, Walkers
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 
 _MEMORY = 0.9  # of the critic's equations and of the Fisher matrix, from round to round
-_FIRST_DOUBT, _LAST_DOUBT = 0.15, 0.06  # the chance of a second-best choice, where there is one
-_DIVERGENCE = 0.004  # per decision and round, at first
 _FLATTENING = 0.03
 _RIDGE = 1e-3
 _CRITIC_ROUNDS = 4  # the critic has these to itself
 _IMITATION_STEPS, _AGREEMENT = 30, 0.88
+
+
+class Pace(NamedTuple):
+    first_doubt: float  # roughly the chance of a second-best choice, where there is one
+    last_doubt: float
+    divergence: float  # of the policy, per decision and round, at first
+
+
+# Actions that are amounts have near neighbours, so straying costs little and steps must be long.
+_STATION_PACE, _ORDINARY_PACE = Pace(0.15, 0.06, 0.004), Pace(0.4, 0.2, 0.03)
 
 
 class Ascent:
@@ -29,6 +40,7 @@ class Ascent:
         self.actor, self.critic = start.coefficients.copy(), start.coefficients.copy()
         self.temperature, self.a0, self.caution = 1.0, 0.0, 1.0
         self._rounds = 0
+        self._pace = _STATION_PACE if has_events(start.features.model) else _ORDINARY_PACE
         self._kept = int(np.clip(2e5 / work, 1000, 3000))
         self._equations = np.zeros((len(self._terms) + 1, len(self._terms) + 2))
         self._fisher = np.zeros((len(self._terms),) * 2)
@@ -44,7 +56,9 @@ class Ascent:
             self.temperature = float(np.exp((low + high) / 2))
             doubt = self._doubt(few, self.walkers.chances(self.actor, few, self.temperature))
             low, high = (
-                ((low + high) / 2, high) if doubt < _FIRST_DOUBT else (low, (low + high) / 2)
+                ((low + high) / 2, high)
+                if doubt < self._pace.first_doubt
+                else (low, (low + high) / 2)
             )
         if choices is None:
             return
@@ -89,9 +103,13 @@ class Ascent:
         self._refit_critic(sample)
         self._remember_fisher(sample.states, sample.chances, _MEMORY)
         if self._rounds > _CRITIC_ROUNDS:
-            self._move(sample.gradient, self.caution * _DIVERGENCE * (1.03 - progress) ** 2)
+            self._move(
+                sample.gradient, self.caution * self._pace.divergence * (1.03 - progress) ** 2
+            )
         # Noise alone would sharpen the policy until it stopped exploring.
-        target = _FIRST_DOUBT + (_LAST_DOUBT - _FIRST_DOUBT) * progress
+        target = (
+            self._pace.first_doubt + (self._pace.last_doubt - self._pace.first_doubt) * progress
+        )
         ratio = target / max(self._doubt(sample.states, sample.chances), 1e-9)
         self.temperature *= float(np.clip(ratio**0.2, 0.95, 1.05))
         return sample

@@ -48,7 +48,10 @@ class Walkers:
         self._dynamics = [self.model._dynamics(for_planning=True) for _ in range(self._threads)]
         self._slots = slots = sum(self.model.choices)
         self._side = int(self._layout.factor_starts[-1]) + 1
-        self.trail_length = length = int(np.clip(_TRAIL_NUMBERS / max(slots, work / 4), 200, 8000))
+        self._longest_trail = length = int(
+            np.clip(_TRAIL_NUMBERS / max(slots, work / 4), 200, 8000)
+        )
+        self.steps_per_lap = WALKERS * length
         self._trails = [
             Trail(
                 np.zeros((length, len(self.model.high)), np.int64),
@@ -74,14 +77,17 @@ class Walkers:
         model = self.model
         starts = (model.start_states, np.cumsum(model.start_probabilities))
         settings = Settings(self._decay, temperature, 1 - 1 / horizon, float(a0), *starts)
-        laps = max(round(steps / (WALKERS * self.trail_length)), 1)
-        stride = max(laps * WALKERS * self.trail_length // kept, 1)
+        length = int(min(self._longest_trail, max(steps / WALKERS, 10 * horizon)))
+        laps = max(round(steps / (WALKERS * length)), 1)
+        walked = laps * WALKERS * length
+        stride = max(walked // kept, 1)
         slopes, totals = np.zeros((WALKERS, self._side, self._side)), np.zeros((WALKERS, 2))
         pieces: list[list[tuple[np.ndarray, ...]]] = [[] for _ in range(WALKERS)]
         functions = [(self._function(actor), self._function(critic)) for _ in range(self._threads)]
 
         def lap(thread: int) -> None:
-            trail = self._trails[thread]
+            *per_step, scores, rates = self._trails[thread]
+            trail = Trail._make([*(column[:length] for column in per_step), scores, rates])
             for walker in range(thread, WALKERS, self._threads):
                 # Neighbouring rows share a cache line, which threads would fight over.
                 state, streams = self.states[walker].copy(), self._streams[walker].copy()
@@ -99,7 +105,7 @@ class Walkers:
             np.concatenate(column)
             for column in zip(*(piece for own in pieces for piece in own), strict=True)
         )
-        total, walked = slopes.sum(axis=0), laps * WALKERS * self.trail_length
+        total = slopes.sum(axis=0)
         one, other = self._layout.terms[self.terms, :2].T
         gradient = (total[one, other] + total[other, one]) / walked
         mean = float(totals[:, 0].sum() / totals[:, 1].sum())

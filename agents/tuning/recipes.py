@@ -6,42 +6,65 @@ can then go badly wrong where the policy seldom is. Least squares with flatter w
 safety net: power 0 weighs all states alike.
 """
 
+from typing import NamedTuple
+
 from sojourn.agents.tuning.search import Recipe
+
+
+class Plan(NamedTuple):
+    sample_opening: tuple[Recipe, ...]  # without a table, the first visits are a heuristic's
+    opening: tuple[Recipe, ...]
+    portfolio: tuple[Recipe, ...]
+    reserve: tuple[Recipe, ...]  # slower, and used only if the bounds are then still far apart
+
 
 PLAIN, LOG, BENT, SPLINES = "polynomials", "log polynomials", "bent polynomials", "splines"
 
-PROJECTION_OPENING = (
-    Recipe(PLAIN, 30, 0.25, "least_squares", 10, 8, roams=True),
-    Recipe(PLAIN, 100, 0.25, "least_squares", 30, 8, roams=True),
-    Recipe(PLAIN, 160, 0.25, "least_squares", 100, 6, roams=True),
-)
-# Without a table, the first visits are those of a heuristic, and it pays to fit just there.
-PROJECTION_SAMPLE_OPENING = (
-    Recipe(PLAIN, 70, 1.0, "galerkin", iterations=4),
-    Recipe(PLAIN, 300, 1.0, "galerkin", iterations=2),
-    Recipe(LOG, 300, 1.0, "galerkin", iterations=2),
-)
-PROJECTION_PORTFOLIO = (
-    Recipe(SPLINES, 200, 0.5, "least_squares", aside=0.15),
-    Recipe(LOG, 160, 1.0, "galerkin"),
-    Recipe(SPLINES, 300, 0.15, "least_squares", 300, 6, roams=True),
-    Recipe(LOG, 300, 0.75, "least_squares", aside=0.15),
-    Recipe(SPLINES, 300, 1.0, "least_squares", 300, aside=0.001, everywhere=1e-3),
-    Recipe(SPLINES, 300, 1.0, "galerkin", everywhere=0.01),
-    Recipe(PLAIN, 300, 0.5, "least_squares", aside=0.15),
-    Recipe(BENT, 300, 1.0, "galerkin"),
+PROJECTION_PLAN = Plan(
+    sample_opening=(
+        Recipe(PLAIN, 70, 1.0, "galerkin", iterations=4),
+        Recipe(PLAIN, 300, 1.0, "galerkin", iterations=2),
+        Recipe(LOG, 300, 1.0, "galerkin", iterations=2),
+    ),
+    opening=(
+        Recipe(PLAIN, 30, 0.25, "least_squares", 10, 8, roams=True),
+        Recipe(PLAIN, 100, 0.25, "least_squares", 30, 8, roams=True),
+        Recipe(PLAIN, 160, 0.25, "least_squares", 100, 6, roams=True),
+    ),
+    portfolio=(
+        Recipe(SPLINES, 200, 0.5, "least_squares", aside=0.15),
+        Recipe(LOG, 160, 1.0, "galerkin"),
+        Recipe(SPLINES, 300, 0.15, "least_squares", 300, 6, roams=True),
+        Recipe(LOG, 300, 0.75, "least_squares", aside=0.15),
+        Recipe(SPLINES, 300, 1.0, "least_squares", 300, aside=0.001, everywhere=1e-3),
+        Recipe(SPLINES, 300, 1.0, "galerkin", everywhere=0.01),
+        Recipe(PLAIN, 300, 0.5, "least_squares", aside=0.15),
+        Recipe(BENT, 300, 1.0, "galerkin"),
+    ),
+    reserve=(
+        Recipe(LOG, 300, 1.0, "least_squares", 1000, 6, aside=0.001, everywhere=1e-3),
+        Recipe(SPLINES, 300, 0.75, "least_squares", 100, 6, aside=0.001),
+        Recipe(BENT, 300, 1.0, "least_squares", None, 6, aside=0.001, everywhere=1e-3),
+    ),
 )
 
 # The number in a method is the price of violating a constraint.
-LP_OPENING = (
-    Recipe(PLAIN, 30, 0.25, "smoothed 3", 10, 6, roams=True),
-    Recipe(SPLINES, 60, 0.25, "smoothed 3", 30, 6, roams=True),
-)
-LP_SAMPLE_OPENING = (Recipe(PLAIN, 70, 1.0, "smoothed 3", None, 8),)
-LP_PORTFOLIO = (
-    Recipe(LOG, 100, 1.0, "smoothed 3", None, 8),
-    Recipe(SPLINES, 100, 0.5, "smoothed 10000", 30, 10, aside=0.15),
-    Recipe(SPLINES, 100, 1.0, "smoothed 3", 30, 10, everywhere=0.03),
-    Recipe(SPLINES, 100, 1.0, "smoothed 3", 300, 10, everywhere=0.01),
-    Recipe(SPLINES, 120, 0.75, "smoothed 10", 1000, 8, aside=0.15),
+LP_PLAN = Plan(
+    sample_opening=(Recipe(PLAIN, 70, 1.0, "smoothed 3", None, 8),),
+    opening=(
+        Recipe(PLAIN, 30, 0.25, "smoothed 3", 10, 6, roams=True),
+        Recipe(SPLINES, 60, 0.25, "smoothed 3", 30, 6, roams=True),
+    ),
+    portfolio=(
+        Recipe(LOG, 100, 1.0, "smoothed 3", None, 8),
+        Recipe(SPLINES, 100, 0.5, "smoothed 10000", 30, 10, aside=0.15),
+        Recipe(SPLINES, 100, 1.0, "smoothed 3", 30, 10, everywhere=0.03),
+        Recipe(SPLINES, 100, 1.0, "smoothed 3", 300, 10, everywhere=0.01),
+        Recipe(SPLINES, 120, 0.75, "smoothed 10", 1000, 8, aside=0.15),
+    ),
+    reserve=(
+        Recipe(SPLINES, 100, 1.0, "smoothed 1.5", None, 8, aside=0.1),
+        Recipe(BENT, 200, 1.0, "smoothed 1.5", None, 8, aside=0.1),
+        Recipe(SPLINES, 200, 1.0, "smoothed 1.7", None, 8),
+    ),
 )

@@ -1,4 +1,4 @@
-"""Telling the user when a tuned policy is poor. Nothing here feeds back into a fit."""
+"""How poor a tuned policy is. It decides whether to go on and whether to warn, and feeds no fit."""
 
 import warnings
 
@@ -12,7 +12,7 @@ from sojourn.envs.models.model import Model
 from sojourn.envs.support.errors import SojournWarning
 from sojourn.envs.tables.rows import Rows
 
-POOR = 0.05
+WORTH_MORE_ROUNDS, POOR = 0.02, 0.05
 _TOLERANCE = 5e-3
 
 
