@@ -110,12 +110,15 @@ class PIAAgent(_ProjectingPlanner):
         self,
         env: Any,
         *,
+        discount: float | None = None,
+        basis: Any = None,
+        weights: Any = "auto",
         projection: str | None = None,
         divisor: str | int = "1",
         initial_policy: Any = None,
         **shared: Any,
     ) -> None:
-        super().__init__(env, projection, **shared)
+        super().__init__(env, projection, discount=discount, basis=basis, weights=weights, **shared)
         self.divisor = check_choice("divisor", str(divisor), ["1", "T"])
         if initial_policy is None:
             self._first: Any = myopic_policy(self.model, self.discount)
@@ -167,6 +170,9 @@ class LSAgent(_ProjectingPlanner):
         self,
         env: Any,
         *,
+        discount: float | None = None,
+        basis: Any = None,
+        weights: Any = "auto",
         projection: str | None = None,
         line_search: str = "try_one",
         substitution: bool = False,
@@ -175,7 +181,7 @@ class LSAgent(_ProjectingPlanner):
         self.substitution = check_flag("substitution", substitution)
         if self.substitution:  # each iteration gains only one factor of the discount
             shared.setdefault("max_iterations", 100_000)
-        super().__init__(env, projection, **shared)
+        super().__init__(env, projection, discount=discount, basis=basis, weights=weights, **shared)
         self.line_search = check_choice("line_search", line_search, ["try_one", "exact"])
         if line_search == "exact" and projection == "galerkin":
             raise SojournError("line_search='exact' is for projection='least_squares'.")

@@ -54,6 +54,9 @@ class Planner(FittedAgent):
 
     _deadline = math.inf  # on `time.perf_counter`; tuning starts no round after it
 
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = f"{cls.__doc__ or ''}\n    {Planner.__doc__}"  # so that help() shows them all
+
     def __init__(
         self,
         env: Any,
