@@ -167,7 +167,8 @@ class Planner(FittedAgent):
         if not (isinstance(ground, TableGround) and checks_cheaply(ground.rows)):
             return kept, 0.0
         gap = shortfall(self.model, ground.rows, kept.fitted)
-        if gap > WORTH_MORE_ROUNDS and (rounds_left := self.rounds - len(kept.result.history)) > 0:
+        rounds_left = self.rounds - len(kept.result.history)
+        if plan.reserve and gap > WORTH_MORE_ROUNDS and rounds_left > 0:
             kept = tuner.run((), plan.reserve, rounds_left)
             gap = shortfall(self.model, ground.rows, kept.fitted)
         return kept, gap

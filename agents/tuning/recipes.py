@@ -15,7 +15,7 @@ class Plan(NamedTuple):
     sample_opening: tuple[Recipe, ...]  # without a table, the first visits are a heuristic's
     opening: tuple[Recipe, ...]
     portfolio: tuple[Recipe, ...]
-    reserve: tuple[Recipe, ...]  # slower, and used only if the bounds are then still far apart
+    reserve: tuple[Recipe, ...] = ()  # slower, and used only if the bounds are still far apart
 
 
 PLAIN, LOG, BENT, SPLINES = "polynomials", "log polynomials", "bent polynomials", "splines"
@@ -40,11 +40,6 @@ PROJECTION_PLAN = Plan(
         Recipe(SPLINES, 300, 1.0, "galerkin", everywhere=0.01),
         Recipe(PLAIN, 300, 0.5, "least_squares", aside=0.15),
         Recipe(BENT, 300, 1.0, "galerkin"),
-    ),
-    reserve=(
-        Recipe(LOG, 300, 1.0, "least_squares", 1000, 6, aside=0.001, everywhere=1e-3),
-        Recipe(SPLINES, 300, 0.75, "least_squares", 100, 6, aside=0.001),
-        Recipe(BENT, 300, 1.0, "least_squares", None, 6, aside=0.001, everywhere=1e-3),
     ),
 )
 
