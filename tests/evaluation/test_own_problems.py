@@ -36,4 +36,6 @@ def test_each_planner_reaches_the_optimum_within_its_bounds(route, tmp_path):
     result = compare(env, ["exact", "lp", "pia", "ls"], discount=0.95, steps=2000)
     for name in ("exact", "lp", "pia", "ls"):
         row = result[name]
-        assert (row.tight_lower, row.exact, row.tight_upper) == pytest.approx([optimum] * 3, rel=1e-5)
+        assert (row.tight_lower, row.exact, row.tight_upper) == pytest.approx(
+            [optimum] * 3, rel=1e-5
+        )
