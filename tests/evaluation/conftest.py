@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 
@@ -35,7 +36,10 @@ def start(tmp_path):
     ):
         command = [sys.executable, "-m", module, *map(str, arguments)]
         streams = {"stdout": output, "stderr": output, "text": True}
+        # A shell's background job ignores Ctrl-C, and would pass that on to the child.
+        inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
         started.append(subprocess.Popen(command, cwd=cwd, start_new_session=True, **streams))
+        signal.signal(signal.SIGINT, inherited)
         return started[-1]
 
     yield start_process
