@@ -19,12 +19,16 @@ _PROBED_STATES = 100
 _PYTHON_SLOWNESS = 30
 
 
+def has_events(model: Model) -> bool:
+    return bool(model._kernels(True).events_address)
+
+
 def rough_score(
     model: Model, policy: StatePolicy, discount: float | None, steps: int, seed: int
 ) -> float:
     """The gain or the value from the start. Minus infinity if a queue runs away."""
     # A station model's clocks tie runs together more closely than a fitted slope would leave them.
-    has_clocks = model._kernels(True).events_address and model.unlimited and discount is None
+    has_clocks = has_events(model) and model.unlimited and discount is None
     control = None if has_clocks else compiled_value_of(policy)
     generator = np.random.default_rng(seed)
     rollouts = Rollouts(model, policy, _RUNS, generator, discount=discount, control=control)
@@ -44,7 +48,7 @@ def rough_score(
 def work_per_decision(model: Model, states: Ints) -> float:
     """About how many outcomes or events one maximization looks at, at compiled speed."""
     slowness = _PYTHON_SLOWNESS if calls_python(model._kernels(True)) else 1
-    if model._kernels(True).events_address:
+    if has_events(model):
         return 2.0 * slowness * (sum(model.choices) + len(model.high))
     spread = states[:: max(len(states) // _PROBED_STATES, 1)]
     index = StateIndex(model.low, model.high, spread)

@@ -9,12 +9,12 @@ from threadpoolctl import threadpool_limits
 
 from sojourn.agents.online.greedy_policy import FittedValue, GreedyPolicy
 from sojourn.agents.online.rollouts import compiled_value_of
-from sojourn.agents.online.scoring import rough_score, work_per_decision
+from sojourn.agents.online.scoring import has_events, rough_score, work_per_decision
 from sojourn.agents.planners.fitted_agent import FittedAgent
 from sojourn.agents.policies import as_policy
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.agents.search.ascent import Ascent
-from sojourn.agents.search.start import default_start, fitted_value, has_events, visited_by
+from sojourn.agents.search.start import default_start, fitted_value, visited_by
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from sojourn.agents.online.greedy_policy import FittedValue
-from sojourn.agents.search.start import has_events
+from sojourn.agents.online.scoring import has_events
 from sojourn.agents.search.walkers import Sample, Walkers
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 

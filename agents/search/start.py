@@ -7,7 +7,7 @@ import numpy as np
 from sojourn.agents.bases.basis import Basis
 from sojourn.agents.online.greedy_policy import FittedValue
 from sojourn.agents.online.rollouts import Rollouts
-from sojourn.agents.online.scoring import rough_score
+from sojourn.agents.online.scoring import has_events, rough_score
 from sojourn.agents.planners.agents import PIAAgent
 from sojourn.agents.planners.fitting import Fitting
 from sojourn.agents.planners.planner import MOST_TUNED_STATES
@@ -22,10 +22,6 @@ from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.envs.tables.size import estimate_size
-
-
-def has_events(model: Model) -> bool:
-    return bool(model._kernels(True).events_address)
 
 
 def default_start(model: Model, discount: float | None, seed: int, deadline: float) -> StatePolicy:
