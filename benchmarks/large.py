@@ -1,7 +1,7 @@
 """PolicySearchAgent on problems too large for a table, beside the published results.
 
     python benchmarks/large.py networks --train 3e7     # simulated decisions per instance
-    python benchmarks/large.py lost-sales --train 5e5
+    python benchmarks/large.py lost-sales --train 2e6
     python benchmarks/large.py networks                 # scores the agents kept in agents/
 
 Every figure comes from a seed that no training run uses. Costs are per unit of time.
@@ -51,6 +51,10 @@ def agent_for(name, model, budget):
     return load_agent(path), json.loads(log.read_text())[name]
 
 
+def score(model, policy, steps):
+    return simulate(model, policy, steps=steps, seed=SCORING_SEED, control=True)
+
+
 def cost(run):
     return f"{-run.mean:7.3f} +- {100 * run.half_width / -run.mean:4.2f}%"
 
@@ -61,7 +65,7 @@ def networks(budget, steps):
         model = make_model("ReentrantLine", stations=stations)
         agent, took = agent_for(f"reentrant-line-{3 * stations}", model, budget)
         rule = model.heuristics()["last-buffer-first"]
-        ours, lbfs = (simulate(model, p, steps=steps, seed=SCORING_SEED) for p in (agent, rule))
+        ours, lbfs = score(model, agent, steps), score(model, rule, steps)
         saving = ours.minus(lbfs)
         ratios.append(-ours.mean / published)
         print(
@@ -80,9 +84,8 @@ def lost_sales(budget, steps):
         lead_time, published = 6 + 2 * position, PUBLISHED_DCL[demand, penalty][position]
         model = make_model("LostSales", demand=demand, penalty=penalty, lead_time=lead_time)
         agent, took = agent_for(f"lost-sales-{demand}-{penalty}-{lead_time}", model, budget)
-        ours = simulate(model, agent, steps=steps, seed=SCORING_SEED, control=True)
         rule = model.heuristics()["capped-base-stock"]
-        capped = simulate(model, rule, steps=steps, seed=SCORING_SEED)
+        ours, capped = score(model, agent, steps), score(model, rule, steps)
         above_dcl.append(100 * (-ours.mean / published - 1))
         below_rule.append(100 * (1 - ours.mean / capped.mean))
         print(
@@ -93,6 +96,10 @@ def lost_sales(budget, steps):
         )
     print(f"above DCL: mean {np.mean(above_dcl):.2f}%, worst {max(above_dcl):.2f}%")
     print(f"below capped base stock: mean {np.mean(below_rule):.2f}%")
+
+
+def base_stock(_, steps):
+    """Exact costs, at lead times 1 to 4."""
 
 
 if __name__ == "__main__":

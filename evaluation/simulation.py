@@ -12,8 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from sojourn.agents.online.greedy_policy import FittedValue
 from sojourn.agents.online.loop import AT_LIMIT, LENGTH, REWARD, SURPRISE
 from sojourn.agents.online.rollouts import Rollouts, compiled_value_of
+from sojourn.agents.planners.planner import Planner
+from sojourn.agents.planners.policy_value import control_for
 from sojourn.agents.policies import as_policy, same_dynamics
 from sojourn.envs.faces.unwrap import codec_of
 from sojourn.envs.models.model import Model
@@ -74,8 +77,9 @@ def simulate(
         discount: The factor per unit of time, or None for the long run.
         warm_up: Further decisions that each replication takes first, on average, in the long run.
             By default a fifth of its length.
-        control: A fitted planner whose w serves as a control variate, or True for the policy's
-            own. It narrows the interval if w is good, and does no harm if not.
+        control: A fitted planner whose w serves as a control variate. True takes a planner's own
+            w, and for any other policy fits one on a pilot run. It narrows the interval if w is
+            good, and does no harm if not.
     """
     steps, seed = check_integer("steps", steps, 1), check_integer("seed", seed)
     discount = check_discount(discount)
@@ -91,7 +95,10 @@ def simulate(
     generator = np.random.default_rng(seed)
     # Unequal warm-ups start the runs of a periodic chain in different phases.
     warm_ups = generator.integers(warm_up // 2, 3 * warm_up // 2 + 1, count)
-    w = _control(model, acting if control is True else control)
+    if control is True and not (isinstance(acting, Planner) and compiled_value_of(acting)):
+        w: FittedValue | None = control_for(model, acting, discount, generator.spawn(1)[0])
+    else:
+        w = _control(model, acting if control is True else control)
     rollouts = Rollouts(model, acting, count, generator, discount=discount, control=w)
 
     parts = []
@@ -120,7 +127,7 @@ def simulate(
     return _summarize(batches, steps, seed, discount)
 
 
-def _control(model: Model, source: Any) -> Any:
+def _control(model: Model, source: Any) -> FittedValue | None:
     if source is None or source is False:
         return None
     w = compiled_value_of(source)

@@ -1,13 +1,17 @@
 """Quick simulated scores by which a planner chooses among its own candidates.
 
-They carry no interval and are reused across candidates, so they are never reported as results.
+They carry no interval and are reused across candidates, so the best of them is
+flattered. `simulate` gives the figure to report.
 """
 
 import numpy as np
 
+from sojourn.agents.online.greedy_policy import FittedValue
 from sojourn.agents.online.loop import AT_LIMIT, LENGTH, REWARD, SURPRISE
 from sojourn.agents.online.rollouts import Rollouts, compiled_value_of
+from sojourn.agents.policies import as_policy
 from sojourn.envs.engine.indexing import StateIndex
+from sojourn.envs.faces.codec import Codec
 from sojourn.envs.models.callbacks import calls_python
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
@@ -24,12 +28,20 @@ def has_events(model: Model) -> bool:
 
 
 def rough_score(
-    model: Model, policy: StatePolicy, discount: float | None, steps: int, seed: int
+    model: Model,
+    policy: StatePolicy,
+    discount: float | None,
+    steps: int,
+    seed: int,
+    control: FittedValue | None = None,
 ) -> float:
-    """The gain or the value from the start. Minus infinity if a queue runs away."""
+    """The gain or the value from the start. Minus infinity if a queue runs away.
+
+    `control` is the control variate. By default it is the policy's own w, if it has one.
+    """
     # A station model's clocks tie runs together more closely than a fitted slope would leave them.
     has_clocks = has_events(model) and model.unlimited and discount is None
-    control = None if has_clocks else compiled_value_of(policy)
+    control = None if has_clocks else control or compiled_value_of(policy)
     generator = np.random.default_rng(seed)
     rollouts = Rollouts(model, policy, _RUNS, generator, discount=discount, control=control)
     parts = []
@@ -43,6 +55,15 @@ def rough_score(
     centred = surprises - surprises.mean()
     slope = np.clip(errors @ centred / (centred @ centred or 1), 0, 1)
     return float((rewards.sum() - slope * surprises.sum()) / lengths.sum())
+
+
+def best_heuristic(
+    model: Model, discount: float | None, steps: int, seed: int
+) -> StatePolicy | None:
+    """None if the model has no stable one."""
+    rules = [as_policy(Codec(model), rule) for rule in model.heuristics().values()]
+    scores = [rough_score(model, rule, discount, steps, seed) for rule in rules]
+    return rules[int(np.argmax(scores))] if max(scores, default=-np.inf) > -np.inf else None
 
 
 def work_per_decision(model: Model, states: Ints) -> float:

@@ -19,7 +19,13 @@ from sojourn.agents.tuning.recipes import Plan
 from sojourn.agents.tuning.sample_ground import SampleGround
 from sojourn.agents.tuning.search import Kept, Recipe, Tuner
 from sojourn.agents.tuning.table_ground import TableGround
-from sojourn.agents.tuning.verdict import WORTH_MORE_ROUNDS, checks_cheaply, shortfall, warn_if_poor
+from sojourn.agents.tuning.verdict import (
+    WORTH_MORE_ROUNDS,
+    checks_cheaply,
+    relative_gap,
+    shortfall,
+    warn_if_poor,
+)
 from sojourn.envs.support.arguments import check_choice, check_integer, check_number
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError
@@ -140,7 +146,7 @@ class Planner(FittedAgent):
         if self._is_tuned and rows is not None and not checks_cheaply(rows):
             start = self.model.table.start_distribution
             lower, upper = (float(np.sum(start * end)) for end in (bounds.lower, bounds.upper))
-            warn_if_poor(self, (upper - lower) / max(abs(lower), abs(upper)) - 2 * (tolerance or 0))
+            warn_if_poor(self, relative_gap(lower, upper) - 2 * (tolerance or 0))
         return bounds
 
     bounds.__doc__ = FittedAgent.bounds.__doc__

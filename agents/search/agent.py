@@ -11,10 +11,12 @@ from sojourn.agents.online.greedy_policy import FittedValue, GreedyPolicy
 from sojourn.agents.online.rollouts import compiled_value_of
 from sojourn.agents.online.scoring import has_events, rough_score, work_per_decision
 from sojourn.agents.planners.fitted_agent import FittedAgent
+from sojourn.agents.planners.policy_value import fitted_value, visited_by
+from sojourn.agents.planners.projections import least_squares
 from sojourn.agents.policies import as_policy
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.agents.search.ascent import Ascent
-from sojourn.agents.search.start import default_start, fitted_value, visited_by
+from sojourn.agents.search.start import default_start
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
@@ -116,9 +118,10 @@ class PolicySearchAgent(FittedAgent):
         own = own if own is not None and own.discount == self.discount else None
         goes_on = own is not None and self.basis is None and compiled_value_of(start) is not None
         actions = start._decide(states)
-        first = (
-            own if own and goes_on else fitted_value(model, self.basis, discount, states, actions)
-        )
+        if own and goes_on:
+            first = own
+        else:
+            first = fitted_value(model, self.basis, discount, states, actions, least_squares)
         self._best = (-np.inf, own or first, {"progress": 0.0})
         if self.discount == 0 or len(first.coefficients) == 1:  # nothing but q matters
             self._score(own or first, 0.0, 10_000)
@@ -128,6 +131,9 @@ class PolicySearchAgent(FittedAgent):
         self._climb(ascent, first, own or first._replace(coefficients=ascent.actor.copy()))
 
     def _climb(self, ascent: Ascent, like: FittedValue, first: FittedValue) -> None:
+        def critic() -> FittedValue:
+            return like._replace(coefficients=ascent.critic)
+
         lap = ascent.walkers.steps_per_lap
         ascent.improve(lap, 0.0)  # which also compiles
         began = time.perf_counter()
@@ -137,7 +143,7 @@ class PolicySearchAgent(FittedAgent):
         total = self.steps or max(pace * (self._deadline - began), 1)
         scoring_steps = max(int(_SCORING_SHARE * total), 5000)
         scoring_began = time.perf_counter()
-        self._score(first, 0.0, scoring_steps)
+        self._score(first, 0.0, scoring_steps, critic())
         began = time.perf_counter()
         span = max(self._deadline - began - 1.5 * (began - scoring_began), 1e-9)
         average, gains, progress = ascent.actor.copy(), [], 0.0
@@ -161,11 +167,14 @@ class PolicySearchAgent(FittedAgent):
                 progress = min(done, 1.0)
                 if progress >= pending[0]:
                     pending = [mark for mark in pending if mark > progress]
-                    self._score(like._replace(coefficients=average.copy()), progress, scoring_steps)
+                    candidate = like._replace(coefficients=average)
+                    self._score(candidate, progress, scoring_steps, critic())
 
-    def _score(self, fitted: FittedValue, progress: float, steps: int) -> None:
+    def _score(
+        self, fitted: FittedValue, progress: float, steps: int, control: FittedValue | None = None
+    ) -> None:
         policy = GreedyPolicy(fitted)
-        score = rough_score(self.model, policy, self.discount, steps, self._scoring_seed)
+        score = rough_score(self.model, policy, self.discount, steps, self._scoring_seed, control)
         record = {"progress": progress, "score": score if np.isfinite(score) else None}
         self._history.append(record)
         logger.info("%s", record)

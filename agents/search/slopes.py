@@ -6,7 +6,7 @@ factors, from which `short_terms` picks those of the terms.
 
 import numpy as np
 
-from sojourn.agents.online.value import Layout, ValueFunction, read_factors
+from sojourn.agents.online.value import Layout, ValueFunction, lookup_row, read_factors
 from sojourn.envs.engine.dynamics import (
     ALWAYS,
     EVENT_RATE,
@@ -40,8 +40,10 @@ def add_slopes(
 ) -> None:
     """Add the slope of each choice's score, and of the events that are always on, weighted."""
     events = survey(dynamics, state)
-    read_factors(w.layout, state, w.factors)
+    for factor in range(len(w.gradient)):
+        w.gradient[factor] = 0.0
     if dynamics.events_address != 0:
+        _anchor_at(w, state)
         target = dynamics.next_states[0]
         for event in range(events):
             slot = dynamics.moves[event, SLOT]
@@ -51,7 +53,9 @@ def add_slopes(
                 copy_state(state, target)
                 apply_event(dynamics, event, target)
                 _add_change(w, target, weight / (decay or 1.0), slopes)
+        _settle(w, state, 0.0, slopes)
         return
+    anchored, total = False, 0.0
     for action in range(len(weights)):
         if weights[action] == 0.0:
             continue
@@ -61,24 +65,58 @@ def add_slopes(
                 dynamics.numbers[row, PROBABILITY] * expected_stay(dynamics.numbers, row, decay)[1]
             )
         for row in range(count):
-            weight = (
-                dynamics.numbers[row, PROBABILITY] * expected_stay(dynamics.numbers, row, decay)[2]
-            )
+            kept = expected_stay(dynamics.numbers, row, decay)[2]
+            weight = weights[action] * dynamics.numbers[row, PROBABILITY] * kept / time
             if weight != 0.0:
-                _add_change(w, dynamics.next_states[row], weights[action] * weight / time, slopes)
+                if not anchored:  # outcomes are often more like each other than like the state
+                    _anchor_at(w, dynamics.next_states[row])
+                    anchored = True
+                _add_change(w, dynamics.next_states[row], weight, slopes)
+                total += weight
+    if anchored:
+        _settle(w, state, total, slopes)
+
+
+@inline
+def _anchor_at(w: ValueFunction, state: Ints) -> None:
+    copy_state(state, w.anchor)
+    read_factors(w.layout, state, w.factors)
 
 
 @inline
 def _add_change(w: ValueFunction, target: Ints, weight: float, slopes: Floats) -> None:
-    """A product ab changes by da (b + db / 2) + db (a + da / 2)."""
-    before, after = w.factors, w.changes
-    read_factors(w.layout, target, after)
-    after[len(after) - 1] = 1.0
-    for one in range(len(before)):
-        change = 0.5 * weight * (after[one] - before[one])
-        if change != 0.0:
-            for other in range(len(before)):
-                slopes[one, other] += change * (before[other] + after[other])
+    """From the anchor, a product ab changes by da db + da b + db a.
+
+    The first part is sparse, and is added now. For the rest, `w.gradient` sums the weighted da.
+    """
+    layout, starts = w.layout, w.layout.factor_starts
+    for moved in range(len(target)):
+        if target[moved] == w.anchor[moved]:
+            continue
+        row, first = np.uint64(lookup_row(layout, moved, target[moved])), np.uint64(starts[moved])
+        last = np.uint64(starts[moved + 1])
+        for one in range(first, last):
+            w.changes[one] = layout.lookup[row, np.uint64(one - first)] - w.factors[one]
+            w.gradient[one] += weight * w.changes[one]
+        for earlier in range(moved):
+            if target[earlier] != w.anchor[earlier]:
+                for other in range(np.uint64(starts[earlier]), np.uint64(starts[earlier + 1])):
+                    for one in range(first, last):
+                        slopes[other, one] += weight * w.changes[other] * w.changes[one]
+
+
+@inline
+def _settle(w: ValueFunction, state: Ints, total: float, slopes: Floats) -> None:
+    """Add what `_add_change` put off, and `total` times the change from `state` to the anchor."""
+    anchor, here = w.factors, w.changes
+    read_factors(w.layout, state, here)
+    here[len(here) - 1] = 1.0
+    for one in range(len(anchor)):
+        half = 0.5 * total * (anchor[one] - here[one])
+        summed = w.gradient[one] + half
+        if summed != 0.0 or half != 0.0:
+            for other in range(len(anchor)):
+                slopes[one, other] += summed * anchor[other] + half * here[other]
 
 
 @kernel

@@ -10,7 +10,6 @@ from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features, GroupColumns, Term
 from sojourn.agents.bases.products import Ladder, products
 from sojourn.agents.bellman.step import greedy
-from sojourn.agents.exact.policy_iteration import step_size
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.tables.rows import Rows
@@ -112,7 +111,7 @@ def grouped(model: Model, rows: Rows, values: Floats) -> Features:
     no coordinates to be smooth in.
     """
     for _ in range(_GROUPING_SWEEPS):
-        values = values + step_size(rows) / 0.9 * greedy(rows, values).delta
+        values = values + rows.times.min() * greedy(rows, values).delta
     order = np.argsort(values)
     gaps = np.diff(values[order])
     cuts = np.flatnonzero(gaps > 1e-10 * gaps.sum())

@@ -5,13 +5,11 @@ import numpy as np
 from sojourn.agents.bases.features import Features
 from sojourn.agents.online.greedy_policy import myopic_policy
 from sojourn.agents.online.rollouts import Rollouts
-from sojourn.agents.online.scoring import rough_score, work_per_decision
+from sojourn.agents.online.scoring import best_heuristic, rough_score, work_per_decision
 from sojourn.agents.planners.fitting import Fitting
 from sojourn.agents.planners.sampled import fit_sample
-from sojourn.agents.policies import as_policy
 from sojourn.agents.tuning.ground import Ground, Trial
 from sojourn.envs.engine.indexing import StateIndex
-from sojourn.envs.faces.codec import Codec
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
@@ -47,12 +45,11 @@ class SampleGround(Ground):
 
     def opening(self) -> Trial:
         """The best of the model's heuristics, if it has a stable one."""
-        rules = [as_policy(Codec(self.model), rule) for rule in self.model.heuristics().values()]
-        scores = [self._score(rule, self._steps // 4) for rule in rules]
-        if max(scores, default=-np.inf) == -np.inf:
+        rule = best_heuristic(self.model, self.discount, self._steps // 4, self._scoring_seed)
+        if rule is None:
             myopic = myopic_policy(self.model, self.discount)
             return Trial(myopic, -np.inf, self._near_start, self._near_start)
-        return self._trial(rules[int(np.argmax(scores))], -np.inf, is_sound=True)
+        return self._trial(rule, -np.inf, is_sound=True)
 
     def assess(self, policy: StatePolicy, best: Trial) -> Trial:
         # A short run exposes a bad policy, and then only the way by which it goes wrong matters.

@@ -2,8 +2,6 @@
 
 import warnings
 
-import numpy as np
-
 from sojourn.agents.bellman.bounds import accurate_value
 from sojourn.agents.bellman.step import greedy
 from sojourn.agents.exact.policy_iteration import policy_iteration, value_scale
@@ -28,7 +26,11 @@ def shortfall(model: Model, rows: Rows, fitted: FittedValue) -> float:
     optimum = policy_iteration(rows, _TOLERANCE, 30, (pairs, own)).value
     start, discounted = model.table.start_distribution, rows.discount is not None
     lower, upper = (start @ (each.a0 + discounted * each.relative) for each in (own, optimum))
-    return float((upper - lower) / np.max([abs(lower), abs(upper), value_scale(rows, optimum)]))
+    return relative_gap(lower, upper, value_scale(rows, optimum))
+
+
+def relative_gap(lower: float, upper: float, least_scale: float = 1e-300) -> float:
+    return float((upper - lower) / max(abs(lower), abs(upper), least_scale))
 
 
 def warn_if_poor(agent: object, gap: float) -> None:

@@ -2,6 +2,7 @@
 
 A pattern search compares settings on one simulated run each. All runs share one fixed stream of
 random numbers, so the result is always the same, and is never scored on the draws that chose it.
+Unlike `simulate`'s, these runs add up expected rewards on one clock, which ranks settings sooner.
 """
 
 import itertools

@@ -72,7 +72,7 @@ def solve(**options: Any) -> None:
 @click.argument("agent_file", type=_FILE)
 @click.option("--steps", type=count, default="1e6", metavar="N", help="Decisions. 1e6 by default.")
 @click.option("--seed", type=int, default=0, metavar="N", help="The simulation's seed.")
-@click.option("--control", is_flag=True, help="Narrow the interval with a planner's w.")
+@click.option("--control", is_flag=True, help="Narrow the interval with a control variate.")
 @click.option("--out", type=_FILE, help="Write a run: 100,000 steps at most as .csv, 200 as .gif.")
 @_json
 def rollout(**options: Any) -> None:

@@ -4,9 +4,7 @@ from pathlib import Path
 
 import click
 
-from sojourn.agents.online.rollouts import compiled_value_of
 from sojourn.agents.storage import load_agent
-from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.cli.terminal import say
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.records import json_text
@@ -22,11 +20,6 @@ def run(
     if out is not None:
         check_rollout_file(out)
     agent = load_agent(agent_file)
-    if control and compiled_value_of(agent) is None:
-        raise SojournError(
-            f"--control needs a planner with a basis of polynomials, splines or bends, and "
-            f"{agent_file} is not one. Leave it out."
-        )
     model, discount = agent.model, agent.discount
     found = simulate(model, agent, steps=steps, seed=seed, discount=discount, control=control)
     arguments = Problem(model, discount).arguments

@@ -1,4 +1,4 @@
-"""The basis of a search that starts from a given policy."""
+"""A basis for the value of a given policy, where no search for one can be afforded."""
 
 from itertools import combinations
 
