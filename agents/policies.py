@@ -59,7 +59,7 @@ class Transplanted(StatePolicy):
         self.policy = policy
 
     def _decide(self, states: Ints) -> Ints:
-        actions = self.policy._decide(self.policy.model.check_states(states))
+        actions = self.policy._decide(self.policy.model._check_states(states))
         return self.model._legal_actions(states, np.minimum(actions, self.model.n_actions - 1))
 
 

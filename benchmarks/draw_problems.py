@@ -30,7 +30,7 @@ def main() -> None:
     for name, module in PROBLEMS.items():
         arguments, state, heuristic = VIEWS[name]
         model = make_model(name, **arguments)
-        action = int(model.heuristics()[heuristic]._decide(model.check_states(state))[0])
+        action = int(model.heuristics()[heuristic]._decide(model._check_states(state))[0])
         path = FOLDER / f"{module.replace('_', '-')}.png"
         with replacing(path) as scratch:
             frame = render_state(model, state, "rgb_array", action=action)

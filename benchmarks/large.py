@@ -3,6 +3,7 @@
     python benchmarks/large.py networks --train 3e7     # simulated decisions per instance
     python benchmarks/large.py lost-sales --train 2e6
     python benchmarks/large.py networks                 # scores the agents kept in agents/
+    python benchmarks/large.py base-stock               # checks the model against the literature
 
 Every figure comes from a seed that no training run uses. Costs are per unit of time.
 """
@@ -36,6 +37,17 @@ PUBLISHED_DCL = {
     ("geometric", 9): (17.133, 17.478, 17.708),
     ("geometric", 19): (24.200, 25.074, 25.713),
     ("geometric", 39): (31.458, 33.049, 34.292),
+}
+# At lead times 1 to 4: Zipkin (2008).
+PUBLISHED_BASE_STOCK = {
+    ("poisson", 4): (4.16, 4.64, 4.98, 5.20),
+    ("poisson", 9): (5.55, 6.32, 6.86, 7.27),
+    ("poisson", 19): (6.73, 7.84, 8.60, 9.23),
+    ("poisson", 39): (7.86, 9.19, 10.22, 11.06),
+    ("geometric", 4): (10.04, 10.70, 11.13, 11.44),
+    ("geometric", 9): (14.73, 15.99, 16.87, 17.54),
+    ("geometric", 19): (19.40, 21.31, 22.73, 23.85),
+    ("geometric", 39): (24.00, 26.55, 28.51, 30.12),
 }
 
 
@@ -99,11 +111,25 @@ def lost_sales(budget, steps):
 
 
 def base_stock(_, steps):
-    """Exact costs, at lead times 1 to 4."""
+    """The tuned rule with no limit on an order, where the best level's cost is published."""
+    for (demand, penalty), costs in PUBLISHED_BASE_STOCK.items():
+        for lead_time, published in enumerate(costs, start=1):
+            instance = {"demand": demand, "penalty": penalty, "lead_time": lead_time}
+            model = make_model("LostSales", **instance, limit_orders=False)
+            run = score(model, model.heuristics()["base-stock"], steps)
+            print(
+                f"{demand:9} {penalty:2} {lead_time:2}: {cost(run)} | published {published:5.2f}, "
+                f"{-run.mean - published:+.3f}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
-    parts = {"networks": (networks, 40_000_000), "lost-sales": (lost_sales, 1_000_000)}
+    parts = {
+        "networks": (networks, 30_000_000),
+        "lost-sales": (lost_sales, 1_000_000),
+        "base-stock": (base_stock, 1_000_000),
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     parser.add_argument("--train", type=float, metavar="STEPS")

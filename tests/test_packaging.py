@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -16,6 +17,14 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = ["envs", "agents", "evaluation"]
 PUBLIC_PACKAGES = ["envs", "agents", "agents.baselines", "evaluation"]
+# Users read these, and never import or make them.
+RETURNED = [
+    "agents.bellman.bounds:Bounds",
+    "agents.result:Result",
+    "evaluation.comparison.rows:Row",
+    "evaluation.exact:Evaluation",
+    "evaluation.simulation:Simulation",
+]
 
 
 def imports_of(path):
@@ -44,24 +53,37 @@ def signature_of(function):
     return re.sub(r" at 0x\w+", "", text)
 
 
+def lines_of(kind, name):
+    yield name
+    ours = [each for each in kind.__mro__ if each.__module__.startswith("sojourn.")]
+    only_returned = name.startswith("returned.") or name.endswith(("Comparison", "StudyResult"))
+    for owner in [] if only_returned else ours:
+        if inspect.isfunction(vars(owner).get("__init__")):
+            yield f"{name}.__init__{signature_of(owner.__init__)}"
+            if "**" not in signature_of(owner.__init__):  # nothing is passed on to a base class
+                break
+    fields = getattr(kind, "__dataclass_fields__", ())
+    for member in {*fields, *(key for owner in ours for key in vars(owner))}:
+        found = getattr(kind, member, None)
+        tail = signature_of(found) if inspect.isroutine(found) and callable(found) else ""
+        if not member.startswith("_"):
+            yield f"{name}.{member}{tail}"
+
+
 def public_api():
     for package in PUBLIC_PACKAGES:
         module = importlib.import_module(f"sojourn.{package}")
         for name in module.__all__:
             value = getattr(module, name)
-            if not inspect.isclass(value):
+            if inspect.isclass(value):
+                yield from lines_of(value, f"{package}.{name}")
+            else:
                 function = getattr(value, "py_func", value)
                 yield f"{package}.{name}{signature_of(function) if callable(function) else ''}"
-                continue
-            yield f"{package}.{name}"
-            ours = [each for each in value.__mro__ if each.__module__.startswith("sojourn.")]
-            for owner in ours:
-                if inspect.isfunction(vars(owner).get("__init__")):
-                    yield f"{package}.{name}.__init__{signature_of(owner.__init__)}"
-            for member in sorted({key for owner in ours for key in vars(owner) if key[0] != "_"}):
-                found = getattr(value, member)
-                tail = signature_of(found) if inspect.isroutine(found) and callable(found) else ""
-                yield f"{package}.{name}.{member}{tail}"
+    for path in RETURNED:
+        yield from lines_of(
+            pkgutil.resolve_name(f"sojourn.{path}"), f"returned.{path.split(':')[1]}"
+        )
 
 
 def test_the_public_names_and_signatures_are_those_pinned():

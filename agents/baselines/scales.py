@@ -38,7 +38,7 @@ def measure_scales(
 ) -> Scales:
     """Take exactly `steps` steps. In the long run, look `horizon` mean stays ahead."""
     count = math.gcd(steps, _COPIES)
-    copies = Copies(model, model.draw_starts(generator, count), episode_steps, generator)
+    copies = Copies(model, model._draw_starts(generator, count), episode_steps, generator)
     states = np.empty((steps // count, count, len(model.high)), np.int64)
     lumps, rates, durations, going_on = np.empty((4, steps // count, count))
     for step in range(steps // count):

@@ -92,7 +92,7 @@ def walk_from_start(model: Model, steps: int) -> list[list[int]]:
 
 
 def _groups(entry: Record, model: Model) -> Columns:
-    states = model.check_states(entry["states"])
+    states = model._check_states(entry["states"])
     groups = numbers_in(entry, "groups", len(states))
     if not 0 <= groups.min() <= groups.max() < MAX_FUNCTIONS:
         raise SojournError("The groups of its basis are out of range.")
@@ -103,7 +103,7 @@ def _function(entry: Record, model: Model, basis: FunctionBasis | None) -> Colum
     if basis is None:
         raise BasisNeededError("it was fitted with your own basis function. Pass it as basis=.")
     columns = FunctionColumns(model, basis.function, basis.batched)
-    found, stored = columns.matrix(model.check_states(entry["states"])), np.array(entry["values"])
+    found, stored = columns.matrix(model._check_states(entry["states"])), np.array(entry["values"])
     if found.shape != stored.shape or not np.allclose(found, stored):
         raise BasisNeededError("basis= is not the function that it was fitted with.")
     return columns

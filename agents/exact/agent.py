@@ -132,7 +132,7 @@ class ExactAgent(Agent):
 
     def _restore(self, policy: Record, basis: Any) -> None:
         model = self.model
-        states = model.check_states(policy["states"])
+        states = model._check_states(policy["states"])
         self._index = StateIndex(model.low, model.high, states)
         self._state_values = numbers_in(policy, "values", len(self._index))
         self._actions = numbers_in(policy, "actions", len(states)).astype(np.int64)

@@ -56,7 +56,7 @@ class Rollouts:
         self._controlled = control is not None
         clocks = len(self._dynamics[0].moves)
         self._runs = Replications(
-            states=model.draw_starts(generator, count),
+            states=model._draw_starts(generator, count),
             streams=new_streams(generator, (count, FIRST_CLOCK_STREAM + clocks)),
             clocks=generator.exponential(size=(count, clocks)),
             weights=np.full(count, float(discount is None)),

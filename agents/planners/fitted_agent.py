@@ -88,7 +88,7 @@ class FittedAgent(Agent):
         if self.discount is None:
             self._gain = float(gain)
             reference = (
-                self.model.check_states(self.model.start) if reference is None else reference
+                self.model._check_states(self.model.start) if reference is None else reference
             )
             fitted.coefficients[0] -= fitted.at(reference)[0]
         self._fitted = fitted

@@ -95,7 +95,7 @@ class Planner(FittedAgent):
         elif self._is_tuned:
             raise SojournError("With an array of states, pass weights too, such as 'uniform'.")
         else:
-            self.states = self.model.check_states(states)
+            self.states = self.model._check_states(states)
         self.anchor = check_choice("anchor", anchor, ["shift", "multiplier"])
         self.gain_from = check_choice("gain_from", gain_from, ["a0", "midpoint"])
         is_default = anchor == "shift" and reference is None and gain_from == "a0"
@@ -104,7 +104,7 @@ class Planner(FittedAgent):
                 "anchor, reference and gain_from belong to the long-run criterion. Leave them out, "
                 "or pass discount=None."
             )
-        self.reference = self.model.check_states(
+        self.reference = self.model._check_states(
             self.model.start if reference is None else reference
         )[:1]
         self.tolerance = check_number("tolerance", tolerance)

@@ -42,7 +42,7 @@ class Walkers:
         self.model, self._layout, self._generator = features.model, features.layout, generator
         self.terms = short_terms(self._layout)
         self._decay = decay_of(discount)
-        self.states = self.model.draw_starts(generator, WALKERS)
+        self.states = self.model._draw_starts(generator, WALKERS)
         self._streams = new_streams(generator, (WALKERS, 1))
         self._threads = min(thread_count(), WALKERS)
         self._dynamics = [self.model._dynamics(for_planning=True) for _ in range(self._threads)]

@@ -33,39 +33,39 @@ class Codec:
     def observation_space(self) -> spaces.Space[Any]:
         model = self.model
         if self.indexed:
-            return spaces.Discrete(self._count(), start=model.state_offset)
+            return spaces.Discrete(self._count(), start=model._state_offset)
         high = np.maximum(model.high, model.low + 1)  # Gymnasium warns of a Box with no width
         return spaces.Box(model.low.astype(self.dtype), high.astype(self.dtype), dtype=self.dtype)
 
     def action_space(self) -> spaces.Space[Any]:
         if len(self.model.choices) == 1:
-            return spaces.Discrete(self.model.n_actions, start=self.model.action_offset)
+            return spaces.Discrete(self.model.n_actions, start=self.model._action_offset)
         return spaces.MultiDiscrete(list(self.model.choices))
 
     def to_observations(self, states: Ints) -> Array:
         if not self.indexed:
             return states.astype(self.dtype)
         numbers = self.model.table.index_of(states) if self.model.has_vectors else states[:, 0]
-        return numbers + self.model.state_offset
+        return numbers + self.model._state_offset
 
     def to_states(self, observations: ArrayLike) -> tuple[Ints, bool]:
         """(n, R) states, and whether a single observation was given rather than a batch."""
         given = np.asarray(observations)
         if not self.indexed:
-            return self.model.check_states(given), given.ndim <= 1
+            return self.model._check_states(given), given.ndim <= 1
         if given.ndim > 1 and given.shape[1:] != (1,):
             raise SojournError(
                 f"Observations here are indices of states, but an array of shape {given.shape} "
                 "was given."
             )
-        numbers = _within("observation", given.reshape(-1), self.model.state_offset, self._count())
+        numbers = _within("observation", given.reshape(-1), self.model._state_offset, self._count())
         if self.model.has_vectors:
             return self.model.table.state_vectors[numbers], given.ndim == 0
         return numbers[:, None], given.ndim == 0
 
     def to_actions(self, indices: Ints) -> Ints:
         if len(self.model.choices) == 1:
-            return indices + self.model.action_offset
+            return indices + self.model._action_offset
         return np.column_stack(np.unravel_index(indices, self.model.choices))
 
     def to_indices(self, actions: ArrayLike, count: int) -> Ints:
@@ -77,7 +77,7 @@ class Codec:
                 f"{given.shape} was given."
             )
         given = given.reshape(count, len(choices))
-        picked = _within("action", given, self.model.action_offset, np.array(choices))
+        picked = _within("action", given, self.model._action_offset, np.array(choices))
         if len(choices) == 1:
             return picked[:, 0]
         return np.asarray(np.ravel_multi_index(tuple(picked.T), choices), np.int64)

@@ -54,7 +54,7 @@ class Copies:
 
     def restart_from_start(self, which: Flags, generator: np.random.Generator) -> None:
         if count := int(np.count_nonzero(which)):
-            self.restart(which, self.model.draw_starts(generator, count))
+            self.restart(which, self.model._draw_starts(generator, count))
 
     def _attach(self) -> None:
         dynamics = self.model._dynamics()

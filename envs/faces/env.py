@@ -142,7 +142,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
     def _index_of(self, action: Any) -> int:
         """The usual forms of action skip the codec, whose checks cost several steps."""
         if isinstance(action, _WHOLE):
-            index = int(action) - self.model.action_offset
+            index = int(action) - self.model._action_offset
             if index in self._plain_actions:
                 return index
         elif isinstance(action, np.ndarray) and action.dtype.kind == "i":
@@ -152,7 +152,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
             if action.shape == (len(sizes),):
                 index = 0
                 for given, size in zip(action.tolist(), sizes, strict=True):
-                    choice = given - self.model.action_offset
+                    choice = given - self.model._action_offset
                     if not 0 <= choice < size:
                         break
                     index = index * size + choice
@@ -200,9 +200,9 @@ def starting_states(
     """(count, R) states in which to start, given the options of `reset`."""
     state = (options or {}).get("state")
     if state is None:
-        return codec.model.draw_starts(generator, count)
+        return codec.model._draw_starts(generator, count)
     is_index = codec.indexed and np.ndim(state) == 0
-    states = codec.to_states(state)[0] if is_index else codec.model.check_states(state)
+    states = codec.to_states(state)[0] if is_index else codec.model._check_states(state)
     if len(states) not in (1, count):
         raise SojournError(f"options['state'] must be one state or {count}, not {len(states)}.")
     return np.array(np.broadcast_to(states, (count, states.shape[1])), order="C")

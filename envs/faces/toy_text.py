@@ -17,7 +17,7 @@ class ToyTextTable(Mapping[int, dict[int, Transitions]]):
     def __init__(self, model: Model) -> None:
         self._table = model.table
         self._made: dict[int, dict[int, Transitions]] = {}
-        self._keys = range(model.state_offset, model.state_offset + self._table.n_states)
+        self._keys = range(model._state_offset, model._state_offset + self._table.n_states)
         warn_if_times_differ(self._table, "P")
 
     def __len__(self) -> int:
@@ -38,7 +38,7 @@ class ToyTextTable(Mapping[int, dict[int, Transitions]]):
         state, actions = table.state_vectors[number], np.arange(table.n_actions)
         taken = table._legal_actions(np.tile(state, (len(actions), 1)), actions).tolist()
         listed = {action: self._list(tuple(state.tolist()), action) for action in set(taken)}
-        return {table.action_offset + action: listed[each] for action, each in enumerate(taken)}
+        return {table._action_offset + action: listed[each] for action, each in enumerate(taken)}
 
     def _list(self, state: tuple[int, ...], action: int) -> Transitions:
         table = self._table
@@ -47,7 +47,7 @@ class ToyTextTable(Mapping[int, dict[int, Transitions]]):
         return [
             (
                 float(each.probability),
-                target + table.state_offset,
+                target + table._state_offset,
                 float(each.reward + each.reward_rate * each.time),
                 tuple(each.next_state) == table.terminal_state,
             )

@@ -148,7 +148,7 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
         model = self.model
         plain = len(model.choices) == 1 and actions.shape == (self.num_envs,)
         if plain and actions.dtype == np.int64:
-            indices = actions - model.action_offset
+            indices = actions - model._action_offset
             if indices.view(np.uint64).max() < model.n_actions:  # a negative one looks huge
                 return indices
         return self._codec.to_indices(actions, self.num_envs)

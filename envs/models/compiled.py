@@ -23,7 +23,7 @@ class EngineModel(Model):
         return [int(np.ravel_multi_index(choices, self.choices)) for choices in legal]
 
     def outcomes(self, state: State, action: int) -> list[Outcome]:
-        vector = self.check_states(state)
+        vector = self._check_states(state)
         if (
             not 0 <= action < self.n_actions
             or self._legal_actions(vector, np.array([action])) != action

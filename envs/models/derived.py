@@ -28,7 +28,7 @@ from sojourn.envs.support.errors import SojournError
 
 _DESCRIPTION = (
     "low high choices start_states start_probabilities costs coordinate_names action_names "
-    "max_outcomes has_vectors unlimited terminal_state state_offset action_offset"
+    "max_outcomes has_vectors unlimited terminal_state _state_offset _action_offset"
 )
 # The header of the parameters. The source's first slots follow it, then two more sections.
 _ACTIONS_AT, _OUTCOMES_AT, _EVENTS_AT, _EVENT_ROWS, _SETTINGS, _SOURCE, _HEADER = range(7)

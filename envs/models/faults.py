@@ -27,7 +27,7 @@ def check_terminal_state(model: Model) -> None:
     """Planners go on from the terminal state, so it must add nothing to any value."""
     if model.terminal_state is None:
         return
-    state = tuple(model.check_states(model.terminal_state)[0].tolist())
+    state = tuple(model._check_states(model.terminal_state)[0].tolist())
     if model.terminal_state != state:
         raise SojournError(f"{model.name}: write terminal_state as a tuple, {state}.")
     for action in checked_actions(model, state):

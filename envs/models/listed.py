@@ -78,7 +78,7 @@ class ListedModel(CompiledModel):
         starts = np.flatnonzero(listing.start_probabilities)
         self.start_states = self._vectors[starts]
         self.start_probabilities = listing.start_probabilities[starts]
-        self.state_offset, self.action_offset = listing.state_offset, listing.action_offset
+        self._state_offset, self._action_offset = listing.state_offset, listing.action_offset
         if listing.terminal is not None:
             self.terminal_state = tuple(self._vectors[listing.terminal].tolist())
 
@@ -101,7 +101,7 @@ class ListedModel(CompiledModel):
             return END_LABEL
         if self.has_vectors:
             return super().state_label(state)
-        return str(state[0] + self.state_offset)
+        return str(state[0] + self._state_offset)
 
     @staticmethod
     def write_actions(parameters: Floats, state: Ints, mask: Mask) -> None:

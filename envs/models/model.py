@@ -63,8 +63,8 @@ class Model:
     unlimited = False
     #: The absorbing state in which an episode ends, if the problem has episodes.
     terminal_state: State | None = None
-    #: What is added to the index of a state and of an action, as in `Discrete(n, start=1)`.
-    state_offset = action_offset = 0
+    # What is added to the index of a state and of an action, as in `Discrete(n, start=1)`.
+    _state_offset = _action_offset = 0
 
     def __init__(
         self,
@@ -87,7 +87,7 @@ class Model:
             )
         #: The number of choices at each station. An ordinary model has one station.
         self.choices: tuple[int, ...] = (check_integer("n_actions", n_actions, 1, MAX_ACTIONS),)
-        self.start_states = self.check_states(
+        self.start_states = self._check_states(
             self.low if start is None else _vector("start", start)
         )
         self.start_probabilities: Floats = np.ones(1)
@@ -126,7 +126,7 @@ class Model:
     def action_label(self, action: int) -> str:
         if self.action_names:
             return self.action_names[action]
-        return str(action + self.action_offset)
+        return str(action + self._action_offset)
 
     # What follows from it.
 
@@ -152,7 +152,16 @@ class Model:
             self._table = TransitionTable(self)
         return self._table
 
-    def check_states(self, states: ArrayLike) -> Ints:
+    def action_masks(self, states: ArrayLike) -> Mask:
+        """For each state, a 1 for each legal choice, station after station."""
+        states = self._check_states(states)
+        masks = np.empty((len(states), sum(self.choices)), np.int8)
+        fill_masks(self._dynamics(), states, masks)
+        return masks
+
+    # What the rest of the library calls.
+
+    def _check_states(self, states: ArrayLike) -> Ints:
         """One state or several as a fresh (n, R) array, if they lie between `low` and `high`."""
         given = np.atleast_2d(np.asarray(states))
         if given.dtype.kind not in "biuf" or given.ndim != 2 or given.shape[1] != len(self.high):
@@ -170,18 +179,9 @@ class Model:
             )
         return np.array(given, np.int64, order="C")
 
-    def draw_starts(self, generator: np.random.Generator, count: int) -> Ints:
+    def _draw_starts(self, generator: np.random.Generator, count: int) -> Ints:
         drawn = generator.choice(len(self.start_states), count, p=self.start_probabilities)
         return self.start_states[drawn]
-
-    def action_masks(self, states: ArrayLike) -> Mask:
-        """For each state, a 1 for each legal choice, station after station."""
-        states = self.check_states(states)
-        masks = np.empty((len(states), sum(self.choices)), np.int8)
-        fill_masks(self._dynamics(), states, masks)
-        return masks
-
-    # What the rest of the library calls.
 
     def _has_table(self) -> bool:
         """Whether the table is built already."""

@@ -62,8 +62,8 @@ def _rows(table: TransitionTable, suffix: str) -> Iterator[list[Any]]:
     starts, sign = table.start_distribution.tolist(), -1 if table.costs else 1
     amount, episodic = "cost" if table.costs else "reward", table.terminal_state is not None
     constants: dict[str, int] = {}
-    if table.action_offset or used[-1] + 1 < table.n_actions:
-        constants = {"first_action": table.action_offset, "action_count": table.n_actions}
+    if table._action_offset or used[-1] + 1 < table.n_actions:
+        constants = {"first_action": table._action_offset, "action_count": table.n_actions}
     constants[columns.FORMAT] = columns.FORMAT_VERSION
     yield [
         *(*columns.REQUIRED, amount, f"{amount}_rate", "time", "time_cv"),
@@ -78,7 +78,7 @@ def _rows(table: TransitionTable, suffix: str) -> Iterator[list[Any]]:
             table.pair_states.tolist(), table.pair_actions.tolist(), strict=True
         ):
             count = outcomes_of(dynamics, table.state_vectors[state], action)
-            tail = [starts[state], state + table.state_offset, action + table.action_offset]
+            tail = [starts[state], state + table._state_offset, action + table._action_offset]
             tail += [labels.vector_label(vectors[state])] * table.has_vectors
             targets = map(tuple, dynamics.next_states[:count].tolist())
             for target, fields in zip(targets, dynamics.numbers[:count].tolist(), strict=True):

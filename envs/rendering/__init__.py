@@ -35,7 +35,7 @@ def render_state(
     from sojourn.envs.rendering.text import write_scene
 
     check_choice("render mode", mode, MODES)
-    states = model.check_states(state)
+    states = model._check_states(state)
     if len(states) != 1:
         raise SojournError(f"One state can be drawn at a time, not {len(states)}.")
     notes = [] if time is None else [f"time {time:,.2f}"]

@@ -76,7 +76,7 @@ class _Checker:
         queue = StateIndex(model.low, model.high, model.start_states)
         all_listed = not model._lists_states() or model.count_states() <= 100 * max_states
         if all_listed and (listed := model.list_states()) is not None:
-            queue.add(generator.permutation(model.check_states(listed)))
+            queue.add(generator.permutation(model._check_states(listed)))
         done, block = 0, 1
         while done < min(len(queue), max_states):
             states = queue.states[done : min(done + block, max_states)]

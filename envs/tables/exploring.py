@@ -28,7 +28,7 @@ def explore(
     Walkers ignore probabilities and keep a heading, so they reach the edges that a policy seldom
     would. With many actions, each state gets a row for one at random, which is yielded too.
     """
-    states = model.draw_starts(generator, _WALKERS)
+    states = model._draw_starts(generator, _WALKERS)
     headings = generator.normal(size=states.shape)
     headings[0] = 1.0
     while True:
@@ -46,7 +46,7 @@ def explore(
             pull = (options - states[walker]) @ headings[walker]
             states[walker] = options[(pull + generator.gumbel(size=len(pull)) / 2).argmax()]
             if tuple(states[walker]) == model.terminal_state:
-                states[walker] = model.draw_starts(generator, 1)[0]
+                states[walker] = model._draw_starts(generator, 1)[0]
         turning = generator.random(_WALKERS) * _MEAN_STRETCH < 1
         turning[0] = False  # one walker only ever climbs
         headings[turning] = generator.normal(size=(turning.sum(), states.shape[1]))

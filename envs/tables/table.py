@@ -161,7 +161,7 @@ class TransitionTable(ModelView):
 
     def index_of(self, states: ArrayLike) -> Ints:
         """The number of each of these state vectors."""
-        vectors = self.check_states(states)
+        vectors = self._check_states(states)
         numbers = self._index.find(vectors)
         if (numbers == ABSENT).any():
             raise SojournError(
@@ -217,7 +217,7 @@ def _tabulate(model: Model) -> tuple[StateIndex, Rows]:
     size = estimate_size(model)
     size.require_fit(model)
     listed = model.list_states()
-    first = model.start_states if listed is None else model.check_states(listed)
+    first = model.start_states if listed is None else model._check_states(listed)
     index = StateIndex(model.low, model.high, first)
     index.add(model.start_states[index.find(model.start_states) == ABSENT])
     with track(f"Tabulating {model.name}", size.states) as advance:

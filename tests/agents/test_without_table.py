@@ -14,6 +14,7 @@ from sojourn.agents import (
     load_agent,
     network_bound,
 )
+from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.search.ascent import Ascent
 from sojourn.agents.search.walkers import Walkers
 from sojourn.envs import SojournError, SojournWarning, TooLargeError, make_model
@@ -112,6 +113,22 @@ def test_simulated_gradient_points_along_finite_differences(name, arguments, dis
     options = {"temperature": temperature, "horizon": 60, "a0": a0, "kept": 10}
     found = walkers.run(actor, 0 * actor, steps=1_500_000, **options).gradient
     assert found @ expected / np.linalg.norm(found) / np.linalg.norm(expected) > 0.9
+
+
+@pytest.mark.parametrize("discount", [None, 0.8])
+def test_the_slopes_of_the_scores_are_those_of_the_tables_rows(discount):
+    model = make_model("LostSales", lead_time=3)
+    table, rows = model.table, model.table.rows(discount)
+    features = quadratic_form(model, table.state_vectors)
+    walkers = Walkers(features, discount, np.random.default_rng(0), work=10)
+    weights = np.zeros((table.n_states, model.n_actions))
+    own = np.random.default_rng(1).normal(size=len(rows.times))
+    weights[table.pair_states, table.pair_actions] = own
+    f = features.matrix(table.state_vectors)[:, walkers.terms]
+    kept = rows.transitions.sum(axis=1)
+    changes = (rows.transitions @ f - kept[:, None] * f[table.pair_states]) / rows.times[:, None]
+    expected = np.add.reduceat(own[:, None] * changes, rows.pair_starts[:-1])
+    assert walkers.slope_rows(table.state_vectors, weights) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("discount", [None, 0.95])

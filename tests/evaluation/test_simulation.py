@@ -76,6 +76,20 @@ def test_pairing_and_the_control_variate_narrow_the_interval(planner):
         ours.minus(simulate(env, rule, steps=400_000, seed=1))
 
 
+@pytest.mark.parametrize("discount", [None, 0.9])
+@pytest.mark.parametrize("name", ["CrissCross", "LostSales", "Taxicab"])
+def test_a_policy_with_no_w_gets_a_control_variate_from_a_pilot_run(name, discount):
+    model = make_model(name)
+    rule = next(iter(model.heuristics().values()))
+    exact = evaluate(model, rule, discount=discount).value
+    plain, narrow = (
+        simulate(model, rule, steps=200_000, discount=discount, control=each)
+        for each in (None, True)
+    )
+    assert abs(narrow.mean - exact) < 2 * narrow.half_width + 1e-9
+    assert narrow.half_width < 0.5 * plain.half_width
+
+
 def test_last_buffer_first_costs_what_independent_simulations_found():
     line = make_model("ReentrantLine")
     run = simulate(line, line.heuristics()["last-buffer-first"], steps=10**7)

@@ -64,7 +64,7 @@ class Feed(OneObjectVecEnv):
 
     def reset(self) -> Array:
         limit, generator = self._scales.episode_steps, self._generator
-        starts = self.model.draw_starts(generator, self.num_envs)
+        starts = self.model._draw_starts(generator, self.num_envs)
         self._copies = Copies(self.model, starts, limit, generator)
         # Copies that all restarted together would fill whole batches with the start state.
         self._copies.ages[:] = generator.integers(limit, size=self.num_envs)

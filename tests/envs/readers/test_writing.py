@@ -52,7 +52,7 @@ def test_a_written_table_reads_back_whole(tmp_path, kind, suffix):
     loaded = TransitionTable.from_file(path)
     assert_same_table(loaded, table)
     assert labels_of(loaded) == labels_of(table)
-    for fact in ("costs", "terminal_state", "has_vectors", "n_actions", "action_offset"):
+    for fact in ("costs", "terminal_state", "has_vectors", "n_actions", "_action_offset"):
         assert getattr(loaded, fact) == getattr(table, fact)
     assert SemiMarkovEnv(loaded).observation_space == SemiMarkovEnv(table).observation_space
 
