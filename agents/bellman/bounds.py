@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.agents.bellman.step import greedy, reward_scale, rounding_error
+from sojourn.agents.bellman.step import greedy, rounding_error
 from sojourn.agents.chains.chain import Chain, PolicyValue
 from sojourn.agents.exact.policy_iteration import policy_iteration, value_scale
 from sojourn.envs.support.arrays import Floats, Ints
@@ -74,7 +74,7 @@ def proved_lower(rows: Rows, pairs: Ints, tolerance: float) -> Any:
 
 def accurate_value(own: Rows, tolerance: float, guess: PolicyValue | None = None) -> PolicyValue:
     """The value of the rows of one policy, to a relative tolerance."""
-    chain, accuracy = Chain(own), tolerance * reward_scale(own) / 100
+    chain, accuracy = Chain(own), tolerance * own.reward_scale / 100
     while True:
         guess = chain.value(accuracy, guess)
         needed = tolerance * value_scale(own, guess) / 2

@@ -61,13 +61,8 @@ def greedy(
 
 def rounding_error(rows: Rows, values: Floats) -> float:
     """How far floating-point arithmetic alone may move Delta."""
-    largest = np.abs(values).max() / rows.times.min() + reward_scale(rows)
+    largest = np.abs(values).max() / rows.least_time + rows.reward_scale
     return float(8 * np.finfo(float).eps * largest)
-
-
-def reward_scale(rows: Rows) -> float:
-    """The largest |q / t|, or 1 if all rewards are 0."""
-    return float(np.abs(rows.rewards / rows.times).max()) or 1.0
 
 
 @inline

@@ -103,23 +103,12 @@ def solve_lower(lower: Triangle, inverse_pivots: Floats, x: Floats) -> None:
 
 @kernel
 def solve_upper(upper: Triangle, inverse_pivots: Floats, x: Floats, out: Floats) -> None:
-    for row in range(len(x) - 1, -1, -1):
-        out[row] = x[row] + _row_times(upper, row, out) * inverse_pivots[row]
-
-
-@kernel
-def finish_product(
-    lower: Triangle,
-    inverse_pivots: Floats,
-    diagonal: Floats,
-    x: Floats,
-    solved: Floats,
-    out: Floats,
-) -> None:
-    """Given `solved` from `solve_upper(x)`, the preconditioned matrix times x (Eisenstat 1981)."""
-    for row in range(len(x)):
-        scale = inverse_pivots[row]
-        start = x[row] + (diagonal[row] * scale - 2.0) * solved[row]
-        out[row] = start + _row_times(lower, row, out) * scale
-    for row in range(len(x)):
-        out[row] += solved[row]
+    # Each row waits for the one just solved, so that one's entry is added last.
+    for back in range(len(x)):
+        row = np.uint64(len(x) - 1 - back)
+        entry, scale = x[row], inverse_pivots[row]
+        first, place = np.uint64(upper.starts[row]), np.uint64(upper.starts[len(x) - back])
+        while place > first:
+            place -= np.uint64(1)
+            entry += upper.entries[place] * scale * out[upper.columns[place]]
+        out[row] = entry

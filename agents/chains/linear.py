@@ -10,13 +10,13 @@ is then the relative value, and s x(r) is a0: the gain, or the constant left out
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import linalg as sparse_linalg
 
-from sojourn.agents.chains import kernels
+from sojourn.agents.chains import kernels, krylov
 from sojourn.agents.chains.kernels import Triangle
 from sojourn.envs.support.arrays import Floats, Ints, Sparse
 
@@ -25,6 +25,9 @@ _LARGEST_DIRECT = 60_000  # states up to which a sparse LU is a bearable last re
 _ITERATIONS = 1500
 _MOST_ROUNDING = 1e-6
 _PIVOT_SHIFT = 1e-5  # keeps the pivots of a singular matrix away from 0
+
+#: From a residual, and the factor by which to shrink it, to a change in x.
+Correction: TypeAlias = Callable[[Floats, float], Floats]
 
 
 class LinearSystem:
@@ -47,8 +50,9 @@ class LinearSystem:
         parts = (transitions.indptr, transitions.indices, transitions.data)
         kernels.split(*parts, self._lower, self._upper, 1 / times, self._diagonal)
         self._diagonal += leak
-        self._references = np.zeros(size, np.int64) if references is None else references
-        self._one_class = not np.ptp(self._references)
+        references_or_any = np.zeros(1, np.int64) if references is None else references
+        # A single reference stands for all, which spares a lookup per state.
+        self._references = references_or_any[: None if np.ptp(references_or_any) else 1]
         typical_rate = self._diagonal.mean() or 1 / times.mean()
         self.border = 0.0 if references is None else 0.1 * typical_rate
         pivots = self._diagonal * (1 + _PIVOT_SHIFT)
@@ -66,6 +70,7 @@ class LinearSystem:
         lower, upper = self._triangles(transposed)
         norm = np.sum if transposed else np.max
         x = np.zeros(len(rhs)) if guess is None else guess.copy()
+        fastest, rhs_size = self._diagonal.max(), norm(np.abs(rhs))
 
         def residual_of(x: Floats) -> tuple[Floats, float]:
             product = np.empty_like(x)
@@ -74,10 +79,10 @@ class LinearSystem:
             return residual, float(norm(np.abs(residual)))
 
         def rounding() -> float:
-            return float(4e-15 * (2 * self._diagonal.max() * norm(np.abs(x)) + norm(np.abs(rhs))))
+            return float(4e-15 * (2 * fastest * norm(np.abs(x)) + rhs_size))
 
         def is_met() -> bool:
-            return error <= max(accuracy, rounding())
+            return error <= accuracy or error <= rounding()
 
         residual, error = residual_of(x)
         for make_method in self._methods(len(rhs)):
@@ -95,12 +100,12 @@ class LinearSystem:
                 if not progress < 0.7:
                     break
         # Where parts of a chain almost never meet, x is so vast that its residual says nothing.
-        return x, is_met() and rounding() <= max(accuracy, _MOST_ROUNDING * norm(np.abs(rhs)))
+        return x, is_met() and rounding() <= max(accuracy, _MOST_ROUNDING * rhs_size)
 
-    def _methods(self, size: int) -> list[Callable[..., Callable[[Floats, float], Floats]]]:
+    def _methods(self, size: int) -> list[Callable[[Triangle, Triangle, bool], Correction]]:
         if size <= _LARGEST_DENSE:
             return [self._dense]
-        return [self._bicgstab, self._gmres, *([self._direct] if size <= _LARGEST_DIRECT else [])]
+        return [self._bicgstab, self._gcrot, *([self._direct] if size <= _LARGEST_DIRECT else [])]
 
     def _triangles(self, transposed: bool) -> tuple[Triangle, Triangle]:
         if not transposed:
@@ -113,44 +118,39 @@ class LinearSystem:
         kernels.transpose(self._lower, upper)
         return lower, upper
 
-    def _gathered(self, x: Floats, transposed: bool) -> Any:
-        """The border is, within each class, a column times this number."""
-        if self._one_class:
-            return x.sum() if transposed else x[self._references[0]]
-        return (np.bincount(self._references, x, len(x)) if transposed else x)[self._references]
-
     def _border_column(self, transposed: bool) -> Floats:
-        is_reference = self._references == np.arange(len(self._references))
-        return np.where(is_reference | (not transposed), self.border, 0.0)
+        if not transposed:
+            return np.full(len(self._diagonal), self.border)
+        column = np.zeros(len(self._diagonal))
+        column[self._references] = self.border
+        return column
 
-    def _border_times(self, x: Floats, transposed: bool) -> Any:
-        return self._border_column(transposed) * self._gathered(x, transposed)
+    def _border_times(self, x: Floats, transposed: bool) -> Floats:
+        if not transposed:
+            return self.border * x[self._references]
+        sums = x.sum() if len(self._references) == 1 else np.bincount(self._references, x, len(x))
+        return np.asarray(self._border_column(transposed) * sums)
 
-    def _bicgstab(self, *system: Any) -> Callable[[Floats, float], Floats]:
-        return self._krylov(system, sparse_linalg.bicgstab, {"maxiter": _ITERATIONS})
+    def _bicgstab(self, lower: Triangle, upper: Triangle, transposed: bool) -> Correction:
+        return self._krylov(lower, upper, transposed, krylov.bicgstab)
 
-    def _gmres(self, *system: Any) -> Callable[[Floats, float], Floats]:
-        options = {"maxiter": _ITERATIONS // 30, "m": 30, "k": 10}
-        return self._krylov(system, sparse_linalg.gcrotmk, options)
+    def _gcrot(self, lower: Triangle, upper: Triangle, transposed: bool) -> Correction:
+        return self._krylov(lower, upper, transposed, krylov.gcrot)
 
-    def _krylov(self, system: Any, method: Any, options: Any) -> Callable[[Floats, float], Floats]:
-        lower, upper, transposed = system
-        size, scales = len(self._diagonal), self._inverse_pivots
-        column, solved = self._border_column(transposed), np.empty(size)
+    def _krylov(
+        self, lower: Triangle, upper: Triangle, transposed: bool, method: Callable[..., Floats]
+    ) -> Correction:
+        scales, column = self._inverse_pivots, self._border_column(transposed)
         kernels.solve_lower(lower, scales, column)
-
-        def product(x: Floats) -> Floats:
-            out = np.empty(size)
-            kernels.solve_upper(upper, scales, x, solved)
-            kernels.finish_product(lower, scales, self._diagonal, x, solved, out)
-            out += column * self._gathered(solved, transposed)
-            return out
+        solved, sums = np.empty_like(column), np.empty(len(self._references))
+        system = krylov.Preconditioned(
+            lower, upper, self._diagonal, scales, column, self._references, transposed, solved, sums
+        )
 
         def correct(residual: Floats, reduction: float) -> Floats:
             kernels.solve_lower(lower, scales, residual)
-            length = float(np.linalg.norm(residual))
-            operator = sparse_linalg.LinearOperator((size, size), product, dtype=np.float64)
-            found, _ = method(operator, residual / length, rtol=reduction, **options)
+            length = float(np.sqrt(np.square(residual).sum()))
+            found = method(system, residual / length, reduction, _ITERATIONS)
             kernels.solve_upper(upper, scales, found, solved)
             return length * solved
 
@@ -158,20 +158,24 @@ class LinearSystem:
 
     def _matrix(self, transposed: bool) -> Sparse:
         size = len(self._diagonal)
-        border = (np.full(size, self.border), self._references, np.arange(size + 1))
+        border = (
+            np.full(size, self.border),
+            np.resize(self._references, size),
+            np.arange(size + 1),
+        )
         matrix = sparse.diags_array(self._diagonal) + sparse.csr_array(border, shape=(size, size))
         for starts, columns, entries in (self._lower, self._upper):
             parts = (entries[: starts[-1]], columns[: starts[-1]].astype(int), starts.astype(int))
             matrix -= sparse.csr_array(parts, shape=(size, size))
         return matrix.T if transposed else matrix
 
-    def _dense(self, *system: Any) -> Callable[[Floats, float], Floats]:
-        factors, order, _ = linalg.lapack.dgetrf(self._matrix(system[-1]).toarray())
+    def _dense(self, lower: Triangle, upper: Triangle, transposed: bool) -> Correction:
+        factors, order, _ = linalg.lapack.dgetrf(self._matrix(transposed).toarray())
         return lambda residual, _: linalg.lu_solve((factors, order), residual, check_finite=False)
 
-    def _direct(self, *system: Any) -> Callable[[Floats, float], Floats]:
+    def _direct(self, lower: Triangle, upper: Triangle, transposed: bool) -> Correction:
         try:
             factors = sparse_linalg.splu(self._matrix(False).tocsc())
         except RuntimeError:  # singular to working precision
             return lambda residual, _: 0 * residual
-        return lambda residual, _: factors.solve(residual, "T" if system[-1] else "N")
+        return lambda residual, _: factors.solve(residual, "T" if transposed else "N")

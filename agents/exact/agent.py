@@ -5,7 +5,6 @@ from typing import Any, Self
 import numpy as np
 
 from sojourn.agents.agent import Agent
-from sojourn.agents.bellman.step import reward_scale
 from sojourn.agents.chains.chain import Chain
 from sojourn.agents.exact.linear_program import NotUnichainError, linear_program
 from sojourn.agents.exact.policy_iteration import Solution, policy_iteration
@@ -95,7 +94,7 @@ class ExactAgent(Agent):
         chain = Chain(rows.take_pairs(pairs))
         if len(chain.closed_classes) > 1:
             gains = chain.value(0.0).a0[chain.closed_classes]
-            if np.ptp(gains) > self.tolerance * reward_scale(rows):
+            if np.ptp(gains) > self.tolerance * rows.reward_scale:
                 ends = chain.closed_classes[[gains.argmin(), gains.argmax()]]
                 raise self._not_unichain(rows, ends)
 

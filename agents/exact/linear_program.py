@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from sojourn.agents.bellman.step import greedy, reward_scale
+from sojourn.agents.bellman.step import greedy
 from sojourn.agents.chains.chain import PolicyValue
 from sojourn.agents.exact.policy_iteration import Solution
 from sojourn.agents.result import Result, StopReason
@@ -25,7 +25,7 @@ def linear_program(rows: Rows) -> Solution:
             f"{len(rows.actions):,}. Use method='policy_iteration'."
         )
     # HiGHS has absolute tolerances, so it gets rewards and times of about 1.
-    reward_unit, time_unit = reward_scale(rows), float(np.median(rows.times))
+    reward_unit, time_unit = rows.reward_scale, float(np.median(rows.times))
     own = sparse.eye_array(rows.count, format="csr")[rows.pair_states]
     matrix = sparse.diags_array(time_unit / rows.times) @ (own - rows.transitions)
     floor = rows.rewards / rows.times / reward_unit

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.agents.bellman.step import greedy, reward_scale, rounding_error
+from sojourn.agents.bellman.step import greedy, rounding_error
 from sojourn.agents.chains.chain import Chain, PolicyValue
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.envs.support.arrays import Floats, Ints
@@ -13,6 +13,9 @@ from sojourn.envs.support.progress import track
 from sojourn.envs.tables.rows import Rows
 
 _OPENING_SWEEPS = 10  # they cost less than one evaluation of the myopic policy, and spare several
+# An evaluation's error may be this share of the bounds' width. The share shrinks with each
+# iteration, so that rough evaluations cannot go round in a circle for ever.
+_FORCING, _TIGHTENING = 0.2, 0.9
 
 
 class Solution(NamedTuple):
@@ -24,13 +27,13 @@ class Solution(NamedTuple):
 
 def step_size(rows: Rows) -> float:
     """tau of the data transformation (Schweitzer 1971). Below the least t, it breaks periods."""
-    return 0.9 * float(rows.times.min())
+    return 0.9 * rows.least_time
 
 
 def value_scale(rows: Rows, value: PolicyValue) -> float:
     """What a relative tolerance is relative to: the least |gain| or |V|, if that is not near 0."""
     sizes = np.abs(value.a0 if rows.discount is None else value.a0 + value.relative)
-    return float(max(sizes.min(), 1e-3 * sizes.max(), 1e-9 * reward_scale(rows)))
+    return float(max(sizes.min(), 1e-3 * sizes.max(), 1e-9 * rows.reward_scale))
 
 
 def policy_iteration(
@@ -42,7 +45,7 @@ def policy_iteration(
     """Iterate until the bounds (2.4) or (3.4) are within `tolerance`, or the policy is stable."""
     pairs, value = first or _opening(rows)
     history: list[Record] = []
-    accuracy = 0.1 * float(np.ptp(greedy(rows, value.relative).delta))
+    accuracy, forcing = 0.5 * float(np.ptp(greedy(rows, value.relative).delta)), _FORCING
     with track("Policy iteration") as advance:
         # On a long chain, good news may travel just one state per iteration.
         for _ in range(max_iterations or 1000 + 2 * rows.count):
@@ -63,7 +66,8 @@ def policy_iteration(
             if not changes and not value.accurate:
                 return Solution(pairs, value, Result(StopReason.INACCURATE, history))
             pairs = improved
-            accuracy = min(0.5 * accuracy, 0.03 * excess) if changes else 0.0
+            accuracy = forcing * excess if changes else 0.0
+            forcing *= _TIGHTENING
     return Solution(pairs, value, Result(StopReason.ITERATION_LIMIT, history))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sojourn.agents.bellman.step import greedy, reward_scale, rounding_error
+from sojourn.agents.bellman.step import greedy, rounding_error
 from sojourn.agents.chains.chain import PolicyValue
 from sojourn.agents.exact.policy_iteration import Solution, step_size, value_scale
 from sojourn.agents.result import Record, Result, StopReason
@@ -15,7 +15,7 @@ _SWEEPS_PER_CHECK = 10
 def value_iteration(rows: Rows, tolerance: float, max_iterations: int) -> Solution:
     values, tau = np.zeros(rows.count), step_size(rows)
     history: list[Record] = []
-    reason, scale = StopReason.ITERATION_LIMIT, reward_scale(rows)
+    reason, scale = StopReason.ITERATION_LIMIT, rows.reward_scale
     with track("Value iteration") as advance:
         for sweep in range(1, max_iterations + 1):
             pairs, delta = greedy(rows, values)

@@ -111,7 +111,7 @@ def grouped(model: Model, rows: Rows, values: Floats) -> Features:
     no coordinates to be smooth in.
     """
     for _ in range(_GROUPING_SWEEPS):
-        values = values + rows.times.min() * greedy(rows, values).delta
+        values = values + rows.least_time * greedy(rows, values).delta
     order = np.argsort(values)
     gaps = np.diff(values[order])
     cuts = np.flatnonzero(gaps > 1e-10 * gaps.sum())

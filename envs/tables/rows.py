@@ -46,15 +46,25 @@ class Rows:
     def pair_states(self) -> Ints:
         return np.repeat(np.arange(self.count), np.diff(self.pair_starts))
 
+    @cached_property
+    def least_time(self) -> float:
+        return float(self.times.min())
+
+    @cached_property
+    def reward_scale(self) -> float:
+        """The largest |q / t|, or 1 if all rewards are 0."""
+        return float(np.abs(self.rewards / self.times).max()) or 1.0
+
     def pairs_of(self, actions: Ints) -> Ints:
         """The pair of each state that has the given legal action."""
         return np.flatnonzero(self.actions == actions[self.pair_states])
 
     def take_pairs(self, pairs: Ints) -> "Rows":
         """Only these pairs, which are in order and include one of every state."""
+        one_each = len(pairs) == self.count
         return Rows(
             self.states,
-            np.searchsorted(pairs, self.pair_starts),
+            np.arange(len(pairs) + 1) if one_each else np.searchsorted(pairs, self.pair_starts),
             self.actions[pairs],
             self.rewards[pairs],
             self.times[pairs],

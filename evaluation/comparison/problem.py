@@ -7,7 +7,6 @@ from typing import Any
 
 import gymnasium as gym
 
-from sojourn.agents.bellman.step import reward_scale
 from sojourn.envs.catalogue.registry import PROBLEMS, make_model, recipe_of
 from sojourn.envs.faces.unwrap import codec_of, plain_codec_of
 from sojourn.envs.support.arguments import check_discount, unknown
@@ -59,7 +58,7 @@ class Problem:
 
     def without_noise(self, value: float) -> float:
         """0 for a value that is only rounding error, so that no gap is a share of that."""
-        scale = 0.0 if self.table is None else reward_scale(self.table.rows(self.discount))
+        scale = 0.0 if self.table is None else self.table.rows(self.discount).reward_scale
         return 0.0 if abs(value) < _NOISE * scale else value
 
 
