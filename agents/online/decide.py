@@ -37,7 +37,7 @@ from sojourn.envs.engine.dynamics import (
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.tables.rows import expand
+from sojourn.envs.tables.expanding import expand
 
 _BLOCK = 8192  # states between two chances for Ctrl-C
 

@@ -9,7 +9,6 @@ from sojourn.agents.online import loop
 from sojourn.agents.online.greedy_policy import FittedValue
 from sojourn.agents.online.loop import Course, Decider, Replications
 from sojourn.agents.online.moves import FIRST_CLOCK_STREAM
-from sojourn.agents.online.threads import team, thread_count
 from sojourn.agents.online.value import ValueFunction, lay_out, value_function
 from sojourn.agents.policies import ForeignPolicy
 from sojourn.envs.engine.draws import new_streams
@@ -18,6 +17,7 @@ from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import Rule, StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.threads import team, thread_count
 
 _REMEMBERED_STATES = 1 << 17
 _MOST_STATES_TO_REMEMBER = 1e9  # beyond this, a state seldom comes round twice

@@ -16,7 +16,7 @@ from sojourn.envs.models.callbacks import calls_python
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Ints
-from sojourn.envs.tables.rows import expand
+from sojourn.envs.tables.expanding import expand
 
 _RUNS, _SEGMENTS = 4, 8
 _PROBED_STATES = 100

@@ -11,7 +11,8 @@ from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.tables.rows import Rows, expand
+from sojourn.envs.tables.expanding import expand
+from sojourn.envs.tables.rows import Rows
 
 _MOST_JOINT_ACTIONS = 16  # up to this, listing a station model's actions is as cheap as not
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.agents.bases.features import Features
-from sojourn.agents.online.threads import team, thread_count
 from sojourn.agents.online.value import ValueFunction, value_function
 from sojourn.agents.search.slopes import fill_slope_rows, short_terms
 from sojourn.agents.search.walk import Settings, Trail, fill_chances, walk
 from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.dynamics import decay_of
 from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.threads import team, thread_count
 
 WALKERS = 8  # fixed, so that results do not depend on the number of cores
 _TRAIL_NUMBERS = 200_000

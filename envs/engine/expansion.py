@@ -35,16 +35,22 @@ class RowBuffers(NamedTuple):
     weights: Floats
 
     @classmethod
-    def empty(cls) -> "RowBuffers":
+    def with_room(cls, states: int, pairs: int, entries: int) -> "RowBuffers":
         return cls(
-            pair_starts=np.zeros(1, np.int64),
-            actions=np.zeros(0, np.int64),
-            rewards=np.zeros(0),
-            times=np.zeros(0),
-            entry_starts=np.zeros(1, np.int32),
-            columns=np.zeros(0, np.int32),
-            weights=np.zeros(0),
+            pair_starts=np.zeros(states + 1, np.int64),
+            actions=np.empty(pairs, np.int64),
+            rewards=np.empty(pairs),
+            times=np.empty(pairs),
+            entry_starts=np.zeros(pairs + 1, np.int32),
+            columns=np.empty(entries, np.int32),
+            weights=np.empty(entries),
         )
+
+    def resize(self, states: int, pairs: int, entries: int) -> None:
+        """In place, so that a large table is never in memory twice."""
+        sizes = (states + 1, pairs, pairs, pairs, pairs + 1, entries, entries)
+        for array, size in zip(self, sizes, strict=True):
+            array.resize(size, refcheck=False)
 
 
 @kernel
@@ -52,21 +58,22 @@ def expand_states(
     dynamics: Dynamics,
     lookup: Lookup,
     out: RowBuffers,
-    first: int,
-    last: int,
+    span: tuple[int, int, int],
     action_count: int,
     policy: Ints,
     decay: float,
 ) -> tuple[int, int]:
-    """Write the rows of states `first` to `last`, and number the states that they lead to.
+    """Write the rows of some states, and number the states that they lead to.
 
+    `span` holds the first state in `out`, the one at which to go on, and the one at which to stop.
     Every legal action gets a row, or only `policy[state]` if `policy` is not empty. Returns the
     state at which to go on, and why the kernel stopped there.
     """
+    origin, first, last = span
     for number in range(first, last):
         state = lookup.states[number]
         events = survey(dynamics, state)
-        pair = out.pair_starts[number]
+        pair = out.pair_starts[number - origin]
         lowest = policy[number] if len(policy) else 0
         for action in range(lowest, lowest + 1 if len(policy) else action_count):
             if not mark_choices(dynamics, action):
@@ -77,9 +84,9 @@ def expand_states(
                 return number, status
             out.actions[pair] = action
             pair += 1
-        if pair == out.pair_starts[number]:
+        if pair == out.pair_starts[number - origin]:
             return number, FAULTY
-        out.pair_starts[number + 1] = pair
+        out.pair_starts[number - origin + 1] = pair
     return last, DONE
 
 

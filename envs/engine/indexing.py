@@ -36,6 +36,10 @@ class StateIndex:
     def states(self) -> Ints:
         return self.lookup.states[: len(self)]
 
+    @property
+    def is_full(self) -> bool:
+        return len(self) == len(self.lookup.states)
+
     def reserve(self, more: int) -> None:
         if len(self) + more > len(self.lookup.states):
             self._allocate(self.states, max(2 * len(self.lookup.states), len(self) + more))

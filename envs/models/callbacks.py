@@ -41,9 +41,8 @@ def events_address() -> int:
 
 
 def calls_python(kernels: Any) -> bool:
-    """Whether these are the kernels of a plain-Python model."""
-    owner = kernels.parameters.view(np.int64)
-    return len(owner) == 1 and int(owner[0]) in _objects
+    """Whether these are the kernels of a plain-Python model, or of one derived from it."""
+    return any(key in _objects for key in kernels.parameters[-1:].view(np.int64).tolist())
 
 
 def _write_actions(handle: Floats, state: Ints, mask: Mask) -> None:

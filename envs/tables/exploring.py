@@ -7,7 +7,8 @@ import numpy as np
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Ints
-from sojourn.envs.tables.rows import Rows, expand
+from sojourn.envs.tables.expanding import expand
+from sojourn.envs.tables.rows import Rows
 
 _WALKERS = 16
 _MEAN_STRETCH = 100  # steps for which a walker keeps its heading

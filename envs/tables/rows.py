@@ -7,23 +7,13 @@ Write K for P or H, and t for T or 1 - H(sum). Both criteria then have the one o
 where a0 is the gain in (3.1), or a constant taken out of V in (2.1).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from sojourn.envs.engine import expansion
-from sojourn.envs.engine.dynamics import decay_of
-from sojourn.envs.engine.expansion import RowBuffers, expand_states
-from sojourn.envs.engine.indexing import StateIndex
-from sojourn.envs.models.faults import check_state
-from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints, Sparse
-from sojourn.envs.support.errors import SojournError
-
-_FIRST_BLOCK, _LARGEST_BLOCK = 64, 16_384  # states between two looks at progress and Ctrl-C
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,73 +85,3 @@ class Rows:
             sparse.csr_array(parts, shape=(len(pairs), len(kept))),
             self.discount,
         )
-
-
-def expand(
-    model: Model,
-    index: StateIndex,
-    discount: float | None,
-    *,
-    limit: int | None = None,
-    policy: Ints | None = None,
-    watch: Callable[[int, int, int], None] | None = None,
-) -> Rows:
-    """The rows of the states in `index`, which grows by the states that they lead to.
-
-    Args:
-        limit: Stop after this many states. Otherwise new states get rows too, until none is left.
-        policy: The one action of each state that gets a row. Otherwise all legal actions do.
-        watch: Called now and then with the states, pairs and entries written so far.
-    """
-    dynamics = model._dynamics(for_planning=True)
-    chosen = np.empty(0, np.int64) if policy is None else np.require(policy, np.int64, ["C", "W"])
-    out = RowBuffers.empty()
-    done, block, decay = 0, _FIRST_BLOCK, decay_of(discount)
-    while done < (end := len(index) if limit is None else min(limit, len(index))):
-        if len(out.pair_starts) <= end:
-            _resize(out, states=2 * end)
-        last = min(end, done + block)
-        done, status = expand_states(
-            dynamics, index.lookup, out, done, last, model.n_actions, chosen, decay
-        )
-        if status == expansion.FAULTY:
-            state = tuple(index.states[done].tolist())
-            check_state(model, state)
-            raise SojournError(f"{model.name}: state {state} is faulty, or its action is illegal.")
-        if watch is not None:
-            pairs = int(out.pair_starts[done])
-            watch(done, pairs, int(out.entry_starts[pairs]))
-        if status == expansion.NO_ROOM_FOR_STATES:
-            index.reserve(1024)
-        elif status == expansion.NO_ROOM_FOR_PAIRS:
-            _resize(out, pairs=_grown(len(out.actions)))
-        elif status == expansion.NO_ROOM_FOR_ENTRIES:
-            _resize(out, entries=_grown(len(out.columns)))
-        else:
-            block = min(2 * block, _LARGEST_BLOCK)
-    pairs = int(out.pair_starts[done])
-    _resize(out, states=done, pairs=pairs, entries=int(out.entry_starts[pairs]))
-    parts = (out.weights, out.columns, out.entry_starts)
-    transitions = sparse.csr_array(parts, shape=(pairs, len(index)))
-    return Rows(
-        index.states, out.pair_starts, out.actions, out.rewards, out.times, transitions, discount
-    )
-
-
-def _grown(size: int) -> int:
-    return size + size // 2 + 4096
-
-
-def _resize(
-    out: RowBuffers, states: int | None = None, pairs: int | None = None, entries: int | None = None
-) -> None:
-    """Resize in place, so that a large table is never in memory twice."""
-    if states is not None:
-        out.pair_starts.resize(states + 1, refcheck=False)
-    if pairs is not None:
-        for array in (out.actions, out.rewards, out.times):
-            array.resize(pairs, refcheck=False)
-        out.entry_starts.resize(pairs + 1, refcheck=False)
-    if entries is not None:
-        out.columns.resize(entries, refcheck=False)
-        out.weights.resize(entries, refcheck=False)

@@ -1,6 +1,7 @@
 """How large a model's table would be, and refusing one that cannot fit."""
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
@@ -10,8 +11,9 @@ import numpy as np
 
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.models.model import Model
+from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import TooLargeError
-from sojourn.envs.tables.rows import expand
+from sojourn.envs.tables.expanding import expand
 
 MAX_STATES = 50_000_000
 MAX_ENTRIES = 1_000_000_000  # the sparse matrix has 32-bit indices, and grows in large steps
@@ -54,16 +56,22 @@ class _ProbeEndedError(Exception):
 
 def estimate_size(model: Model) -> TableSize:
     """Judge from the model's count of states and from the rows of a few of them."""
+    return size_and_states(model)[0]
+
+
+def size_and_states(model: Model) -> tuple[TableSize, Ints | None]:
+    """The estimate, and the model's list of states if that was made on the way."""
     count = float(min(model.count_states(), 10**200))
     least = TableSize(count, count, count, len(model.high))
     if model._lists_states() and not least.fits:
-        return least
+        return least, None
     listed = model.list_states()
     if listed is None:
-        return _probe(model, count)
-    sample = listed[np.random.default_rng(0).permutation(len(listed))[:_SAMPLED_STATES]]
+        return _probe(model, count), None
+    chosen = np.random.default_rng(0).choice(len(listed), min(len(listed), _SAMPLED_STATES), False)
+    sample = listed[chosen]
     rows = expand(model, StateIndex(model.low, model.high, sample), None, limit=len(sample))
-    return _scaled(model, count, rows.count, len(rows.actions), rows.transitions.nnz)
+    return _scaled(model, count, rows.count, len(rows.actions), rows.transitions.nnz), listed
 
 
 def _probe(model: Model, count: float) -> TableSize:
@@ -88,6 +96,7 @@ def _scaled(model: Model, count: float, states: int, pairs: int, entries: int) -
     return TableSize(count, count * pairs / states, count * entries / states, len(model.high))
 
 
+@functools.cache
 def machine_memory() -> float:
     """Bytes of memory, or a container's lower limit. 8 GB where the system does not say."""
     limits = []

@@ -20,8 +20,11 @@ from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.files import PathLike
 from sojourn.envs.support.progress import track
 from sojourn.envs.tables import exports, inputs
-from sojourn.envs.tables.rows import Rows, expand
-from sojourn.envs.tables.size import TableSize, estimate_size
+from sojourn.envs.tables.expanding import expand
+from sojourn.envs.tables.rows import Rows
+from sojourn.envs.tables.size import TableSize, size_and_states
+
+_SPARE = 1.1  # room for a table, over its estimated size
 
 
 class TransitionTable(ModelView):
@@ -156,7 +159,8 @@ class TransitionTable(ModelView):
             return self._long_run
         if self._discounted is None or self._discounted.discount != discount:
             self._discounted = None  # frees its memory first
-            self._discounted = expand(self.source, self._index, discount)
+            room = len(self.rewards) + 1, self.transitions.nnz + self.max_outcomes
+            self._discounted = expand(self.source, self._index, discount, room=room)
         return self._discounted
 
     def index_of(self, states: ArrayLike) -> Ints:
@@ -214,9 +218,8 @@ class TransitionTable(ModelView):
 
 
 def _tabulate(model: Model) -> tuple[StateIndex, Rows]:
-    size = estimate_size(model)
+    size, listed = size_and_states(model)
     size.require_fit(model)
-    listed = model.list_states()
     first = model.start_states if listed is None else model._check_states(listed)
     index = StateIndex(model.low, model.high, first)
     index.add(model.start_states[index.find(model.start_states) == ABSENT])
@@ -229,7 +232,8 @@ def _tabulate(model: Model) -> tuple[StateIndex, Rows]:
             advance(states - reported)
             reported = states
 
-        rows = expand(model, index, None, watch=watch)
+        room = None if listed is None else (int(_SPARE * size.pairs), int(_SPARE * size.entries))
+        rows = expand(model, index, None, room=room, watch=watch)
     if listed is not None:
         return index, rows
     rows = rows.take_states(np.lexsort(rows.states.T[::-1]))

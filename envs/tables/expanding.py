@@ -1,0 +1,142 @@
+"""Turning states into rows, block by block, on every core where that is safe."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from sojourn.envs.engine import expansion
+from sojourn.envs.engine.dynamics import decay_of
+from sojourn.envs.engine.expansion import RowBuffers, expand_states
+from sojourn.envs.engine.indexing import StateIndex
+from sojourn.envs.models.callbacks import calls_python
+from sojourn.envs.models.faults import check_state
+from sojourn.envs.models.model import Model
+from sojourn.envs.support.arrays import Ints
+from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.threads import team, thread_count
+from sojourn.envs.tables.rows import Rows
+
+# Progress and Ctrl-C get a look between blocks, which double up to about this many entries.
+_FIRST_BLOCK, _BLOCK_ENTRIES = 64, 250_000
+
+
+def expand(
+    model: Model,
+    index: StateIndex,
+    discount: float | None,
+    *,
+    limit: int | None = None,
+    policy: Ints | None = None,
+    room: tuple[int, int] | None = None,
+    watch: Callable[[int, int, int], None] | None = None,
+) -> Rows:
+    """The rows of the states in `index`, which grows by the states that they lead to.
+
+    Args:
+        limit: Stop after this many states. Otherwise new states get rows too, until none is left.
+        policy: The one action of each state that gets a row. Otherwise all legal actions do.
+        room: The pairs and entries to expect, if `index` should hold every state already.
+        watch: Called now and then with the states, pairs and entries written so far.
+    """
+    threads = 1 if room is None or calls_python(model._kernels(True)) else thread_count()
+    main = _Writer(model, index, discount, policy, room or (0, 0))
+    writers = [main, *(_Writer(model, index, discount, policy, (0, 0)) for _ in range(1, threads))]
+    block = _FIRST_BLOCK
+    with team(threads) as run_all:
+        while main.done < (end := len(index) if limit is None else min(limit, len(index))):
+            # Only a full index is safe to share, since no kernel can add to it.
+            working = writers if index.is_full else [main]
+            for place, writer in enumerate(writers):
+                first = min(main.done + place * block, end)
+                writer.last = min(first + block, end) if writer in working else first
+                if writer is not main:
+                    writer.first = writer.done = first
+            run_all(lambda place: writers[place].write())
+            for writer in working[1:]:
+                if writer.first == main.done:  # or else an earlier block stopped short
+                    main.append(writer)
+            if main.status == expansion.FAULTY:
+                state = tuple(index.states[main.done].tolist())
+                check_state(model, state)
+                raise SojournError(
+                    f"{model.name}: state {state} is faulty, or its action is illegal."
+                )
+            if watch is not None:
+                watch(*main.sizes)
+            if main.status == expansion.NO_ROOM_FOR_STATES:
+                index.reserve(1024)
+            states, _, entries = main.sizes
+            block = min(2 * block, _BLOCK_ENTRIES * (states + 1) // (entries + 1) + 1)
+    return main.finish()
+
+
+class _Writer:
+    """The rows of the states from `first` to `done`, on their way to `last`."""
+
+    def __init__(
+        self,
+        model: Model,
+        index: StateIndex,
+        discount: float | None,
+        policy: Ints | None,
+        room: tuple[int, int],
+    ) -> None:
+        self._index, self._discount, self._action_count = index, discount, model.n_actions
+        self._dynamics = model._dynamics(for_planning=True)
+        self._policy = np.require([] if policy is None else policy, np.int64, ["C", "W"])
+        self._out = RowBuffers.with_room(len(index) if any(room) else 0, *room)
+        self.first = self.done = self.last = 0
+        self.status = expansion.DONE
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The states, pairs and entries written."""
+        pairs = int(self._out.pair_starts[self.done - self.first])
+        return self.done - self.first, pairs, int(self._out.entry_starts[pairs])
+
+    def write(self) -> None:
+        self._reserve(states=self.last - self.first)
+        while True:
+            self.done, self.status = expand_states(
+                self._dynamics,
+                self._index.lookup,
+                self._out,
+                (self.first, self.done, self.last),
+                self._action_count,
+                self._policy,
+                decay_of(self._discount),
+            )
+            if self.status == expansion.NO_ROOM_FOR_PAIRS:
+                self._reserve(pairs=len(self._out.actions) + 1)
+            elif self.status == expansion.NO_ROOM_FOR_ENTRIES:
+                self._reserve(entries=len(self._out.columns) + 1)
+            else:
+                return
+
+    def append(self, other: "_Writer") -> None:
+        before, added, out, source = self.sizes, other.sizes, self._out, other._out
+        self._reserve(*np.add(before, added).tolist())
+        states, pairs, entries = (slice(a, a + b) for a, b in zip(before, added, strict=True))
+        out.pair_starts[1:][states] = source.pair_starts[1:][: added[0]] + pairs.start
+        out.entry_starts[1:][pairs] = source.entry_starts[1:][: added[1]] + entries.start
+        for name in ("actions", "rewards", "times"):
+            getattr(out, name)[pairs] = getattr(source, name)[: added[1]]
+        for name in ("columns", "weights"):
+            getattr(out, name)[entries] = getattr(source, name)[: added[2]]
+        self.done = other.done
+
+    def finish(self) -> Rows:
+        out, states = self._out, self._index.states
+        out.resize(*self.sizes)
+        parts = (out.weights, out.columns, out.entry_starts)
+        matrix = sparse.csr_array(parts, shape=(len(out.actions), len(states)))
+        return Rows(
+            states, out.pair_starts, out.actions, out.rewards, out.times, matrix, self._discount
+        )
+
+    def _reserve(self, states: int = 0, pairs: int = 0, entries: int = 0) -> None:
+        out = self._out
+        held = (len(out.pair_starts) - 1, len(out.actions), len(out.columns))
+        wanted = zip(held, (states, pairs, entries), strict=True)
+        out.resize(*(has if has >= needs else needs + needs // 2 + 4096 for has, needs in wanted))

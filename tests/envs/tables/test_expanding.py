@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from sojourn.envs import SojournError, make_model
+from sojourn.envs.catalogue.criss_cross import CrissCross
+from sojourn.envs.tables import expanding
+
+
+@pytest.fixture(autouse=True)
+def three_threads_and_small_blocks(monkeypatch):
+    monkeypatch.setattr(expanding, "thread_count", lambda: 3)
+    monkeypatch.setattr(expanding, "_BLOCK_ENTRIES", 300)
+
+
+class HalfListed(CrissCross):
+    def list_states(self):
+        return super().list_states()[:400]
+
+
+@pytest.mark.parametrize("model", [CrissCross(buffer=8), HalfListed(buffer=8)])
+def test_rows_written_by_several_threads_are_the_models_outcomes(model):
+    table = model.table
+    assert table.n_states == 9**3
+    states = [tuple(state) for state in table.state_vectors.tolist()]
+    pairs = [(state, action) for state in states for action in model.actions(state)]
+    assert table.pair_actions.tolist() == [action for _, action in pairs]
+    expected, rewards = np.zeros(table.transitions.shape), np.zeros(len(pairs))
+    for pair, (state, action) in enumerate(pairs):
+        for each in model.outcomes(state, action):
+            expected[pair, states.index(tuple(each.next_state))] += each.probability
+            rewards[pair] += each.probability * each.reward_rate * each.time
+    assert np.allclose(table.transitions.toarray(), expected)
+    assert np.allclose(table.rewards, rewards)
+
+
+def test_a_fault_that_another_thread_meets_is_named():
+    model = make_model("CrissCross", buffer=8)
+    index, actions = model.table._index, np.zeros(9**3, int)
+    actions = model._legal_actions(index.states, actions)
+    actions[81] = 1  # (1, 0, 0) has no job of class 3 to serve
+    with pytest.raises(SojournError, match=r"state \(1, 0, 0\)"):
+        expanding.expand(model, index, None, policy=actions, room=(1, 1))
