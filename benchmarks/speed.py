@@ -5,8 +5,8 @@
 
 A ratio is the peer's time over ours: the median of several turns, with the least and greatest.
 Each side is run once before it is timed, and our first run's extra time is given as "first".
-Run it on a quiet machine. `simulate` uses every core, mdpsolver is given every core, and
-everything else runs on one.
+Run it on a quiet machine. `simulate`, tables and planners without a table use every core, and
+mdpsolver does if that is faster. Everything else runs on one.
 """
 
 import itertools
@@ -16,13 +16,15 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 
 from sojourn.agents import ExactAgent, PIAAgent
-from sojourn.envs import TransitionTable, make_model
+from sojourn.envs import make_model
 from sojourn.evaluation import evaluate, simulate
 
 
@@ -34,15 +36,21 @@ def seconds(work):
 
 def race(label, ours, peer, target, units=(1, 1), turns=5):
     """`units` says how much work each side does in a turn."""
-    first, _ = (seconds(ours), peer()) if turns > 1 else (0, None)
+    first, _ = seconds(ours), peer()
     times = [(seconds(ours) / units[0], seconds(peer) / units[1]) for _ in range(turns)]
+    extra = first - units[0] * statistics.median(own for own, _ in times)
+    report(label, times, target, f"first +{max(extra, 0):.1f} s")
+
+
+def report(label, times, target, remark):
+    """`times` holds our seconds and the peer's, for each turn."""
     ratios = [theirs / own for own, theirs in times]
     own, theirs = (statistics.median(column) for column in zip(*times, strict=True))
     ratio = statistics.median(ratios)
     print(
         f"{label:52} ours {own:8.3g} s, peer {theirs:8.3g} s: {ratio:6.3g} "
         f"({min(ratios):.3g} to {max(ratios):.3g}), target {target:.3g} "
-        f"{'met' if ratio >= target else 'MISSED'}; first +{max(first - own * units[0], 0):.1f} s",
+        f"{'met' if ratio >= target else 'MISSED'}; {remark}",
         flush=True,
     )
 
@@ -103,70 +111,41 @@ def rollouts():
     race("simulate / Ciw", ours, peer, 100, (steps, 3 * horizon), 3)
 
 
-def one_clock(buffer):
-    """Criss-cross IM with equal stays, which is the only form that the peers take."""
-    from scipy import sparse
+def exact():
+    """To 1e-4 of the least |V|, or of the gain, against the fastest library and setting.
 
-    table = make_model("CrissCross", buffer=buffer).table
-    share = table.times.min() / table.times
-    stay = sparse.eye_array(table.n_states, format="csr")[table.pair_states]
-    moves = sparse.diags_array(share) @ table.transitions + sparse.diags_array(1 - share) @ stay
-    pairs = (table.pair_states, table.pair_actions, table.rewards / table.times, moves.tocsr())
-    return TransitionTable.from_pairs(*pairs)
+    At a million states mdpsolver is slow to try, so it keeps the setting that won at 30,000.
+    """
+    from exact_peers import Peers, one_clock
 
-
-def mdpsolver_on(table):
-    import mdpsolver
-
-    starts = np.searchsorted(table.pair_states, np.arange(table.n_states + 1)).tolist()
-    matrix = table.transitions
-
-    def by_state(values):
-        return [values[first:last] for first, last in itertools.pairwise(starts)]
-
-    def by_pair(values):
-        values = values.tolist()
-        return by_state([values[a:b] for a, b in itertools.pairwise(matrix.indptr.tolist())])
-
-    data = {
-        "rewards": by_state(table.rewards.tolist()),
-        "tranMatProbs": by_pair(matrix.data),
-        "tranMatColumns": by_pair(matrix.indices),
-    }
-
-    def prepare(discount):
-        solver = mdpsolver.model()
-        solver.mdp(discount=discount or 0.99, **data)
-        return solver
-
-    return prepare
-
-
-def exact(buffer=30, turns=3):
-    """To 1e-4 of the least |V|, or of the gain. Loading a peer's input is not timed."""
-    from quantecon.markov import DiscreteDP
-    from scipy import sparse
-
-    table = one_clock(buffer)
-    prepare = mdpsolver_on(table)
-    for discount in (0.99, 0.999, None):
-        table.rows(discount)
-        ours = ExactAgent(table, discount=discount, tolerance=1e-4).learn
-        error = 1e-4 * abs(ours().gain if discount is None else ours().value(0))
-        solvers = [prepare(discount) for _ in range(turns + 2)]
-        options = {"tolerance": error, "criterion": "discounted" if discount else "average"}
-        peers = {"mdpsolver": lambda s=solvers, o=options: s.pop().solve(algorithm="mpi", **o)}
-        if discount is not None:
-            matrix = sparse.csr_matrix(table.transitions)
-            dp = DiscreteDP(table.rewards, matrix, discount, table.pair_states, table.pair_actions)
-            for k in (20, 100):
-                peers[f"QuantEcon k={k}"] = lambda dp=dp, k=k, error=error: dp.solve(
-                    "mpi", epsilon=error, max_iter=10**6, k=k
-                )
-            peers["QuantEcon k=20"]()  # compiles
-        name = min(peers, key=lambda name, peers=peers: seconds(peers[name]))
-        label = f"exact, {table.n_states:,} states, {discount or 'long run'} / {name}"
-        race(label, ours, peers[name], 2 if discount else 3, turns=turns)
+    kept = {}
+    for buffer, turns in ((30, 7), (99, 3)):
+        table = one_clock(buffer)
+        peers = Peers(table)
+        for discount in (0.99, 0.999, None):
+            table.rows(discount)
+            agent = ExactAgent(table, discount=discount, tolerance=1e-4)
+            first = seconds(agent.learn)
+            best = agent.value(0) if discount else agent.gain
+            libraries = peers.by_library(discount, 1e-4 * abs(best))
+            loaders = {name: load for each in libraries.values() for name, load in each.items()}
+            names = [*kept.get(discount, libraries["mdpsolver"]), *libraries.get("QuantEcon", ())]
+            tries = range(1 if discount in kept else 2)
+            tried = {name: min(seconds(loaders[name]()) for _ in tries) for name in names}
+            kept[discount] = [min(tried.keys() & libraries["mdpsolver"], key=tried.get)]
+            name, times = min(tried, key=tried.get), []
+            for _ in range(turns):
+                solve, answers = loaders[name](), []
+                theirs = seconds(lambda solve=solve, answers=answers: answers.append(solve()))
+                times.append((seconds(agent.learn), theirs))
+            policy = SimpleNamespace(predict=answers[0]().__getitem__)
+            values = [evaluate(table, each, discount=discount).value for each in (agent, policy)]
+            remark = (
+                f"first +{max(first - times[0][0], 0):.1f} s; {name}; the policies differ by "
+                f"{abs(values[0] / values[1] - 1):.0e}; mdpsolver {tried[kept[discount][0]]:.3g} s"
+            )
+            label = f"exact, {table.n_states:,} states, {discount or 'long run'}"
+            report(label, times, 2 if discount else 3, remark)
 
 
 def python_table(buffer):
@@ -195,8 +174,7 @@ def table():
     def ours():
         return make_model("CrissCross", buffer=99).table
 
-    ours()
-    race("table of 1,000,000 states / Python loop", ours, lambda: python_table(99), 50, turns=1)
+    race("table of 1,000,000 states / Python loop", ours, lambda: python_table(99), 50, turns=3)
     tracemalloc.start()
     built = ours()
     kept, peak = tracemalloc.get_traced_memory()
@@ -205,44 +183,73 @@ def table():
 
 
 def million():
-    agents = {}
+    """Both from the model alone. The exact solver is asked for no more than 1% either."""
 
-    def learner(kind, **options):
-        model = make_model("CrissCross", buffer=99)
-        return lambda: agents.update({kind: kind(model, **options).learn()})
+    def model():
+        return make_model("CrissCross", buffer=99)
 
-    race("PIA / exact, 1,000,000 states", learner(PIAAgent), learner(ExactAgent), 1, turns=1)
-    best = agents[ExactAgent]
-    print(f"PIA's gap: {evaluate(best.model, agents[PIAAgent]).gain / best.gain - 1:.3%}")
+    scored = model()
+    best = ExactAgent(scored, tolerance=1e-5).learn().gain
+    PIAAgent(model(), rounds=1).learn()  # compiles
+    for label, options in (("default PIA", {}), ("PIA, 3 rounds", {"rounds": 3})):
+        times, gaps = [], []
+        for seed in range(3):
+            planner = PIAAgent(model(), seed=seed, **options)
+            solver = ExactAgent(model(), tolerance=0.01)
+            times.append((seconds(planner.learn), seconds(solver.learn)))
+            gaps.append(evaluate(scored, planner).gain / best - 1)
+        report(f"{label} / exact, 1,000,000 states", times, 1, f"worst gap {max(gaps):.2%}")
+
+
+class ReachedError(Exception):
+    pass
+
+
+def ppo_seconds(model, is_near, seed):
+    """Until the first near checkpoint, of one every 10,000 steps, or else ten minutes."""
+    from sojourn.agents.baselines import PPOAgent
+
+    def check(agent, steps, spent):
+        if is_near(agent) or spent > 600:
+            raise ReachedError(spent)
+
+    try:
+        PPOAgent(model, seed=seed).learn(checkpoint=check, checkpoints=200)
+    except ReachedError as reached:
+        return reached.args[0]
+    raise SystemExit("PPO ended short of 0.5%, within its ten minutes. Give it more steps.")
 
 
 def learning():
-    """Default PIA, table included, against the first of PPO's checkpoints within 0.5%."""
-    from sojourn.agents.baselines import PPOAgent
+    """Each side stops as soon as it is within 0.5%, as told by a judge whose time is not counted.
 
-    class ReachedError(Exception):
-        pass
-
+    `ExactAgent` needs no judge. Our times include the table.
+    """
     for name, arguments in (("CrissCross", {}), ("LostSales", {"lead_time": 3, "penalty": 9})):
-        model = make_model(name, **arguments)
+        fresh = partial(make_model, name, **arguments)
+        model = fresh()
         best = ExactAgent(model).learn().gain
+        PIAAgent(model, rounds=4).learn()  # compiles
 
-        def check(agent, steps, spent, model=model, best=best):
-            if evaluate(model, agent).gain / best < 1.005 or spent > 600:
-                raise ReachedError(spent)
+        def is_near(agent, model=model, best=best):
+            return evaluate(model, agent).gain / best < 1.005
 
-        try:
-            PPOAgent(model).learn(checkpoint=check, checkpoints=30)
-            theirs = np.inf
-        except ReachedError as reached:
-            theirs = reached.args[0]
-        planner = PIAAgent(make_model(name, **arguments))
-        own = seconds(planner.learn)
-        gap = evaluate(model, planner).gain / best - 1
-        print(
-            f"to 0.5% on {name}: PIA {own:.2f} s ({gap:.3%}), "
-            f"PPO {theirs:.1f} s: {theirs / own:.3g}, target 100"
-        )
+        def first_near(agents, is_near=is_near):
+            timed = ((seconds(agent.learn), agent) for agent in agents)
+            return next(took for took, agent in timed if is_near(agent))
+
+        seeds = range(3)
+        theirs = [ppo_seconds(model, is_near, seed) for seed in seeds]
+        ours = {
+            "PIA": [
+                first_near(PIAAgent(fresh(), rounds=rounds, seed=seed) for rounds in range(1, 31))
+                for seed in seeds
+            ],
+            "exact": [first_near([ExactAgent(fresh(), tolerance=0.005)]) for _ in seeds],
+        }
+        for label, own in ours.items():
+            times = list(zip(own, theirs, strict=True))
+            report(f"to 0.5% on {name}, {label} / PPO", times, 100, "three seeds")
 
 
 def start_up():
@@ -264,7 +271,6 @@ def start_up():
 ROWS = {
     row.__name__: row for row in (step, vector, rollouts, exact, table, start_up, learning, million)
 }
-ROWS["exact_million"] = lambda: exact(99, turns=1)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -46,11 +46,11 @@ def policy_iteration(
     pairs, value = first or _opening(rows)
     history: list[Record] = []
     accuracy, forcing = 0.5 * float(np.ptp(greedy(rows, value.relative).delta)), _FORCING
+    chain = Chain(rows.take_pairs(pairs))
     with track("Policy iteration") as advance:
         # On a long chain, good news may travel just one state per iteration.
         for _ in range(max_iterations or 1000 + 2 * rows.count):
             accuracy = max(accuracy, 0.1 * tolerance * value_scale(rows, value))
-            chain = Chain(rows.take_pairs(pairs))
             value = chain.value(accuracy, value)
             target = max(
                 tolerance * value_scale(rows, value), 8 * rounding_error(rows, value.relative)
@@ -65,7 +65,8 @@ def policy_iteration(
                 return Solution(improved, value, Result(reason, history))
             if not changes and not value.accurate:
                 return Solution(pairs, value, Result(StopReason.INACCURATE, history))
-            pairs = improved
+            if changes:
+                pairs, chain = improved, Chain(rows.take_pairs(improved))
             accuracy = forcing * excess if changes else 0.0
             forcing *= _TIGHTENING
     return Solution(pairs, value, Result(StopReason.ITERATION_LIMIT, history))

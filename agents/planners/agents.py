@@ -41,10 +41,10 @@ class LPAgent(Planner):
         return approximate_lp(fitting, tolerance=self.tolerance, max_iterations=self.max_iterations)
 
     def _refit(self, fitting: Fitting, best: Trial, recipe: Recipe) -> Fit:
-        if not recipe.iterations:
+        if not recipe.iterations or recipe.price is None:
             return self._solve(fitting)
-        policy, price = fitting.choices_of(best.policy), float(recipe.method.split()[1])
-        return smoothed_lp(fitting, policy, price=price, max_iterations=recipe.iterations)
+        policy = fitting.choices_of(best.policy)
+        return smoothed_lp(fitting, policy, price=recipe.price, max_iterations=recipe.iterations)
 
     def _plan(self) -> Plan:
         return recipes.LP_PLAN

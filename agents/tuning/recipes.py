@@ -19,6 +19,7 @@ class Plan(NamedTuple):
 
 
 PLAIN, LOG, BENT, SPLINES = "polynomials", "log polynomials", "bent polynomials", "splines"
+SMOOTHED = "smoothed"
 
 PROJECTION_PLAN = Plan(
     sample_opening=(
@@ -43,23 +44,22 @@ PROJECTION_PLAN = Plan(
     ),
 )
 
-# The number in a method is the price of violating a constraint.
 LP_PLAN = Plan(
-    sample_opening=(Recipe(PLAIN, 70, 1.0, "smoothed 3", None, 8),),
+    sample_opening=(Recipe(PLAIN, 70, 1.0, SMOOTHED, None, 8, price=3),),
     opening=(
-        Recipe(PLAIN, 30, 0.25, "smoothed 3", 10, 6, roams=True),
-        Recipe(SPLINES, 60, 0.25, "smoothed 3", 30, 6, roams=True),
+        Recipe(PLAIN, 30, 0.25, SMOOTHED, 10, 6, roams=True, price=3),
+        Recipe(SPLINES, 60, 0.25, SMOOTHED, 30, 6, roams=True, price=3),
     ),
     portfolio=(
-        Recipe(LOG, 100, 1.0, "smoothed 3", None, 8),
-        Recipe(SPLINES, 100, 0.5, "smoothed 10000", 30, 10, aside=0.15),
-        Recipe(SPLINES, 100, 1.0, "smoothed 3", 30, 10, everywhere=0.03),
-        Recipe(SPLINES, 100, 1.0, "smoothed 3", 300, 10, everywhere=0.01),
-        Recipe(SPLINES, 120, 0.75, "smoothed 10", 1000, 8, aside=0.15),
+        Recipe(LOG, 100, 1.0, SMOOTHED, None, 8, price=3),
+        Recipe(SPLINES, 100, 0.5, SMOOTHED, 30, 10, aside=0.15, price=10000),
+        Recipe(SPLINES, 100, 1.0, SMOOTHED, 30, 10, everywhere=0.03, price=3),
+        Recipe(SPLINES, 100, 1.0, SMOOTHED, 300, 10, everywhere=0.01, price=3),
+        Recipe(SPLINES, 120, 0.75, SMOOTHED, 1000, 8, aside=0.15, price=10),
     ),
     reserve=(
-        Recipe(SPLINES, 100, 1.0, "smoothed 1.5", None, 8, aside=0.1),
-        Recipe(BENT, 200, 1.0, "smoothed 1.5", None, 8, aside=0.1),
-        Recipe(SPLINES, 200, 1.0, "smoothed 1.7", None, 8),
+        Recipe(SPLINES, 100, 1.0, SMOOTHED, None, 8, aside=0.1, price=1.5),
+        Recipe(BENT, 200, 1.0, SMOOTHED, None, 8, aside=0.1, price=1.5),
+        Recipe(SPLINES, 200, 1.0, SMOOTHED, None, 8, price=1.7),
     ),
 )

@@ -41,6 +41,7 @@ class Recipe(NamedTuple):
     roams: bool = False  # goes on from the last roaming fit, however that one scored
     aside: float = 0.02  # the share of the visits taken from worse policies, and from the start
     everywhere: float = 1e-4  # the share of the weight that is spread over all known states
+    price: float | None = None  # of violating a constraint, in a smoothed LP
 
 
 class Kept(NamedTuple):
@@ -148,7 +149,7 @@ class Tuner:
             "functions": features.size,
             "states": fitting.count,
             "weight_power": recipe.power,
-            "method": recipe.method,
+            "method": recipe.method if recipe.price is None else f"{recipe.method} {recipe.price}",
             "horizon": recipe.horizon,
         }
         try:
