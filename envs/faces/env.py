@@ -11,10 +11,11 @@ from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.stepping import step_one
 from sojourn.envs.faces.codec import Codec
 from sojourn.envs.faces.toy_text import ToyTextTable
+from sojourn.envs.models.derived import time_unit
 from sojourn.envs.models.model import Model
 from sojourn.envs.rendering import MODES, render_state
 from sojourn.envs.support.arguments import check_choice, check_flag
-from sojourn.envs.support.arrays import Flags, Floats, State
+from sojourn.envs.support.arrays import Flags, Floats, Ints, State
 from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.envs.tables.table import TransitionTable
 
@@ -129,7 +130,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
             self.model,
             self._state,
             self.render_mode,
-            time=self._time,
+            time=self._time * time_unit(self.model),
             last_action=self._last_action,
         )
 
@@ -196,7 +197,7 @@ class _Maker:
 
 def starting_states(
     codec: Codec, generator: np.random.Generator, options: dict[str, Any] | None, count: int
-) -> Any:
+) -> Ints:
     """(count, R) states in which to start, given the options of `reset`."""
     state = (options or {}).get("state")
     if state is None:
@@ -208,7 +209,7 @@ def starting_states(
     return np.array(np.broadcast_to(states, (count, states.shape[1])), order="C")
 
 
-def require_legal(model: Model, states: Any, actions: Any) -> None:
+def require_legal(model: Model, states: Ints, actions: Ints) -> None:
     illegal = model._legal_actions(states, actions) != actions
     if illegal.any():
         first = illegal.argmax()
@@ -218,7 +219,7 @@ def require_legal(model: Model, states: Any, actions: Any) -> None:
         )
 
 
-def warn_at_limit(model: Model, states: Any) -> None:
+def warn_at_limit(model: Model, states: Ints) -> None:
     if states.max() >= model.high.min() and (states == model.high).any():
         warnings.warn(
             f"{model.name} has reached {model.high.max():,}, the limit that stands in for an "

@@ -8,7 +8,7 @@ import gymnasium as gym
 from sojourn.envs.faces.env import SemiMarkovEnv
 from sojourn.envs.faces.toy_text import ToyTextTable
 from sojourn.envs.faces.unwrap import numbered
-from sojourn.envs.models.derived import OneClockModel
+from sojourn.envs.models.derived import OneClockModel, time_unit
 from sojourn.envs.support.arguments import check_discount, check_positive
 from sojourn.envs.support.arrays import Flags
 from sojourn.envs.support.errors import SojournError
@@ -102,8 +102,7 @@ class ModelTimeLimit(_Wrapper):
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        model = _semi_markov("ModelTimeLimit", self.env).model
-        unit = model.time_per_step if isinstance(model, OneClockModel) else 1.0
+        unit = time_unit(_semi_markov("ModelTimeLimit", self.env).model)
         self._elapsed += unit * info.get("duration", 0.0)  # a step that only resets has none
         over = self._elapsed >= self.max_time * (1 - 1e-12)  # ten times 0.1 falls short of 1
         info = {**info, "elapsed_time": self._elapsed}

@@ -130,12 +130,14 @@ class OneClockModel(DerivedModel):
     def step_discount(self) -> float | None:
         return None if self.discount is None else 1 - self.tau
 
-    @property
-    def time_per_step(self) -> float:
-        """The source's time that a step stands for."""
-        if self.discount is None:
-            return self.tau
-        return -math.log1p(-self.tau) / decay_of(self.discount)
+
+def time_unit(model: Model) -> float:
+    """The original problem's time that a duration of 1 stands for. It is 1 but on one clock."""
+    if not isinstance(model, OneClockModel):
+        return time_unit(model.source) if isinstance(model, ModelView) else 1.0
+    if model.discount is None:
+        return model.tau
+    return -math.log1p(-model.tau) / decay_of(model.discount)
 
 
 @bridge

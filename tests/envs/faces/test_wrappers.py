@@ -87,6 +87,16 @@ def test_one_clock_draws_the_problem_that_it_was_made_from():
     assert clocked.render() == env.render()
 
 
+@pytest.mark.parametrize(("discount", "tau"), [(None, 0.25), (0.5, 1 - 0.5**0.25)])
+def test_a_frame_on_one_clock_shows_the_time_of_the_problem(discount, tau):
+    env = OneClock(SemiMarkovEnv(unequal_stays(), render_mode="ansi"), discount, tau)
+    for each in (env, SemiMarkovEnv(env.unwrapped.table, render_mode="ansi")):
+        each.reset(seed=0)
+        for _ in range(3):
+            each.step(0)
+        assert "time 0.75 " in each.render()
+
+
 @pytest.mark.parametrize(("made_for", "asked"), [(None, 0.9), (0.9, None), (0.9, 0.5)])
 def test_a_clock_made_for_another_criterion_is_refused(made_for, asked):
     with pytest.raises(SojournError, match="OneClock was made for"):
