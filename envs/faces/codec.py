@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
+from sojourn.envs.models.faults import check_bare_index
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import check_choice
 from sojourn.envs.support.arrays import Array, Ints
@@ -20,6 +21,7 @@ class Codec:
     """
 
     def __init__(self, model: Model, observation: str | None = None) -> None:
+        check_bare_index(model)
         self.model = model
         check_choice("observation", observation, ["vector", "index", None])
         self.indexed = observation == "index" or (observation is None and not model.has_vectors)

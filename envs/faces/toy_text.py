@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sojourn.envs.models.model import Model
+from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.exports import warn_if_times_differ
 
 Transitions: TypeAlias = list[tuple[float, int, float, bool]]
@@ -16,6 +17,12 @@ class ToyTextTable(Mapping[int, dict[int, Transitions]]):
 
     def __init__(self, model: Model) -> None:
         self._table = model.table
+        listed = self._table.state_vectors[:, 0]
+        if not model.has_vectors and not np.array_equal(listed, np.arange(model.high[0] + 1)):
+            raise SojournError(
+                f"P needs a row for each observation of {model.name}. Have list_states() give "
+                f"the states 0 to {model.high[0]}, in order."
+            )
         self._made: dict[int, dict[int, Transitions]] = {}
         self._keys = range(model._state_offset, model._state_offset + self._table.n_states)
         warn_if_times_differ(self._table, "P")

@@ -23,6 +23,16 @@ def check_state(model: Model, state: State) -> None:
         checked_outcomes(model, state, action)
 
 
+def check_bare_index(model: Model) -> None:
+    """Without vectors, a state is observed as its first coordinate, in a space that starts at 0."""
+    if not model.has_vectors and model.low.tolist() != [0]:
+        raise SojournError(
+            f"{model.name} has has_vectors = False, so its state must be one coordinate that "
+            f"starts at 0, but low is {model.low.tolist()}. Number the states, or leave "
+            "has_vectors True."
+        )
+
+
 def check_terminal_state(model: Model) -> None:
     """Planners go on from the terminal state, so it must add nothing to any value."""
     if model.terminal_state is None:

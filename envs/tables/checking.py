@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sojourn.envs.engine.indexing import StateIndex
-from sojourn.envs.models.faults import check_terminal_state
+from sojourn.envs.models.faults import check_bare_index, check_terminal_state
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Floats, Ints
@@ -54,7 +54,8 @@ def check_model(model: Model, *, max_states: int = 50_000, seed: int = 0) -> Cov
         )
     check_integer("max_states", max_states, 1)
     generator = np.random.default_rng(check_integer("seed", seed))
-    model._dynamics()
+    model._dynamics()  # says so if its constructor left the description out
+    check_bare_index(model)
     check_terminal_state(model)
     checker = _Checker(model)
     with track(f"Checking {model.name}"):

@@ -3,7 +3,7 @@ import itertools
 import pytest
 from plain_models import CompiledTwoQueues, CompiledWalk, TwoQueues, Walk, unequal_stays
 
-from sojourn.envs import Event, Outcome, SojournError, check_model, make_model
+from sojourn.envs import Event, Outcome, SemiMarkovEnv, SojournError, check_model, make_model
 
 
 def walk_with(size=3, at=2, **methods):
@@ -87,6 +87,21 @@ def test_a_terminal_state_must_absorb():
     model.terminal_state = (3,)
     with pytest.raises(SojournError, match="must stay put and pay nothing"):
         check_model(model)
+
+
+@pytest.mark.parametrize("use", [check_model, SemiMarkovEnv])
+def test_a_state_of_two_coordinates_cannot_be_a_bare_index(use):
+    model = TwoQueues()
+    model.has_vectors = False
+    with pytest.raises(SojournError, match="one coordinate that starts at 0"):
+        use(model)
+
+
+def test_p_is_refused_if_its_numbers_would_not_be_the_observations():
+    model = walk_with(at=0, outcomes=lambda: [Outcome(1, (0,))])  # never leaves 0
+    model.has_vectors = False
+    with pytest.raises(SojournError, match="states 0 to 3, in order"):
+        len(SemiMarkovEnv(model).P)
 
 
 def test_a_vast_model_is_sampled_and_says_so():
