@@ -5,7 +5,7 @@ import itertools
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -62,9 +62,19 @@ def write_workbook(path: Path, rows: Iterator[list[Any]]) -> int:
     try:
         for row in rows:
             page.append([as_text(value) if isinstance(value, str) else value for value in row])
-    finally:
-        book.save(path)  # the only way to have openpyxl close and remove its scratch file
+        book.save(path)
+    except BaseException:
+        _discard(page)
+        raise
     return _unpacked_size(path)
+
+
+def _discard(page: Any) -> None:
+    """Remove openpyxl's scratch file. Its public way is to save, which keeps Ctrl-C waiting."""
+    with suppress(Exception):  # it may be closed already, or cut off in the middle of a row
+        page.close()
+    with suppress(Exception):  # failing this, openpyxl removes it at exit
+        page._writer.cleanup()
 
 
 def _unpacked_size(file: Path | io.BytesIO) -> int:

@@ -1,4 +1,5 @@
 import csv
+import tempfile
 from pathlib import Path
 
 import gymnasium as gym
@@ -9,6 +10,7 @@ from plain_models import TwoQueues, Walk, Workshop, assert_same_table, labels_of
 
 from sojourn.envs import SemiMarkovEnv, SojournError, TooLargeError, TransitionTable
 from sojourn.envs.readers import columns
+from sojourn.envs.readers.workbook import write_workbook
 
 SAMPLES = Path(__file__).parent / "samples"
 AWKWARD = ["=1+1", "+a", "-1", "@a", "'a", " a ", "", 'a,"b"\nc', "007", "(1,2)", "\tb", "#N/A"]
@@ -99,4 +101,16 @@ def test_a_file_too_large_to_read_back_is_not_written(tmp_path, monkeypatch, lim
     monkeypatch.setattr(columns, limit, value)
     with pytest.raises(TooLargeError):
         Walk().table.to_file(tmp_path / "t.csv")  # 14 outcomes, in 13 entries of the matrix
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_interrupted_workbook_is_not_packed_and_leaves_no_scratch_file(tmp_path, monkeypatch):
+    def rows():
+        yield ["state", 1]
+        assert list(tmp_path.iterdir())
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with pytest.raises(KeyboardInterrupt):
+        write_workbook(tmp_path / "t.xlsx", rows())
     assert not list(tmp_path.iterdir())
