@@ -17,7 +17,8 @@ from sojourn.envs.tables import inputs
 from sojourn.envs.tables.table import TransitionTable
 
 VERSION = 1
-_KINDS = ("catalogue", "listing", "restarting", "one-clock", "own")
+_DERIVED = ("restarting", "one-clock")  # these hold another model, as their source
+_KINDS = ("catalogue", "listing", *_DERIVED, "own")
 _SHAPE = ("low", "high", "choices")
 _MAX_NESTING = 8
 
@@ -74,9 +75,9 @@ def _difference(saved: dict[str, Any], given: dict[str, Any]) -> str | None:
         if saved[key] != given[key]:
             return f"its {key} is {given[key]}, not {saved[key]}"
     kinds = {saved["kind"], given["kind"]}
-    if kinds & {"restarting", "one-clock"}:
+    if derived := kinds.intersection(_DERIVED):
         if len(kinds) > 1:
-            return f"only one of them is in the {min(kinds & {'restarting', 'one-clock'})} form"
+            return f"only one of them is in the {min(derived)} form"
         for key in ("discount", "tau"):
             if saved.get(key) != given.get(key):
                 return f"its clock has {key}={given.get(key)}, not {saved.get(key)}"
@@ -110,7 +111,7 @@ def _check_outline(data: Any) -> None:
                 f"The stored model has version {data['version']!r}, and this Sojourn reads version "
                 f"{VERSION}. Upgrade Sojourn."
             )
-        if check_choice("kind of stored model", data["kind"], _KINDS) not in _KINDS[2:4]:
+        if check_choice("kind of stored model", data["kind"], _KINDS) not in _DERIVED:
             return
         data = data.get("source")
     raise _damaged("it is nested too deeply.")

@@ -62,7 +62,7 @@ def _lines(panel: Panel) -> list[str]:
 
 def _slots(count: Count, mark: str) -> str:
     """One mark a unit, and a plus where there are too many to show."""
-    slots = min(count.limit or _SLOTS, _SLOTS) if count.limit != 0 else 0
+    slots = _SLOTS if count.limit is None else min(count.limit, _SLOTS)
     return (
         mark * (slots - 1) + "+" if count.units > slots else (mark * count.units).ljust(slots, ".")
     )
