@@ -43,7 +43,7 @@ __all__ = [
     "set_outcome",
 ]
 
-__getattr__ = lazy_exports(
+__getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "CompiledModel": "models.compiled",

@@ -21,6 +21,7 @@ PUBLIC_PACKAGES = ["envs", "agents", "agents.baselines", "evaluation"]
 RETURNED = [
     "agents.bellman.bounds:Bounds",
     "agents.result:Result",
+    "envs.tables.checking:Coverage",
     "evaluation.comparison.rows:Row",
     "evaluation.exact:Evaluation",
     "evaluation.simulation:Simulation",
@@ -89,6 +90,11 @@ def public_api():
 def test_the_public_names_and_signatures_are_those_pinned():
     pinned = (ROOT / "tests/public_api.txt").read_text("utf-8").splitlines()
     assert sorted(set(public_api())) == pinned
+
+
+def test_tab_completion_offers_names_that_are_not_loaded_yet():
+    script = "from sojourn import agents; assert set(agents.__all__) <= set(dir(agents))"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_the_reference_lists_every_public_name():

@@ -36,4 +36,5 @@ __all__ = [
     "UnmaskedPPOAgent",
 ]
 
-__getattr__ = lazy_exports(__name__, {"SB3VecEnv": "sb3.vec_env"})
+# It is left out of dir(), since looking it up needs the rl extra.
+__getattr__, _ = lazy_exports(__name__, {"SB3VecEnv": "sb3.vec_env"})

@@ -48,9 +48,12 @@ class RowBuffers(NamedTuple):
 
     def resize(self, states: int, pairs: int, entries: int) -> None:
         """In place, so that a large table is never in memory twice."""
-        sizes = (states + 1, pairs, pairs, pairs, pairs + 1, entries, entries)
-        for array, size in zip(self, sizes, strict=True):
-            array.resize(size, refcheck=False)
+        self.pair_starts.resize(states + 1, refcheck=False)
+        for array in (self.actions, self.rewards, self.times):
+            array.resize(pairs, refcheck=False)
+        self.entry_starts.resize(pairs + 1, refcheck=False)
+        self.columns.resize(entries, refcheck=False)
+        self.weights.resize(entries, refcheck=False)
 
 
 @kernel
