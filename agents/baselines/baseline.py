@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from sojourn.agents.baselines.settings import Settings, as_json, merged
 from sojourn.envs.faces.unwrap import codec_of
 from sojourn.envs.models.policy import StatePolicy
@@ -117,7 +119,7 @@ class Baseline(StatePolicy):
 
     def _decide(self, states: Ints) -> Ints:
         self._require_policy()
-        actions = states[:, 0].copy()
+        actions = np.empty(len(states), np.int64)
         for first in range(0, len(states), _BLOCK):
             actions[first : first + _BLOCK] = self._decide_block(states[first : first + _BLOCK])
         return actions

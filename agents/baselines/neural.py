@@ -50,8 +50,8 @@ class NeuralBaseline(Baseline):
         seed: int = 0,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
-        self.algorithm = self._find_algorithm()
-        self._label = getattr(self, "_label", self.algorithm.__name__)
+        self._algorithm = self._find_algorithm()
+        self._label = getattr(self, "_label", self._algorithm.__name__)
         super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
         self._fit_to_budget(settings or {})
 
@@ -61,7 +61,7 @@ class NeuralBaseline(Baseline):
         return algorithm
 
     def _is_a(self, name: str) -> bool:
-        return any(parent.__name__ == name for parent in self.algorithm.__mro__)
+        return any(parent.__name__ == name for parent in self._algorithm.__mro__)
 
     def _defaults(self) -> Settings:
         if self._is_a("PPO") or self._is_a("MaskablePPO"):
@@ -142,7 +142,7 @@ class NeuralBaseline(Baseline):
                 generator,
             )
             session = training.Session(
-                self.algorithm, self.model, self.discount, scales, chosen, generator
+                self._algorithm, self.model, self.discount, scales, chosen, generator
             )
             self._actor, self._has_policy = session.actor, True
             session.run(self._training_steps, self.steps, timeline)
@@ -203,29 +203,29 @@ class SB3Agent(NeuralBaseline):
         seed: int = 0,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
-        self.algorithm = algorithm
+        self._algorithm = algorithm
         super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
 
     def _find_algorithm(self) -> type:
         base = _needing_extra("stable_baselines3.common.base_class", "SB3Agent").BaseAlgorithm
-        if not (isinstance(self.algorithm, type) and issubclass(self.algorithm, base)):
+        if not (isinstance(self._algorithm, type) and issubclass(self._algorithm, base)):
             raise SojournError(
-                f"algorithm must be a Stable-Baselines3 class, not {self.algorithm!r}. "
+                f"algorithm must be a Stable-Baselines3 class, not {self._algorithm!r}. "
                 "For a model that is trained already, use TrainedPolicy."
             )
         on_policy = self._is_a("OnPolicyAlgorithm")
         hook = "rollout_buffer_class" if on_policy else "replay_buffer_class"
         if hook not in self._parameters():
             raise SojournError(
-                f"{self.algorithm.__name__} has no {hook} argument, which is how it would learn "
+                f"{self._algorithm.__name__} has no {hook} argument, which is how it would learn "
                 "the length of each stay. Train it yourself, and pass it to TrainedPolicy."
             )
-        return self.algorithm
+        return self._algorithm
 
     def _parameters(self) -> set[str]:
         """The arguments of the class, those that it hands on to its parents included."""
         names: set[str] = set()
-        for parent in self.algorithm.__mro__:
+        for parent in self._algorithm.__mro__:
             if "__init__" in vars(parent):
                 parameters = inspect.signature(vars(parent)["__init__"]).parameters.values()
                 kinds = {each.name: each.kind for each in parameters}

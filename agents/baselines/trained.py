@@ -32,25 +32,23 @@ class TrainedPolicy:
                 f"vec_normalize must be a loaded VecNormalize, not {vec_normalize!r}. If you trust "
                 "its file, load it yourself with VecNormalize.load(path, venv)."
             )
-        self.trained_model, self.vec_normalize = model, vec_normalize
+        self._model, self._vec_normalize = model, vec_normalize
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
 
     def predict(
         self,
-        observations: ArrayLike,
-        deterministic: bool = True,
-        action_masks: ArrayLike | None = None,
-        *,
+        observation: ArrayLike,
         state: Any = None,
         episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[Array, None]:
         """The action for one unscaled observation or for each of a batch, and None."""
-        observations = np.asarray(observations)
-        if self.vec_normalize is not None:
-            observations = self.vec_normalize.normalize_obs(observations)
+        seen = np.asarray(observation)
+        if self._vec_normalize is not None:
+            seen = self._vec_normalize.normalize_obs(seen)
         masks = {}
         if self._takes_masks and action_masks is not None:
             masks["action_masks"] = np.array(action_masks, bool)
-        return self.trained_model.predict(observations, deterministic=deterministic, **masks)[
-            0
-        ], None
+        answer = self._model.predict(seen, deterministic=deterministic, **masks)
+        return answer[0], None

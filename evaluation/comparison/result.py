@@ -41,7 +41,7 @@ class Comparison(Publication):
         self._reference, self._scoring = reference, scoring
         #: The trained policies by name, one for each seed. A study keeps none.
         self.policies = policies or {}
-        self.rows = [
+        self._rows = [
             summarize(reference, scoring, [run for run in runs if run.name == name])
             for name in dict.fromkeys(run.name for run in runs)
         ]
@@ -56,27 +56,27 @@ class Comparison(Publication):
         """A line for each run that failed."""
         return [
             f"{comparison_tables.run_label(run)}: {run.error}"
-            for row in self.rows
+            for row in self._rows
             for run in row.runs
             if run.error is not None
         ]
 
     def __getitem__(self, name: str) -> Row:
-        rows = {row.name: row for row in self.rows}
+        rows = {row.name: row for row in self._rows}
         return rows[check_choice("policy", name, rows)]
 
     def __iter__(self) -> Iterator[Row]:
-        return iter(self.rows)
+        return iter(self._rows)
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._rows)
 
     def difference(self, name: str, other: str) -> Simulation:
         """One policy's simulated reward less another's, paired on common random numbers.
 
         The interval is that of the simulation, for the seeds that were trained.
         """
-        one, two = (pooled(self._reference, self._scoring, self[n].scored) for n in (name, other))
+        one, two = (pooled(self._reference, self._scoring, self[n]._scored) for n in (name, other))
         if one is None or two is None:
             raise SojournError(
                 f"{other if one else name} is unstable or failed, so it has no value to compare."
@@ -139,9 +139,9 @@ class Comparison(Publication):
 
     def _records(self) -> list[Record]:
         """Each row's figures, with its difference from the first policy that has a value."""
-        first = next((row.name for row in self.rows if row.simulated is not None), None)
+        first = next((row.name for row in self._rows if row.simulated is not None), None)
         records = []
-        for row in self.rows:
+        for row in self._rows:
             paired = None
             if first is not None and row.simulated is not None and row.name != first:
                 paired = self.difference(row.name, first)
@@ -150,7 +150,7 @@ class Comparison(Publication):
                 "difference": paired and paired.mean,
                 "difference_half_width": paired and paired.half_width,
             }
-            records.append(row.figures | record)
+            records.append(row._figures | record)
         return records
 
     def _records_for_people(self) -> list[Record]:

@@ -44,14 +44,15 @@ class Row:
     seconds: float | None
     train_steps: int | None
     stored_numbers: int | None
+    #: A record for each seed, as in the JSON.
     runs: list[Run] = field(repr=False)
 
     @property
-    def figures(self) -> Record:
+    def _figures(self) -> Record:
         return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
 
     @property
-    def scored(self) -> list[Run]:
+    def _scored(self) -> list[Run]:
         return [run for run in self.runs if run.error is None]
 
 

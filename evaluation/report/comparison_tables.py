@@ -57,8 +57,8 @@ def tables(comparison: Comparison, narrow: bool) -> list[Table]:
 
 
 def notes(comparison: Comparison) -> list[str]:
-    rows, scoring = comparison.rows, comparison._scoring
-    runs = [run for row in rows for run in row.scored]
+    rows, scoring = comparison._rows, comparison._scoring
+    runs = [run for row in rows for run in row._scored]
     families = {run.family for run in runs}
     lines = [
         f"Each policy was simulated for {scoring.steps:,} steps, on the same random numbers.",

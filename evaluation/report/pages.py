@@ -51,7 +51,7 @@ def study_page(study: StudyResult) -> str:
 
 def _comparison(comparison: Comparison) -> list[str]:
     reference = comparison._reference
-    drawn = {row.name: row.scored[0].portrait for row in comparison if row.scored}
+    drawn = {row.name: row._scored[0].portrait for row in comparison if row._scored}
     others = [name for name in drawn if comparison[name].family != "exact"]
     size = (_LARGE[0], scores.intervals_height(comparison))
     parts = _summary(comparison) + _section(
@@ -109,7 +109,7 @@ def _summary(results: Publication) -> list[str]:
 
 def _record(comparison: Comparison) -> list[str]:
     """What it takes to repeat the comparison."""
-    rows, scoring = comparison.rows, comparison._scoring
+    rows, scoring = comparison._rows, comparison._scoring
     runs = [run for row in rows for run in row.runs]
     table = {
         "Policy": [row.name for row in rows],

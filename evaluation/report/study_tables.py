@@ -73,7 +73,7 @@ def _gaps(study: StudyResult, narrow: bool) -> list[Table]:
 def _gap_cell(row: Row | None) -> str:
     if row is None:
         return ""
-    return comparison_tables.gap_cell(row.figures) if row.seeds else "failed"
+    return comparison_tables.gap_cell(row._figures) if row.seeds else "failed"
 
 
 def _summaries(study: StudyResult) -> list[Table]:

@@ -119,7 +119,7 @@ class StudyResult(Publication):
         """Each agent's row on each solved problem. The heuristics count as one agent."""
         columns: dict[str, dict[str, Row]] = {}
         for problem in self._solved:
-            rows = self.comparisons[problem].rows
+            rows = self.comparisons[problem]._rows
             rules = [row for row in rows if row.family == "heuristic"]
             best = min(rules, key=lambda row: np.inf if row.gap is None else row.gap, default=None)
             for row in (row for row in rows if row is best or row.family != "heuristic"):

@@ -118,7 +118,7 @@ def _portrait(comparison: Comparison, name: str | None) -> Portrait:
 
 def _action_labels(comparison: Comparison) -> dict[int, str]:
     """Those of every map, in order, so that a colour means the same in each."""
-    names = [row.name for row in comparison if row.scored]
+    names = [row.name for row in comparison if row._scored]
     portraits = [comparison._reference.optimal, *(_portrait(comparison, name) for name in names)]
     found = {int(key): label for each in portraits if each for key, label in each.labels.items()}
     return dict(sorted(found.items()))

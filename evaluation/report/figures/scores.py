@@ -102,7 +102,7 @@ def draw_curves(ax: Axes, comparison: Comparison, against: str) -> Axes:
 
 def _points(reference: Reference, row: Row, against: str) -> tuple[Any, Any] | None:
     """The places along the x axis, and each seed's heights there."""
-    runs = row.scored
+    runs = row._scored
     if runs and all(run.curve for run in runs):
         curves = np.array([run.curve for run in runs], float)
         x, values = curves[:, :, int(against == "seconds")].mean(axis=0), curves[:, :, 2]

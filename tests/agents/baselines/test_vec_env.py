@@ -55,7 +55,9 @@ def test_a_trained_model_is_run_with_its_scaling_and_its_masks():
     assert np.array_equal(actions, model.predict(scaled, deterministic=True, action_masks=masks)[0])
     assert masks[np.arange(len(STATES)), actions].all()
     assert not np.array_equal(actions, policy.predict(STATES)[0])
-    assert not np.array_equal(actions, TrainedPolicy(model).predict(STATES, True, masks)[0])
+    assert not np.array_equal(
+        actions, TrainedPolicy(model).predict(STATES, None, None, True, masks)[0]
+    )
     assert np.array_equal(evaluate(make_model("LostSales"), policy).actions, actions)
     assert env.obs_rms.count == count
 
