@@ -43,7 +43,7 @@ def measure_scales(
     lumps, rates, durations, going_on = np.empty((4, steps // count, count))
     for step in range(steps // count):
         states[step] = copies.states
-        stays = copies.step(_random_actions(model, copies.masks, generator))
+        stays = copies.step(random_actions(model, copies.masks, generator))
         ended = stays.terminated | stays.truncated
         lumps[step], rates[step], durations[step] = stays.lumps, stays.rates, stays.durations
         going_on[step] = ~ended
@@ -70,18 +70,15 @@ def measure_scales(
 
 
 def gain_of(model: Model, rewards: Floats, spans: Floats) -> float:
-    """The reward rate to take out of all stays. None is, if a stay can end the episode."""
+    """The reward rate to take out of all stays, or 0 if a stay can end the episode."""
     if model.terminal_state is not None or not spans.any():
         return 0.0
     return float(rewards.sum() / spans.sum())
 
 
-def _random_actions(model: Model, masks: Mask, generator: np.random.Generator) -> Ints:
-    return _best_actions(model, generator.random(masks.shape) + masks)
-
-
-def _best_actions(model: Model, scores: Array) -> Ints:
-    """The action that takes each station's choice of highest score."""
+def random_actions(model: Model, masks: Mask, generator: np.random.Generator) -> Ints:
+    """Each station takes any of its legal choices, with equal chances."""
+    scores = generator.random(masks.shape) + masks
     actions, first = np.zeros(len(scores), np.int64), 0
     for size in model.choices:
         actions = actions * size + scores[:, first : first + size].argmax(axis=1)

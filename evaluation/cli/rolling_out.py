@@ -29,11 +29,7 @@ def run(
         figures = {name: getattr(found, name) for name in names}
         click.echo(json_text({**about, "agent": agent.kind, **figures}))
     else:
-        value = (
-            wording.interval(wording.shown(found.mean, model.costs), found.half_width)
-            if found.stable
-            else ""
-        )
+        value = wording.interval(wording.shown(found.mean, model.costs), found.half_width)
         outcome = f"{value} (95%)" if found.stable else "unstable"
         title = wording.title(model.name, arguments, model.costs, discount)
         click.echo(

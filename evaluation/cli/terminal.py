@@ -12,6 +12,7 @@ import click
 
 from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.envs.support.progress import Advance, listening
+from sojourn.evaluation.failures import is_interrupt
 
 BAD_INPUT, INTERRUPTED = 2, 130
 _SECONDS_BETWEEN_LINES = 15
@@ -41,28 +42,24 @@ def session() -> Iterator[None]:
             warnings.simplefilter("always", SojournWarning)
             warnings.showwarning = show_warning
             yield
-    except SojournError as error:
-        say(f"Error: {error}")
-        raise SystemExit(BAD_INPUT) from None
-    except click.UsageError as error:
-        command = error.ctx.command_path if error.ctx else "sojourn"
-        say(f"Error: {error.format_message()} See '{command} --help'.")
-        raise SystemExit(BAD_INPUT) from None
-    except MemoryError:
-        say("Error: Memory ran out. Make the problem smaller.")
-        raise SystemExit(BAD_INPUT) from None
     except BaseException as error:
-        if not _is_interrupt(error):
+        if is_interrupt(error):
+            say("Interrupted.")
+            raise SystemExit(INTERRUPTED) from None
+        if (complaint := _complaint(error)) is None:
             raise
-        say("Interrupted.")
-        raise SystemExit(INTERRUPTED) from None
+        say(f"Error: {complaint}")
+        raise SystemExit(BAD_INPUT) from None
 
 
-def _is_interrupt(error: BaseException | None) -> bool:
-    """Compiled code and imports may hand Ctrl-C on as the cause of another error."""
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__cause__ or error.__context__
-    return error is not None
+def _complaint(error: BaseException) -> str | None:
+    """What to tell the user, if their input caused the error."""
+    if isinstance(error, click.UsageError):
+        command = error.ctx.command_path if error.ctx else "sojourn"
+        return f"{error.format_message()} See '{command} --help'."
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Make the problem smaller."
+    return str(error) if isinstance(error, SojournError) else None
 
 
 class _Bars:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from sojourn.envs.support.arguments import check_integer
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournWarning
 from sojourn.envs.support.progress import track
 from sojourn.evaluation.comparison.entrants import enter
 from sojourn.evaluation.comparison.problem import Problem
@@ -15,6 +15,7 @@ from sojourn.evaluation.comparison.reference import find_reference
 from sojourn.evaluation.comparison.result import Comparison
 from sojourn.evaluation.comparison.runs import describe, perform
 from sojourn.evaluation.comparison.views import check_axes
+from sojourn.evaluation.failures import failure_message
 
 DEFAULT_STEPS = 1_000_000
 MAX_SEEDS = 1000
@@ -61,9 +62,9 @@ def compare(
         for name, policy in queue:
             try:
                 run = perform(problem, name, policy, scoring, reference.view)
-            except SojournError as error:  # the others' training should not be lost with it
-                run = replace(describe(name, policy), error=str(error))
-                warnings.warn(f"{name} failed: {error}", SojournWarning, stacklevel=2)
+            except Exception as error:  # the others' training should not be lost with it
+                run = replace(describe(name, policy), error=failure_message(error))
+                warnings.warn(f"{name} failed: {run.error}", SojournWarning, stacklevel=2)
             for message in run.warnings:
                 warnings.warn(f"{name}: {message}", SojournWarning, stacklevel=2)
             runs.append(run)

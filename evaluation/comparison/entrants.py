@@ -8,6 +8,7 @@ import numpy as np
 
 from sojourn.agents.agent import Agent
 from sojourn.agents.baselines import BASELINES, Baseline
+from sojourn.agents.baselines.scales import random_actions
 from sojourn.agents.policies import as_policy
 from sojourn.agents.storage import AGENT_KINDS
 from sojourn.envs.models.policy import Rule
@@ -17,6 +18,7 @@ from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.comparison.making import make_planner
 from sojourn.evaluation.comparison.problem import Problem
+from sojourn.evaluation.failures import failure_message
 
 DEFAULT_AGENTS = ("exact", "lp", "pia", "ls", "ppo")
 HEURISTICS, RANDOM = "heuristics", "random"
@@ -29,10 +31,8 @@ class RandomPolicy:
         self._codec, self._generator = problem.codec, np.random.default_rng(seed)
 
     def predict(self, observations: Array, action_masks: Array) -> tuple[Array, None]:
-        choices = self._codec.model.choices
-        draws = np.where(action_masks, self._generator.random(action_masks.shape), -1.0)
-        picked = [part.argmax(axis=1) for part in np.split(draws, np.cumsum(choices)[:-1], axis=1)]
-        return self._codec.to_actions(np.asarray(np.ravel_multi_index(picked, choices))), None
+        actions = random_actions(self._codec.model, action_masks, self._generator)
+        return self._codec.to_actions(actions), None
 
 
 def enter(
@@ -114,21 +114,21 @@ def _defaults(problem: Problem) -> list[str]:
     try:
         BASELINES["ppo"](problem.env, discount=problem.discount)
     except SojournError as error:
-        warnings.warn(f"ppo is left out. {error}", SojournWarning, stacklevel=4)
+        warnings.warn(f"ppo is left out. {failure_message(error)}", SojournWarning, stacklevel=4)
         names.remove("ppo")
     return names
 
 
-def _listed(problem: Problem, agents: Any) -> Iterator[tuple[str | None, Any]]:
+def _listed(problem: Problem, agents: Any) -> Iterator[tuple[str, Any]]:
+    """Each entry with the user's name for it, which may be empty."""
     if isinstance(agents, str):
         agents = [name.strip() for name in agents.split(",") if name.strip()]
     for entry in agents if isinstance(agents, list | tuple) else [agents]:
-        if isinstance(entry, Mapping):
-            yield from ((str(label), each) for label, each in entry.items())
-        elif isinstance(entry, str) and entry == HEURISTICS:
-            yield from problem.model.heuristics().items()
-        else:
-            yield None, entry
+        for label, each in entry.items() if isinstance(entry, Mapping) else [("", entry)]:
+            if isinstance(each, str) and each == HEURISTICS:
+                yield from problem.model.heuristics().items()
+            else:
+                yield str(label), each
 
 
 def _check(problem: Problem, policy: Any) -> None:

@@ -23,6 +23,7 @@ from sojourn.evaluation.comparison.records import (
 )
 from sojourn.evaluation.comparison.reference import find_reference
 from sojourn.evaluation.comparison.runs import perform
+from sojourn.evaluation.failures import failure_message
 
 # Timing, the catching of warnings and torch's generators all belong to the whole process.
 _TURN = threading.Lock()
@@ -59,9 +60,8 @@ def execute(model: str, task: str) -> str:
         return failure(error)
 
 
-def failure(error: BaseException) -> str:
-    known = isinstance(error, SojournError)
-    return json_text({"error": str(error) if known else f"{type(error).__name__}: {error}"})
+def failure(error: Exception) -> str:
+    return json_text({"error": failure_message(error)})
 
 
 def _work(model: str, task: Record) -> Reference | Run:

@@ -48,11 +48,13 @@ def plan(study: Study, instance: Instance) -> Plan:
                 "file, or use compare()."
             )
         runs: dict[tuple[str, int | None], tuple[Run, Record]] = {}
+        kinds: dict[str, str] = {}
         for entry in instance.entries:
             with located(entry.name):
                 for run, task in _runs(problem, entry):
-                    if runs.setdefault((run.name, run.seed), (run, task))[1] != task:
+                    if kinds.setdefault(run.name, task["agent"]) != task["agent"]:
                         raise SojournError(f"Another agent is called {run.name!r}. Rename one.")
+                    runs.setdefault((run.name, run.seed), (run, task))
         axes = check_axes(problem.model, instance.map_over)
     scoring = Scoring(instance.steps, study.seed)
     return Plan(instance, json_text(stored), scoring, axes, list(runs.values()))

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sojourn.agents.online.threads import thread_count
 from sojourn.agents.result import Record
 from sojourn.envs.faces.env import SemiMarkovEnv
 from sojourn.envs.models.model import Model
@@ -16,15 +15,17 @@ from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.envs.support.files import PathLike
 from sojourn.envs.support.progress import track
+from sojourn.envs.support.threads import thread_count
 from sojourn.evaluation.comparison.problem import Problem, open_problem
 from sojourn.evaluation.comparison.records import Reference, Run, View
 from sojourn.evaluation.comparison.result import Comparison
 from sojourn.evaluation.comparison.runs import perform
 from sojourn.evaluation.comparison.stopwatch import stopwatch
+from sojourn.evaluation.failures import failure_message
 from sojourn.evaluation.report.comparison_tables import run_label
 from sojourn.evaluation.report.publication import require_writable
 from sojourn.evaluation.studies.cluster import cluster_runner
-from sojourn.evaluation.studies.jobs import Job, failure
+from sojourn.evaluation.studies.jobs import Job
 from sojourn.evaluation.studies.plan import Plan, plan
 from sojourn.evaluation.studies.processes import Runner, local_runner
 from sojourn.evaluation.studies.reader import Study, read_study
@@ -120,9 +121,11 @@ def _own_runs(
                     policy = make(problem.env, discount=problem.discount, seed=seed)
                     making = watch.seconds
                 run = perform(problem, name, policy, planned.scoring, view)
-                yield replace(run, seed=seed, seconds=making + (run.seconds or 0.0))
+                # A Rule must keep its own column, apart from the problem's best heuristic.
+                family = "other" if run.family == "heuristic" else run.family
+                yield replace(run, family=family, seed=seed, seconds=making + (run.seconds or 0.0))
             except Exception as error:
-                yield _run(Run(name, "other", seed), json.loads(failure(error)))
+                yield Run(name, "other", seed, error=failure_message(error))
 
 
 def _pass_on_warnings(result: StudyResult) -> None:

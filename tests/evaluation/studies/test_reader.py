@@ -67,6 +67,7 @@ def test_file_saved_by_windows_reads_the_same(tmp_path, encoding):
         (AGENTS, "problems must be a list"),
         (PROBLEMS_LINE + 'agents = ["pai"]', "Did you mean 'pia'"),
         (PROBLEMS_LINE + 'agents = ["pia", "pia"]', "Two agents are called 'pia'"),
+        (PROBLEMS_LINE + 'agents = ["heuristics", {agent="pia", name="control-limit"}]', "Rename"),
         (PROBLEMS_LINE + 'agents = [{agent="pia", settings={degre=2}}]', "mean 'degree'"),
         (PROBLEMS_LINE + 'agents = [{agent="q-learning", settings={step_size_powr=1}}]', "mean"),
         ("version = 2\n" + AGENTS + PROBLEMS_LINE, "version 2"),

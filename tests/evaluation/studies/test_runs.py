@@ -10,7 +10,7 @@ import pytest
 
 from sojourn.agents import ExactAgent
 from sojourn.agents.baselines import settings
-from sojourn.envs import SojournError, SojournWarning
+from sojourn.envs import Rule, SojournError, SojournWarning
 from sojourn.evaluation import run_study
 from sojourn.evaluation.comparison.records import Reference, Run
 from sojourn.evaluation.studies.store import Store
@@ -26,6 +26,17 @@ agents = ["pia", { agent = "q-learning", train_steps = 1_500_000, seeds = 4 }]
 problems = ["machine.csv", { problem = "CrissCross", arguments = { buffer = 3 } }]
 """
 SLOW_FILES = 2 * (1 + 1 + 4)
+SCRIPT = """import multiprocessing
+from sojourn.envs import make_model
+from sojourn.evaluation import compare, run_study
+
+if __name__ == "__main__":
+    multiprocessing.set_start_method("spawn")
+    with multiprocessing.Pool(1) as pool:
+        found = pool.apply(compare, (make_model("Maintenance"), ["pia"]), {"steps": 20_000})
+    study = run_study("study.toml", "out", workers=2)
+    print(found["pia"].exact, study.comparisons["Maintenance"]["exact"].exact)
+"""
 
 
 def stored(folder):
@@ -178,6 +189,35 @@ def test_own_agent_joins_the_summary(run):
     assert result.summaries[-1].gaps.shape == (2, 2)
     with pytest.raises(SojournError, match="not yet in use"):
         run(SMALL, own_agents={"exact": first_action})
+
+
+def test_own_rule_is_summarized_apart_from_the_heuristics(run):
+    def first_action(parameters, state):
+        return 0
+
+    result = run(SMALL, own_agents={"mine": lambda env, **_: Rule(env.model, first_action)})
+    shapes = {each.name: each.gaps.shape for each in result.summaries}
+    assert (shapes["best heuristic"], shapes["mine"]) == ((1, 2), (2, 2))
+
+
+def test_ctrl_c_that_arrives_inside_another_error_stops_the_study(run, monkeypatch):
+    def interrupted(*_):
+        raise SystemError("as compiled code reports it") from KeyboardInterrupt()
+
+    monkeypatch.setattr("sojourn.agents.baselines.QLearningAgent._train", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        run(SMALL)
+
+
+def test_script_can_compare_and_run_a_study_under_spawn(start, tmp_path):
+    (tmp_path / "study.toml").write_text(
+        'steps = 20_000\nagents = ["exact"]\nproblems = ["Maintenance"]'
+    )
+    (tmp_path / "script.py").write_text(SCRIPT)
+    process = start(module="script")
+    output, errors = process.communicate(timeout=600)
+    assert process.returncode == 0, errors
+    assert [float(each) for each in output.split()] == pytest.approx([-95 / 219] * 2)
 
 
 def test_killed_study_resumes_to_the_results_of_an_unbroken_one(unbroken, start, tmp_path):
