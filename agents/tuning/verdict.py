@@ -25,7 +25,7 @@ def shortfall(model: Model, rows: Rows, fitted: FittedValue) -> float:
     own = accurate_value(rows.take_pairs(pairs), _TOLERANCE)
     optimum = policy_iteration(rows, _TOLERANCE, 30, (pairs, own)).value
     start, discounted = model.table.start_distribution, rows.discount is not None
-    lower, upper = (start @ (each.a0 + discounted * each.relative) for each in (own, optimum))
+    lower, upper = (float(start @ (v.a0 + discounted * v.relative)) for v in (own, optimum))
     return relative_gap(lower, upper, value_scale(rows, optimum))
 
 
