@@ -25,6 +25,7 @@ RETURNED = [
     "evaluation.comparison.rows:Row",
     "evaluation.exact:Evaluation",
     "evaluation.simulation:Simulation",
+    "evaluation.studies.result:Summary",
 ]
 
 
@@ -81,6 +82,9 @@ def public_api():
             else:
                 function = getattr(value, "py_func", value)
                 yield f"{package}.{name}{signature_of(function) if callable(function) else ''}"
+    # Not in `__all__`, so that `import *` works without the rl extra.
+    vec_env = pkgutil.resolve_name("sojourn.agents.baselines:SB3VecEnv")
+    yield f"agents.baselines.SB3VecEnv{signature_of(vec_env)}"
     for path in RETURNED:
         yield from lines_of(
             pkgutil.resolve_name(f"sojourn.{path}"), f"returned.{path.split(':')[1]}"

@@ -1,7 +1,6 @@
 """The baselines that Stable-Baselines3 trains. Constructing one is what imports torch."""
 
 import importlib
-import inspect
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
@@ -12,6 +11,7 @@ from sojourn.agents.baselines import settings as tuned
 from sojourn.agents.baselines.baseline import Baseline, Timeline
 from sojourn.agents.baselines.scales import measure_scales
 from sojourn.agents.baselines.settings import Settings
+from sojourn.envs.support.arguments import argument_names
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import MissingExtraError, SojournError, TooLargeError
 
@@ -21,7 +21,7 @@ _MEASURING_STEPS = 16_000  # or a tenth of all steps, if that is less
 _FEWEST_UPDATES = 50
 # The library sets these arguments of an algorithm.
 _RESERVED = (
-    "self policy env gamma seed device verbose rollout_buffer_class rollout_buffer_kwargs "
+    "policy env gamma seed device verbose rollout_buffer_class rollout_buffer_kwargs "
     "replay_buffer_class replay_buffer_kwargs optimize_memory_usage _init_setup_model"
 )
 
@@ -223,17 +223,7 @@ class SB3Agent(NeuralBaseline):
         return self._algorithm
 
     def _parameters(self) -> set[str]:
-        """The arguments of the class, those that it hands on to its parents included."""
-        names: set[str] = set()
-        for parent in self._algorithm.__mro__:
-            if "__init__" in vars(parent):
-                parameters = inspect.signature(vars(parent)["__init__"]).parameters.values()
-                kinds = {each.name: each.kind for each in parameters}
-                gathers = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-                names |= {name for name, kind in kinds.items() if kind not in gathers}
-                if inspect.Parameter.VAR_KEYWORD not in kinds.values():
-                    break
-        return names
+        return set(argument_names(self._algorithm))
 
     def _defaults(self) -> Settings:
         accepted = self._parameters() | tuned.OURS

@@ -5,9 +5,9 @@ HiGHS solves the dual, which has only M + 1 rows, over a set of pairs that grows
 violated ones until none is left.
 """
 
-import highspy
 import numpy as np
 
+from sojourn.agents import highs
 from sojourn.agents.bases.features import GroupColumns
 from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.result import Record, Result, StopReason
@@ -97,16 +97,13 @@ class _Program:
         self._states: list[int] = []
         self._lengths: list[float] = []
         self._included: set[tuple[int, int]] = set()
-        self._highs = highspy.Highs()
-        for option, value in _OPTIONS.items():
-            self._highs.setOptionValue(option, value)
-        self._highs.setOptionValue("simplex_iteration_limit", 2000 + 60 * size)
-        self._highs.setOptionValue("ipm_iteration_limit", 200)
-        for side in ("primal", "dual"):
-            tolerance = 1e-9 if price == np.inf else 1e-7
-            self._highs.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
-        # Calling back into Python is what lets Ctrl-C through.
-        self._highs.cbSimplexInterrupt.subscribe(lambda event: None)
+        self._highs = highs.new_solver(
+            1e-9 if price == np.inf else 1e-7,
+            presolve="off",
+            small_matrix_value=1e-12,
+            simplex_iteration_limit=2000 + 60 * size,
+            ipm_iteration_limit=200,
+        )
         self._highs.addRows(size, np.zeros(size), np.zeros(size), 0, [], [], [])
         self._minimize(np.eye(1, size)[0])
         self._add_constraints(np.vstack([np.eye(size), -np.eye(size)]), np.full(2 * size, -_BOX))
@@ -135,7 +132,7 @@ class _Program:
             self._highs.setOptionValue("solver", solver)
             self._highs.run()
             status = self._highs.getModelStatus()
-            if status == highspy.HighsModelStatus.kOptimal:
+            if status == highs.Status.kOptimal:
                 return np.asarray(self._to_theta @ -np.array(self._highs.getSolution().row_dual))
             self._highs.clearSolver()
         raise LPFailedError(
@@ -201,10 +198,3 @@ def _variables(fitting: Fitting, time_unit: float) -> Floats:
 
 class LPFailedError(SojournError):
     pass
-
-
-_OPTIONS: dict[str, bool | str | float] = {
-    "output_flag": False,
-    "presolve": "off",
-    "small_matrix_value": 1e-12,
-}

@@ -9,8 +9,9 @@ otherwise, and its equations say that no product x_i x_j drifts in the long run.
 from typing import Any
 
 import numpy as np
-import scipy
+from scipy import sparse
 
+from sojourn.agents import highs
 from sojourn.envs.catalogue.network import Network
 from sojourn.envs.faces.unwrap import codec_of
 from sojourn.envs.models.model import Model
@@ -46,11 +47,11 @@ def network_bound(env: Any) -> float:
     drifts = np.vstack([rates[:, None] * (routing - identity), 0.0 * serves, arrivals])
     flows = throughputs[:, None] * routing
     jumps = 2 * np.diag(throughputs) - flows - flows.T  # the mean rate of squared moves
-    one_sided = np.einsum("ki,jl->ijkl", drifts, identity)
+    one_sided = sparse.kron(sparse.csr_array(drifts.T), identity, format="csr")  # a row per (i, j)
     i, j = np.triu_indices(classes)
-    no_drift = (one_sided[i, j] + one_sided[j, i]).reshape(len(i), -1)
+    no_drift = one_sided[i * classes + j] + one_sided[j * classes + i]
     shares = np.hstack([serves, np.eye(len(serves)), -np.ones((len(serves), 1))])
-    one_choice = np.kron(shares, identity)
+    one_choice = sparse.kron(sparse.csr_array(shares), identity, format="csr")
 
     least, most = np.zeros(drifts.shape), np.full(drifts.shape, np.inf)
     least[:classes] = np.diag(throughputs / rates)  # a class in service holds at least one job
@@ -59,12 +60,9 @@ def network_bound(env: Any) -> float:
     costs = np.zeros(drifts.shape)
     costs[-1] = model.holding_costs
     unit = float(rates.mean())
-    solution = scipy.optimize.linprog(
-        costs.ravel(),
-        A_eq=np.vstack([no_drift / unit, one_choice]),
-        b_eq=np.r_[-jumps[i, j] / unit, np.zeros(len(one_choice))],
-        bounds=np.column_stack([least.ravel(), most.ravel()]),
-    )
-    if not solution.success:
-        raise SojournError(f"The LP of the network bound failed: {solution.message}")
-    return -float(solution.fun)
+    matrix = sparse.vstack([no_drift / unit, one_choice])
+    sides = np.r_[-jumps[i, j] / unit, np.zeros(one_choice.shape[0])]
+    answer = highs.minimize(costs.ravel(), matrix, (sides, sides), (least.ravel(), most.ravel()))
+    if not answer.is_optimal:
+        raise SojournError(f"HiGHS could not solve the network bound's LP ({answer.message}).")
+    return -float(costs.ravel() @ answer.x)

@@ -1,6 +1,7 @@
 """Checks of users' arguments. Each returns the value in its plain Python type."""
 
 import difflib
+import inspect
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
@@ -67,6 +68,17 @@ def unknown(kind: str, value: Any, choices: Iterable[Any]) -> SojournError:
     hint = f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
     offer = f"Choose from: {', '.join(names)}." if names else "There are none to choose from."
     return SojournError(f"Unknown {kind} {value!r}.{hint} {offer}")
+
+
+def argument_names(made: type) -> list[str]:
+    """The arguments of a class, with those that it hands on to its parents."""
+    names: list[str] = []
+    for parent in (each for each in made.__mro__ if "__init__" in vars(each)):
+        found = inspect.getfullargspec(vars(parent)["__init__"])
+        names += [name for name in found.args[1:] + found.kwonlyargs if name not in names]
+        if found.varkw is None:
+            break
+    return names
 
 
 def _is_finite(value: Any) -> bool:

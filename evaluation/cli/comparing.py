@@ -9,13 +9,13 @@ from typing import Any
 import click
 
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.files import require_writable
 from sojourn.evaluation.cli.terminal import say
 from sojourn.evaluation.cli.values import named_values
 from sojourn.evaluation.comparison.compare import compare
 from sojourn.evaluation.comparison.problem import is_model_file, open_problem
 from sojourn.evaluation.comparison.records import json_text
 from sojourn.evaluation.comparison.result import Comparison
-from sojourn.evaluation.report.publication import require_writable
 from sojourn.evaluation.studies.result import StudyResult
 from sojourn.evaluation.studies.run import run_study
 

@@ -11,6 +11,7 @@ from sojourn.agents.result import Record
 from sojourn.agents.storage import AGENT_KINDS
 from sojourn.envs.support.arguments import check_choice, check_integer
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.files import require_writable
 from sojourn.evaluation.cli.terminal import say
 from sojourn.evaluation.cli.values import named_values
 from sojourn.evaluation.comparison.making import make_planner, settings_of
@@ -20,7 +21,6 @@ from sojourn.evaluation.comparison.reference import TOLERANCE, tightened, upper_
 from sojourn.evaluation.comparison.stopwatch import stopwatch
 from sojourn.evaluation.exact import evaluate
 from sojourn.evaluation.report import wording
-from sojourn.evaluation.report.publication import require_writable
 from sojourn.evaluation.report.tables import Table, wrapped
 
 _STEPS_WITHOUT_A_TABLE = 1_000_000

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -127,15 +126,3 @@ def any_glyph() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
-
-
-def require_writable(folder: PathLike) -> None:
-    """Fail now rather than after the work. Nothing is left behind."""
-    path = Path(folder).absolute()
-    try:
-        nearest = next(each for each in (path, *path.parents) if each.exists())
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise SojournError(
-            f"Cannot write in {folder}: {error.strerror or error}. Choose another folder."
-        ) from error

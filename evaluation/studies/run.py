@@ -13,7 +13,7 @@ from sojourn.envs.faces.env import SemiMarkovEnv
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.errors import SojournError, SojournWarning
-from sojourn.envs.support.files import PathLike
+from sojourn.envs.support.files import PathLike, require_writable
 from sojourn.envs.support.progress import track
 from sojourn.envs.support.threads import thread_count
 from sojourn.evaluation.comparison.problem import Problem, open_problem
@@ -23,7 +23,6 @@ from sojourn.evaluation.comparison.runs import perform
 from sojourn.evaluation.comparison.stopwatch import stopwatch
 from sojourn.evaluation.failures import failure_message
 from sojourn.evaluation.report.comparison_tables import run_label
-from sojourn.evaluation.report.publication import require_writable
 from sojourn.evaluation.studies.cluster import cluster_runner
 from sojourn.evaluation.studies.jobs import Job
 from sojourn.evaluation.studies.plan import Plan, plan
