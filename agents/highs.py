@@ -1,5 +1,7 @@
 """Linear programs by HiGHS. SciPy's `linprog` has the same solver, but Ctrl-C cannot stop it."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import highspy
@@ -27,12 +29,36 @@ class Answer(NamedTuple):
 def new_solver(tolerance: float, **options: str | float) -> Any:
     solver = highspy.Highs()
     options |= {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
-    for option, value in {"output_flag": False, **options}.items():
+    for option, value in {"output_flag": False, "threads": 1, **options}.items():
         solver.setOptionValue(option, value)
-    # Calling back into Python is what lets Ctrl-C through.
-    solver.cbSimplexInterrupt.subscribe(lambda event: None)
-    solver.cbIpmInterrupt.subscribe(lambda event: None)
     return solver
+
+
+def run(solver: Any) -> Any:
+    """Solve, and return the status.
+
+    HiGHS takes an exception in a callback for a failure of its own, and so would swallow Ctrl-C.
+    It therefore gets a thread, while this one listens.
+    """
+    stop = threading.Event()
+    hooks = (solver.cbSimplexInterrupt, solver.cbIpmInterrupt)
+
+    def obey(event: Any) -> None:
+        event.interrupt(stop.is_set())
+
+    for hook in hooks:
+        hook.subscribe(obey)
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            job = pool.submit(solver.run)
+            while wait([job], timeout=0.2).not_done:  # on Windows an endless wait is deaf
+                pass
+        finally:
+            stop.set()
+    job.result()
+    for hook in hooks:
+        hook.unsubscribe(obey)
+    return solver.getModelStatus()
 
 
 def minimize(
@@ -56,8 +82,7 @@ def minimize(
         rows.indices.astype(np.int32),
         rows.data,
     )
-    solver.run()
-    status, solution = solver.getModelStatus(), solver.getSolution()
+    status, solution = run(solver), solver.getSolution()
     return Answer(
         status,
         solver.modelStatusToString(status),

@@ -130,8 +130,7 @@ class _Program:
     def solve(self) -> Floats:
         for solver in ("simplex", "ipm") if self._price == np.inf else ("simplex",):
             self._highs.setOptionValue("solver", solver)
-            self._highs.run()
-            status = self._highs.getModelStatus()
+            status = highs.run(self._highs)
             if status == highs.Status.kOptimal:
                 return np.asarray(self._to_theta @ -np.array(self._highs.getSolution().row_dual))
             self._highs.clearSolver()
