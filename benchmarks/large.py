@@ -126,7 +126,7 @@ def base_stock(_, steps):
 
 if __name__ == "__main__":
     parts = {
-        "networks": (networks, 30_000_000),
+        "networks": (networks, 20_000_000),
         "lost-sales": (lost_sales, 1_000_000),
         "base-stock": (base_stock, 1_000_000),
     }

@@ -12,11 +12,12 @@ from sojourn.agents.planners.projections import Projection, galerkin
 from sojourn.agents.planners.sampled import rows_of
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
-from sojourn.envs.support.arrays import Ints
+from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 
 _RUNS = 8
 _PILOT_STATES = 6000
+_STEADYING = 20  # decisions; on re-entrant lines it halves the interval that a pilot's w gives
 
 
 def visited_by(
@@ -60,5 +61,10 @@ def control_for(
     model: Model, policy: StatePolicy, discount: float | None, generator: np.random.Generator
 ) -> FittedValue:
     """A w to serve as a control variate for `policy`, fitted on a pilot run."""
+
+    def steadied(fitting: Fitting, pairs: Ints) -> Floats:
+        stay = np.average(fitting.rows.times[pairs], weights=fitting.weights)
+        return galerkin(fitting, pairs, _STEADYING * float(stay))
+
     states = visited_by(model, policy, discount, _PILOT_STATES, generator, explore=0.0)
-    return fitted_value(model, None, discount, states, policy._decide(states), galerkin)
+    return fitted_value(model, None, discount, states, policy._decide(states), steadied)
