@@ -52,6 +52,9 @@ def address_of(function: Callable[..., Any], signature: Any) -> int:
         # Users' indices are checked, so that a slip is an IndexError rather than a crash.
         compiled = _jit(function, boundscheck=not _is_ours(function), error_model="numpy")
     try:
+        # Left to themselves, older numbas type `return 2` as the literal 2, not as an integer.
+        with contextlib.suppress(RuntimeError):  # the user has fixed its signatures
+            cast(Any, compiled).compile(signature)
         result = cast(Any, compiled).get_compile_result(signature)
     except numba.core.errors.NumbaError as error:
         raise SojournError(

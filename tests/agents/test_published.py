@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from quantecon.markov import DiscreteDP
 from scipy import sparse
+from taxi import TAXI
 
 from sojourn.agents import ExactAgent, LPAgent, LSAgent, PIAAgent, Polynomial
 from sojourn.envs import SojournWarning, TransitionTable, make_model
@@ -82,7 +83,7 @@ def test_planners_are_near_the_optimum_without_building_the_table(planner):
 
 @PLANNERS
 def test_a_table_with_no_state_vectors_gets_a_default_basis(planner):
-    env = gym.make("Taxi-v4")
+    env = gym.make(TAXI)
     agent = planner(env, discount=0.95).learn()
     best = evaluate(env, ExactAgent(env, discount=0.95).learn(), discount=0.95)
     assert len(agent.coefficients) <= 300
@@ -91,7 +92,7 @@ def test_a_table_with_no_state_vectors_gets_a_default_basis(planner):
 
 @PLANNERS
 def test_default_planners_solve_taxi_in_the_long_run(planner):
-    env = gym.make("Taxi-v4")
+    env = gym.make(TAXI)
     assert evaluate(env, planner(env).learn()).gain == pytest.approx(ExactAgent(env).learn().gain)
 
 

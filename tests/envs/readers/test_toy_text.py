@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from quantecon.markov import DiscreteDP
+from taxi import TAXI
 
 from sojourn.agents import ExactAgent
 from sojourn.envs import SemiMarkovEnv, SojournError, SojournWarning, TransitionTable
@@ -12,7 +13,7 @@ IDS = [
     "FrozenLake8x8-v1",
     "CliffWalking-v1",
     "CliffWalkingSlippery-v1",
-    "Taxi-v4",
+    TAXI,
 ]
 
 
@@ -55,8 +56,8 @@ def test_values_agree_with_quantecon(name):
         ("FrozenLake-v1", 0.95),
         ("FrozenLake-v1", None),
         ("CliffWalkingSlippery-v1", 0.95),
-        ("Taxi-v4", 0.95),
-        ("Taxi-v4", None),
+        (TAXI, 0.95),
+        (TAXI, None),
     ],
 )
 def test_rollouts_in_gymnasiums_own_environment_agree_with_the_value(name, discount):
@@ -109,7 +110,7 @@ def test_a_next_state_listed_twice_adds_up():
 
 
 def test_the_table_plays_episodes_from_the_start_distribution():
-    taxi = gym.make("Taxi-v4")
+    taxi = gym.make(TAXI)
     table = TransitionTable.from_gymnasium(taxi)
     assert table.start_distribution == pytest.approx([*taxi.unwrapped.initial_state_distrib, 0])
     env = SemiMarkovEnv(table)
@@ -140,7 +141,7 @@ def test_a_random_start_that_is_not_stated_is_estimated_with_a_warning():
     [
         ("Blackjack-v1", {}, "Blackjack-v1 has no transition table"),
         ("CartPole-v1", {}, "no transition table"),
-        ("Taxi-v4", {"fickle_passenger": True}, "fickle passenger"),
+        (TAXI, {"fickle_passenger": True}, "fickle passenger"),
     ],
 )
 def test_an_environment_without_a_true_table_is_refused(name, arguments, message):

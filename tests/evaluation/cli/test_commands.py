@@ -9,6 +9,7 @@ import pytest
 import quantecon
 from click.testing import CliRunner
 from PIL import Image
+from taxi import TAXI
 
 from sojourn.agents import load_agent
 from sojourn.envs.catalogue.registry import PROBLEMS
@@ -154,7 +155,7 @@ def test_warning_is_one_clean_line(sojourn, tmp_path):
     ("line", "message"),
     [
         ("solve CrisCross", "Did you mean 'CrissCross'"),
-        ("solve Taxi-v3", "Did you mean 'Taxi-v4'"),
+        ("solve Taxi-v2", f"Did you mean '{TAXI}'"),
         ("solve CartPole-v1", "table"),
         ("solve FrozenLake-v1 --set slipery=true", "slipery"),
         ("solve absent.csv", "Cannot read absent.csv"),
