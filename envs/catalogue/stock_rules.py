@@ -20,7 +20,8 @@ def ordering_rules(
         "base-stock": tuned(_base_stock, starts=[[level]], high=[highest_level]),
         "capped-base-stock": tuned(
             _capped_base_stock,
-            starts=[[level, demand + 1], [highest_level, demand - 1]],
+            # Below the mean demand, a cap makes a plateau that can draw in a search from afar.
+            starts=[[level, demand + 1], [level, demand], [highest_level, demand - 1]],
             high=[highest_level, largest_order],
             steps=steps // 2,
         ),

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from sojourn.envs import make_model
 from sojourn.envs.catalogue.counts import counts_during
 from sojourn.envs.catalogue.tuning import TunedRule, climb
+from sojourn.evaluation import simulate
 
 points = st.lists(st.tuples(st.integers(0, 30), st.integers(-10, 40)), min_size=1, max_size=4)
 
@@ -28,6 +29,17 @@ def test_a_rule_is_tuned_once_and_only_when_it_is_used(monkeypatch):
     runs.clear()
     assert model.heuristics()["control-limit"].parameters.tolist() == [0]
     assert not runs
+
+
+def test_capped_base_stock_is_not_left_on_the_plateau_of_a_constant_order():
+    model = make_model("LostSales", lead_time=8, penalty=4)
+    rules = model.heuristics()
+    capped, constant = (
+        simulate(model, rules[name], steps=300_000)
+        for name in ("capped-base-stock", "constant-order")
+    )
+    saving = capped.minus(constant)
+    assert saving.mean > 0.05 > saving.half_width
 
 
 def test_tuning_meets_the_same_random_numbers_every_time():
