@@ -102,11 +102,16 @@ def _rebuild(content: Record, env: Any, basis: Any) -> Agent:
 def _read(path: PathLike) -> Record:
     try:
         _require_small(path, Path(path).stat().st_size)
-        document = json.loads(Path(path).read_bytes())
+        data = Path(path).read_bytes()
     except OSError as error:
         raise SojournError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except TooLargeError:
-        raise
+    if data.startswith(b"PK"):
+        raise SojournError(
+            f"{path} is a zip archive, not an agent file. If Stable-Baselines3 saved it, load it "
+            "there, which can run code, and pass the model to simulate() or compare()."
+        )
+    try:
+        document = json.loads(data)
     except (ValueError, RecursionError) as error:
         raise _damaged(path, f"it is not JSON: {error}") from error
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:

@@ -10,7 +10,7 @@ from sojourn.evaluation import evaluate
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 50_000
 
-# Every period of this problem is equally long. Where stays differ, wrap it in OneClock.
+# Every period here is equally long. Where stays differ, wrap it in sojourn.envs.OneClock.
 env = gym.make("sojourn.envs:sojourn/LostSales-v0", lead_time=2)
 learner = PPO("MlpPolicy", env, seed=0, device="cpu").learn(steps)
 

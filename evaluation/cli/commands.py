@@ -76,7 +76,10 @@ def solve(**options: Any) -> None:
 @click.option("--out", type=_FILE, help="Write a run: 100,000 steps at most as .csv, 200 as .gif.")
 @_json
 def rollout(**options: Any) -> None:
-    """Simulate a saved agent, and report its mean and interval."""
+    """Simulate a saved agent, and report its mean and interval.
+
+    AGENT_FILE is the JSON file from a planner's save(), or from solve --save.
+    """
     from sojourn.evaluation.cli import rolling_out
 
     rolling_out.run(**options)

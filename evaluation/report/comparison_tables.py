@@ -68,6 +68,8 @@ def notes(comparison: Comparison) -> list[str]:
         lines.append(
             "Figures are means over training seeds. Only ± seeds covers the choice of seed."
         )
+    if any(row.proved for row in rows):
+        lines.append("Bounds, however wide, enclose both the policy's value and the optimum.")
     if any(row.proved is False for row in rows):
         lines.append("The estimates come from sampled states. They are not bounds.")
     if any(row.exact is None and row.gap is not None for row in rows):

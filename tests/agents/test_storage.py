@@ -90,6 +90,7 @@ def test_the_users_own_code_is_asked_for_and_checked(tmp_path):
         (lambda text: text[: len(text) // 2], "is damaged"),
         (lambda text: "", "is damaged"),
         (lambda text: "[" * 100_000, "is damaged"),
+        (lambda text: "PK\x03\x04", "zip archive.*Stable-Baselines3"),
         (lambda text: "[1]", "not an agent file"),
         (lambda text: text.replace('"coefficients": [', '"coefficients": [1, '), "checksum"),
         (lambda text: text.replace('"version": 1', '"version": 2', 1), "Upgrade Sojourn"),

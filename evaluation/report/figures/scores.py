@@ -77,6 +77,11 @@ def draw_curves(ax: Axes, comparison: Comparison, against: str) -> Axes:
         if (points := _points(reference, row, against)) is None:
             continue
         x, heights = points
+        highest = max(highest, np.nan_to_num(heights).max())
+        if x is None:
+            line = ax.axhline(heights.mean(), color=style.colour(index), ls="--", lw=1.2)
+            keys.append((f"{row.name} (ready-made)", line))
+            continue
         look, size, stroke = style.look(index), *((3, "-") if len(x) > 1 else (7, ""))
         (line,) = ax.plot(x, heights.mean(axis=0), **look, ms=size, ls=stroke, alpha=0.9)
         if len(heights) > 1 and len(x) > 1:
@@ -86,7 +91,6 @@ def draw_curves(ax: Axes, comparison: Comparison, against: str) -> Axes:
         elif len(heights) > 1:
             ax.vlines(x, heights.min(), heights.max(), color=look["color"], lw=1)
         keys.append((row.name, line))
-        highest = max(highest, np.nan_to_num(heights).max())
     if _has_gaps(reference):
         style.gap_axis(ax, "y", highest)
     else:
@@ -101,18 +105,19 @@ def draw_curves(ax: Axes, comparison: Comparison, against: str) -> Axes:
 
 
 def _points(reference: Reference, row: Row, against: str) -> tuple[Any, Any] | None:
-    """The places along the x axis, and each seed's heights there."""
+    """The places along the x axis, or None if unknown, and each seed's heights there."""
     runs = row._scored
     if runs and all(run.curve for run in runs):
         curves = np.array([run.curve for run in runs], float)
         x, values = curves[:, :, int(against == "seconds")].mean(axis=0), curves[:, :, 2]
-    elif row.family == "other" and against == "steps":  # it may have used any number
+    elif row.simulated is None:
         return None
-    elif row.seconds is not None and row.simulated is not None:
-        x = np.array([max(row.seconds, _LEAST_SECONDS) if against == "seconds" else 0])
-        values = np.array([[run.value] for run in runs])
     else:
-        return None
+        x, values = None, np.array([[run.value] for run in runs])
+        if row.seconds is not None and against == "seconds":
+            x = np.array([max(row.seconds, _LEAST_SECONDS)])
+        elif row.seconds is not None and row.family != "other":  # which may have used any steps
+            x = np.zeros(1)
     if _has_gaps(reference):
         return x, np.maximum(np.vectorize(reference.gap, [float])(values), 0)
     return x, wording.shown(values, reference.costs)

@@ -75,6 +75,12 @@ def test_printed_table_fits_80_columns_and_shows_costs(network):
     assert "Planners are given the model" in text
 
 
+def test_a_ready_made_policy_is_a_level_line_among_the_curves():
+    result = compare(make_model("CrissCross", buffer=3), ["exact", {"own": lambda _: 0}], steps=999)
+    line = result.plot_curves(Figure().subplots()).lines[-1]
+    assert list(line.get_ydata()) == pytest.approx([result["own"].gap] * 2)
+
+
 def test_figures_draw_the_measured_numbers_on_the_callers_axes(network):
     intervals, curves, policy, values, rollout = Figure().subplots(5)
     assert network.plot_intervals(intervals) is intervals
