@@ -206,26 +206,30 @@ class ReachedError(Exception):
 
 
 def ppo_seconds(model, is_near, seed):
-    """Until the first near checkpoint, of one every 10,000 steps, or else ten minutes."""
+    """Until the first near checkpoint, of one every 15,000 steps, or else ten minutes.
+
+    A run that ends short is not counted, and one with twice the steps takes its place.
+    """
     from sojourn.agents.baselines import PPOAgent
 
     def check(agent, steps, spent):
         if is_near(agent) or spent > 600:
             raise ReachedError(spent)
 
-    try:
-        PPOAgent(model, seed=seed).learn(checkpoint=check, checkpoints=200)
-    except ReachedError as reached:
-        return reached.args[0]
-    raise SystemExit("PPO ended short of 0.5%, within its ten minutes. Give it more steps.")
+    for doublings in itertools.count():
+        steps = PPOAgent.default_steps * 2**doublings
+        try:
+            PPOAgent(model, steps=steps, seed=seed).learn(check, checkpoints=steps // 15_000)
+        except ReachedError as reached:
+            return reached.args[0]
 
 
 def learning():
     """Each side stops as soon as it is within 0.5%, as told by a judge whose time is not counted.
 
-    `ExactAgent` needs no judge. Our times include the table.
+    `ExactAgent` needs no judge. Our times include the table. PPO was tuned on these two problems.
     """
-    for name, arguments in (("CrissCross", {}), ("LostSales", {"lead_time": 3, "penalty": 9})):
+    for name, arguments in (("CrissCross", {}), ("LostSales", {"lead_time": 4, "penalty": 9})):
         fresh = partial(make_model, name, **arguments)
         model = fresh()
         best = ExactAgent(model).learn().gain
