@@ -1,5 +1,7 @@
 """The commands and their options."""
 
+import atexit
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +36,8 @@ class _Commands(click.Group):
 @click.version_option(package_name="sojourn", prog_name="sojourn")
 def main() -> None:
     """Solve semi-Markov decision problems, and tell how good any policy is."""
+    # Collecting numba's and SciPy's objects on the way out is a sixth of a short command's time.
+    atexit.register(gc.freeze)
 
 
 @main.command("list")
