@@ -23,6 +23,7 @@ class Row:
     #: How many training seeds were scored, and how many more failed.
     seeds: int
     failed: int
+    #: False if a seed looked unstable, or if every seed failed.
     stable: bool
     #: The simulated value, and its 95% interval from the error of simulation alone.
     simulated: float | None
@@ -76,7 +77,7 @@ def summarize(reference: Reference, scoring: Scoring, runs: list[Run]) -> Row:
         family=runs[0].family,
         seeds=len(scored),
         failed=len(runs) - len(scored),
-        stable=all(run.simulated is not None for run in scored),
+        stable=simulation is not None,
         simulated=simulated,
         half_width=half_width,
         exact=exact,

@@ -179,6 +179,7 @@ def test_error_in_a_users_own_code_does_not_lose_the_others():
     with pytest.warns(SojournWarning, match="mine failed: IndexError"):
         found = compare(make_model("Maintenance"), agents, steps=STEPS)
     assert found["mine"].failed == 1 and found["control-limit"].gap == 0
+    assert not found["mine"].stable and found["control-limit"].stable
 
 
 @pytest.mark.parametrize(
