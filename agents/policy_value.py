@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sojourn.agents.bases.basis import Basis, bind
+from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.planners.fitting import Fitting
@@ -36,24 +36,16 @@ def visited_by(
 
 
 def fitted_value(
-    model: Model,
-    basis: Basis | None,
-    discount: float | None,
-    states: Ints,
-    actions: Ints,
-    projection: Projection,
+    features: Features, discount: float | None, states: Ints, actions: Ints, projection: Projection
 ) -> FittedValue:
     """The value of the policy that takes `actions` in the `states` that it visits."""
-    features = (
-        quadratic_form(model, states) if basis is None else bind(basis, model, states.max(axis=0))
-    )
     if not features.is_compiled:
         raise SojournError(
             "Fitting a policy's value needs a basis of polynomials, splines or bends, over "
             "coordinates with at most a few million values each."
         )
     distinct, firsts, counts = np.unique(states, return_index=True, return_counts=True, axis=0)
-    rows = rows_of(model, distinct, discount, actions[firsts])
+    rows = rows_of(features.model, distinct, discount, actions[firsts])
     fitting = Fitting(rows, features, counts.astype(np.float64))
     return fitting.fitted(projection(fitting, np.arange(len(distinct))))
 
@@ -76,4 +68,5 @@ def control_at(
         fitting.steadying = _STEADYING * float(stay)
         return galerkin(fitting, pairs)
 
-    return fitted_value(model, None, discount, states, decide(policy, states), steadied)
+    features = quadratic_form(model, states)
+    return fitted_value(features, discount, states, decide(policy, states), steadied)

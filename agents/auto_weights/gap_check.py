@@ -65,7 +65,13 @@ def warn_if_estimated_poor(
     is_settled = bool(counts) and counts[-1] >= _AGREEING_FITS
     found = check_gap(agent.model, agent, discount, seed, seconds)
     name = type(agent).__name__
-    if found.is_poor:
+    if found.is_unstable:
+        warn(
+            f"A quick check could not rule out that this {name} is far from optimal: "
+            f"{found.summary}. A large system that is slow to settle looks the same in a short "
+            "run, so simulate() it for longer."
+        )
+    elif found.is_poor:
         warn(
             f"This {name} is far from optimal: {found.summary}. Try AutoAgent with more seconds, "
             "or a basis that suits the problem. estimate_gap() shows where the policy loses."

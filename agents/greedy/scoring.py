@@ -38,22 +38,22 @@ _IMPLAUSIBLE = 4.0  # standard errors
 _FIRST_LAP, _LAP_GROWTH = 1000, 10
 
 
-def rough_score(
+def rough_scores(
     model: Model,
     policy: StatePolicy,
     discount: float | None,
     steps: int,
     seed: int,
     control: FittedValue | None = None,
-) -> float:
-    """The gain or the value from the start. Minus infinity if a queue runs away.
+) -> Floats:
+    """The gain or the value from the start, in a few runs. Minus infinity if a queue runs away.
 
     `control` is the control variate. By default it is the policy's own w, if it has one.
     """
     laps = Laps(model, policy, discount, seed, _RUNS, control)
     for _ in range(_SEGMENTS + 1):
         laps.add(steps // _SEGMENTS)
-    return laps.score()
+    return laps.by_run(len(laps))
 
 
 class Laps:
@@ -119,7 +119,8 @@ def race(
         while steps >= _FIRST_LAP and totals.max() > -np.inf:
             left, lap = seconds_left(), int(generator.integers(2**63))
             scores = [
-                rough_score(model, policy, discount, steps, lap, control) for policy in policies
+                rough_scores(model, policy, discount, steps, lap, control).mean()
+                for policy in policies
             ]
             totals, taken = totals + steps * np.array(scores), taken + steps
             steps = int(
@@ -133,7 +134,7 @@ def best_heuristic(
 ) -> StatePolicy | None:
     """None if the model has no stable one."""
     rules = [as_policy(Codec(model), rule) for rule in model.heuristics().values()]
-    scores = [rough_score(model, rule, discount, steps, seed) for rule in rules]
+    scores = [rough_scores(model, rule, discount, steps, seed).mean() for rule in rules]
     return rules[int(np.argmax(scores))] if max(scores, default=-np.inf) > -np.inf else None
 
 

@@ -29,7 +29,9 @@ class Schedule(NamedTuple):
 
 
 # Actions that are amounts have near neighbours, so straying costs little and steps must be long.
-_STATION_SCHEDULE, _ORDINARY_SCHEDULE = Schedule(0.15, 0.06, 0.004), Schedule(0.4, 0.2, 0.03)
+_AMOUNT_SCHEDULE, _CHOICE_SCHEDULE = Schedule(0.4, 0.2, 0.03), Schedule(0.15, 0.06, 0.004)
+# A station that strays does so for one event, and draws no choice, so it can afford much of that.
+_STATION_SCHEDULE = Schedule(0.3, 0.18, 0.016)
 _FEWEST_AMOUNTS = 4  # with fewer actions, not even a uniform policy would stray that much
 
 
@@ -48,8 +50,8 @@ class NaturalGradient:
         self.temperature, self.a0, self.step_size = 1.0, 0.0, 1.0
         self._rounds = 0
         model = start.features.model
-        is_choice = has_events(model) or model.n_actions < _FEWEST_AMOUNTS
-        self._schedule = _STATION_SCHEDULE if is_choice else _ORDINARY_SCHEDULE
+        ordinary = _CHOICE_SCHEDULE if model.n_actions < _FEWEST_AMOUNTS else _AMOUNT_SCHEDULE
+        self._schedule = _STATION_SCHEDULE if has_events(model) else ordinary
         self._kept = int(np.clip(2e5 / work, 1000, 3000))
         self._equations = np.zeros((len(self._terms) + 1, len(self._terms) + 2))
         self._fisher = np.zeros((len(self._terms),) * 2)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from sojourn.agents.auto_weights.gap_check import warn_if_estimated_poor
-from sojourn.agents.bases.basis import BasisLike
+from sojourn.agents.bases.basis import BasisLike, Polynomial
 from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
 from sojourn.agents.greedy.scoring import PYTHON_SLOWNESS, race, work_per_decision
@@ -32,7 +32,9 @@ _SECONDS_PER_ENTRY = 2e-8  # the least that building a table takes
 # Shares of the time that is left when each stage begins.
 _BUILDING, _SOLVING, _CHECKING, _SEARCHING = 0.35, 0.6, 0.07, 0.88
 # Fits are noisy where queues are long, and there the search does most of the work.
-_PLANNING, _PLANNING_ON_STATIONS, _PLANNING_EPISODES = 0.6, 0.4, 0.85
+_PLANNING, _PLANNING_ON_STATIONS, _PLANNING_EPISODES = 0.6, 0.2, 0.85
+_QUADRATIC, _QUADRATIC_ROUNDS = 0.15, 4
+_MANY_QUEUES = range(5, 41)  # the planner's bases serve fewer well, and more have too many pairs
 _SECONDS_PER_WORK, _FEWEST_SEARCH_STEPS = 1.5e-7, 1e6
 _PARTS: dict[str, type[Agent]] = {
     agent.kind: agent for agent in (ExactAgent, FirstFit, PolicySearchAgent)
@@ -153,17 +155,40 @@ class AutoAgent(Agent):
         if obstacle or fits.stop_reason in ended or seconds_left() <= 0:
             return planner, fits.stop_reason
         try:
-            seconds = _SEARCHING * seconds_left()
+            start = self._start_of_search(planner, seeds[0])
+            seconds = max(_SEARCHING * seconds_left(), 1e-3)
             search = PolicySearchAgent(
-                model, discount=discount, start=planner, seconds=seconds, seed=seeds[1]
+                model, discount=discount, start=start, seconds=seconds, seed=seeds[1]
             ).learn()
             if search.result.stop_reason == StopReason.OUT_OF_TIME:
                 self._note("no search", "Policy search had too little time to score a policy.")
                 return planner, fits.stop_reason
-            self._note(search.kind, "Policy search went on from that fit.")
+            origin = "that fit" if start is planner else "a quadratic fit"
+            self._note(search.kind, f"Policy search went on from {origin}.")
             return self._choose(planner, search, seeds[2])
         except KeyboardInterrupt:
             return planner, StopReason.INTERRUPTED
+
+    def _start_of_search(self, planner: FirstFit, seed: int) -> FirstFit:
+        """The search's soft policy keeps many queues stable only if w grows as their cost does.
+
+        The planner's runs are too short to see that, and often prefer a flatter w.
+        """
+        if not has_events(self.model) or len(self.model.high) not in _MANY_QUEUES:
+            return planner
+        quadratic = FirstFit(
+            self.model,
+            discount=self.discount,
+            basis=Polynomial(2),
+            states="sample",
+            projection="least_squares",
+            rounds=_QUADRATIC_ROUNDS,
+            seconds=_QUADRATIC * seconds_left(),
+            seed=seed,
+        )
+        if quadratic.learn().result.stop_reason == StopReason.INTERRUPTED:
+            raise KeyboardInterrupt
+        return quadratic if quadratic.result.converged else planner
 
     def _obstacle_to_search(self) -> str:
         model = self.model

@@ -6,11 +6,14 @@ import warnings
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sojourn.agents.bases.basis import BasisLike
+from sojourn.agents.bases.basis import BasisLike, bind
 from sojourn.agents.bases.features import Features
+from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, compiled_value_of, myopic_policy
-from sojourn.agents.greedy.scoring import best_heuristic, rough_score, work_per_decision
+from sojourn.agents.greedy.scoring import best_heuristic, rough_scores, work_per_decision
+from sojourn.agents.planners.fitting import Fitting
 from sojourn.agents.planners.projections import least_squares
+from sojourn.agents.planners.sampled import scale_rows
 from sojourn.agents.policies import PolicyLike, as_policy
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient
 from sojourn.agents.policy_value import fitted_value, visited_by
@@ -36,13 +39,17 @@ from sojourn.envs.tables.size import estimate_size
 logger = logging.getLogger(__name__)
 
 _DEFAULT_SECONDS = 60.0
-_ROUNDS = 120
+_ROUNDS, _FEWEST_ROUNDS = 120, 30
+_EVENTS_PER_FUNCTION = 150  # in a round; with fewer the critic of a large network goes wild
+_HORIZON_PER_COORDINATE = 3
+_MOST_FUNCTIONS = 1000
 _CHECKPOINTS = (0.3, 0.6, 0.8, 1.0)
 _SCORING_SHARE = 0.04  # of all steps, at each checkpoint
 _VISITING_WORK = 7e5
 _START_SHARE = 0.4  # of a time budget
 _OVERRUN = 1.1
 _TICK = 1e-4  # seconds
+_PLAINLY = 2.0  # standard errors
 _SETBACK = 0.3  # a round this much worse than those before it is taken back
 _BACK_OFF = 0.8  # and the step size then shrinks by this factor
 _AVERAGING = 0.1  # the newest round's share in the candidate; averaging removes much of the noise
@@ -60,13 +67,13 @@ class PolicySearchAgent(FittedAgent):
             long-run reward per unit of time.
         start: A fitted planner, or any policy. By default a model of over 500,000 states
             starts from its best heuristic, if it has one, and any other from `PIAAgent`.
-        basis: For a start that is no planner. By default a quadratic in the coordinates and in
-            functions that bend near their lower limits, of at most 550 functions.
+        basis: By default a quadratic in the coordinates and in functions that bend near their
+            lower limits, of at most 1,000 functions. A planner's fit keeps its own basis instead,
+            but a quadratic fit of a station model gains the bends.
         seconds: The time budget, which includes finding the start and leaves out compiling.
             60 if no budget is given.
         steps: A budget of simulated decisions instead. It makes the result reproducible.
-        horizon: For how many decisions a choice is held to account. By default 3 per coordinate,
-            or 8 for a station model.
+        horizon: For how many decisions a choice is held to account. By default 3 per coordinate.
         seed: For every simulation.
     """
 
@@ -94,7 +101,7 @@ class PolicySearchAgent(FittedAgent):
             raise SojournError("Give one budget: seconds or steps.")
         self.steps = None if steps is None else check_integer("steps", steps, 1)
         self.seconds = check_positive("seconds", _DEFAULT_SECONDS if seconds is None else seconds)
-        usual = (8 if has_events(self.model) else 3) * len(self.model.high)
+        usual = _HORIZON_PER_COORDINATE * len(self.model.high)
         self.horizon = check_number("horizon", usual if horizon is None else horizon, 1)
         self._start = None if start is None else as_policy(self.codec, start)
 
@@ -107,6 +114,7 @@ class PolicySearchAgent(FittedAgent):
         self._generator = np.random.default_rng(self.seed)
         self._scoring_seed = int(self._generator.integers(2**63))
         self._history: list[Record] = []
+        self._best_runs = np.zeros(0)
         self._best: tuple[float, FittedValue, Record] | None = None
         reason = StopReason.BUDGET_SPENT
         # The search paces itself. The limit is for a step that takes far longer than foreseen.
@@ -141,10 +149,16 @@ class PolicySearchAgent(FittedAgent):
         own = own if own is not None and own.discount == self.discount else None
         goes_on = own is not None and self.basis is None and compiled_value_of(start) is not None
         actions = decide(start, states)
-        if own and goes_on:
-            first = own
+        if self.basis is None:
+            features = quadratic_form(model, states, _MOST_FUNCTIONS)
         else:
-            first = fitted_value(model, self.basis, discount, states, actions, least_squares)
+            features = bind(self.basis, model, states.max(axis=0))
+        if not (own and goes_on):
+            first = fitted_value(features, discount, states, actions, least_squares)
+        elif has_events(model) and features.is_compiled and _is_quadratic(own.features):
+            first = _restated(own, features, states)
+        else:
+            first = own
         if first.features.ignores_draws:
             work = sum(model.choices) + len(model.high)
         self._best = (-np.inf, own or first, {"progress": 0.0})
@@ -172,11 +186,14 @@ class PolicySearchAgent(FittedAgent):
         self._score(first, 0.0, scoring_steps, critic())
         began = self._watch.seconds
         span = max(self.seconds - began - 1.5 * (began - scoring_began), 1e-9)
+        each = total / _ROUNDS
+        if has_events(self.model):
+            each = np.clip(_EVENTS_PER_FUNCTION * like.features.size, each, total / _FEWEST_ROUNDS)
         average, gains, progress = optimizer.actor.copy(), [], 0.0
         safe, pending = (average.copy(), optimizer.rollouts.states.copy()), list(_CHECKPOINTS)
         with track("Searching", 1.0) as advance:
             while pending:
-                sample = optimizer.improve(int(total / _ROUNDS), progress)
+                sample = optimizer.improve(int(each), progress)
                 spent += sample.steps
                 gains.append(sample.a0)
                 if self.discount is None and _is_setback(gains):
@@ -200,17 +217,31 @@ class PolicySearchAgent(FittedAgent):
         self, fitted: FittedValue, progress: float, steps: int, control: FittedValue | None = None
     ) -> None:
         policy = GreedyPolicy(fitted)
-        score = rough_score(self.model, policy, self.discount, steps, self._scoring_seed, control)
+        runs = rough_scores(self.model, policy, self.discount, steps, self._scoring_seed, control)
+        score = float(runs.mean())
         record = {"progress": progress, "score": score if np.isfinite(score) else None}
         self._history.append(record)
         logger.info("%s", record)
-        if self._best is None or score >= self._best[0]:
+        if progress == 0:
+            self._first_score, is_kept = score, True
+        else:
+            is_kept = score >= self._first_score and not _is_plainly_worse(runs, self._best_runs)
+        if is_kept:
             self._best = score, fitted._replace(coefficients=fitted.coefficients.copy()), record
+            self._best_runs = runs
 
     def _one_hot(self, actions: Ints) -> Floats:
         choices = self.model.choices if has_events(self.model) else (self.model.n_actions,)
         picked = zip(choices, np.unravel_index(actions, choices), strict=True)
         return np.hstack([np.eye(size)[own] for size, own in picked])
+
+
+def _is_plainly_worse(later: Floats, earlier: Floats) -> bool:
+    """A later checkpoint is most often the better, so noise alone must not rule it out."""
+    if np.isinf(later).any() or np.isinf(earlier).any():
+        return bool(later.mean() < earlier.mean())
+    loss = earlier - later
+    return bool(loss.mean() > _PLAINLY * loss.std(ddof=1) / len(loss) ** 0.5)
 
 
 def _is_setback(gains: list[float]) -> bool:
@@ -230,6 +261,21 @@ def can_search(model: Model, discount: float | None) -> bool:
     if has_events(model):
         return discount != 1
     return len(model.choices) == 1 or model.n_actions <= MOST_JOINT_ACTIONS
+
+
+def _is_quadratic(features: Features) -> bool:
+    factors = [factor for term in features.terms for factor in term]
+    if features.totals or any(factor.kind != "polynomial" for factor in factors):
+        return False
+    return max(sum(factor.shape[0] for factor in term) for term in features.terms) == 2
+
+
+def _restated(fitted: FittedValue, features: Features, states: Ints) -> FittedValue:
+    """The w in another basis that is nearest at `states`."""
+    distinct, counts = np.unique(states, return_counts=True, axis=0)
+    rows = scale_rows(features.model, fitted.discount, distinct)
+    fitting = Fitting(rows, features, counts.astype(np.float64))
+    return fitting.fitted(fitting.project(fitted.at(distinct)))
 
 
 def _on_one_station(fitted: FittedValue) -> FittedValue:
