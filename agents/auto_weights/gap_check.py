@@ -17,6 +17,7 @@ from sojourn.envs.tables.rows import Rows
 
 WORTH_GROUPING, WORTH_LANES, WORTH_MORE_ROUNDS, POOR = 0.005, 0.01, 0.02, 0.05
 _AGREEING_FITS = 3
+_SUSPECT = 0.02  # a rough estimate above this is cause for doubt
 _TOLERANCE, _ITERATIONS = 2e-3, 30
 _NOISE = 1e-5  # of the rewards' size: what that tolerance leaves of a figure that cancels to 0
 
@@ -76,7 +77,7 @@ def warn_if_estimated_poor(
             f"This {name} is far from optimal: {found.summary}. Try AutoAgent with more seconds, "
             "or a basis that suits the problem. estimate_gap() shows where the policy loses."
         )
-    elif found.is_undecided and (found.mean > WORTH_MORE_ROUNDS or not is_settled):
+    elif found.is_undecided and (found.mean > _SUSPECT or not is_settled):
         warn(
             f"A quick check could not rule out that this {name} is far from optimal: "
             f"{found.summary}. estimate_gap() looks closer."

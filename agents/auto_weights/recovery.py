@@ -29,18 +29,19 @@ def stuck_states(
 
     Return where `policy` went in the runs that it alone ends badly, unless `other` has as many.
     """
-    upset = Rollouts(model, policy, RECOVERIES, generator, explore=_UPSET_EXPLORE)
-    upset.states[:] = usual
+    upset = Rollouts(model, policy, RECOVERIES, generator, explore=_UPSET_EXPLORE, starts=usual)
     upset.run(_UPSET_STEPS)
-    seed, rates, paths = generator.integers(2**63), [], []
-    for each in (policy, other):
-        runs = Rollouts(model, each, RECOVERIES, np.random.default_rng(seed))
-        runs.states[:] = upset.states
-        runs.run(steps, record_every=steps // _UPSET_STEPS + 1)
-        paths.append(runs.visited.reshape(RECOVERIES, -1, len(model.high)))
-        totals = runs.run(steps // 2)
-        rates.append(totals[:, REWARD] / (totals[:, LENGTH].mean() or 1))
+    seed = generator.integers(2**63)
+    own, others = (
+        Rollouts(model, each, RECOVERIES, np.random.default_rng(seed), starts=upset.states)
+        for each in (policy, other)
+    )
+    own.run(steps, record_every=steps // _UPSET_STEPS + 1)
+    paths = own.visited.reshape(RECOVERIES, -1, len(model.high))
+    others.run(steps)
+    ends = (runs.run(steps // 2) for runs in (own, others))
+    rates = [totals[:, REWARD] / (totals[:, LENGTH].mean() or 1) for totals in ends]
     ahead, margin = rates[0] - rates[1], _STUCK * np.median(np.abs(rates))
     is_stuck = ahead < -margin
     is_stuck &= is_stuck.sum() > (ahead > margin).sum()
-    return np.asarray(paths[0][is_stuck].reshape(-1, len(model.high)))
+    return np.asarray(paths[is_stuck].reshape(-1, len(model.high)))

@@ -168,20 +168,19 @@ class SampleTuner(Tuner):
     def _clock(self) -> int | None:
         return self._scorer.structure.clock if self._scorer.discount == 1 else None
 
-    def _fit(self, fitting: Fitting, first: Trial, recipe: Recipe, record: Record) -> Fit:
+    def _fit(self, fitting: Fitting, first: Trial, recipe: Recipe) -> tuple[Fit, str]:
         """With a clock there is no steady state to keep Galerkin's equations sound."""
         scorer, clock = self._scorer, self._clock
         if clock is None or recipe.method != "galerkin" or self._method:
-            return self._refit(fitting, first, recipe)
+            return super()._fit(fitting, first, recipe)
         if self._basis is None:
             features = without_clock(fitting.features, clock)
             visited = scorer.episodes(first.policy, clock, features.size)
             if visited is not None:
-                fresh, record["method"] = scorer.structure.independent, "backward"
+                fresh = scorer.structure.independent
                 values = backward_values(features, clock, fresh, visited, fitting.states)
-                return Fit(fitting.project(values), Result(StopReason.BUDGET_SPENT))
-        record["method"] = "least_squares"
-        return self._refit(fitting, first, recipe._replace(method="least_squares"))
+                return Fit(fitting.project(values), Result(StopReason.BUDGET_SPENT)), "backward"
+        return self._refit(fitting, first, recipe._replace(method="least_squares")), "least_squares"
 
     def _try(self, fitting: Fitting, theta: Floats, record: Record) -> float:
         """A fit holds only where its sample lies. If its policy does worse, go part of the way."""

@@ -10,7 +10,7 @@ from sojourn.agents.auto_weights.scorer import Trial
 from sojourn.agents.auto_weights.structure import Structure, find_structure
 from sojourn.agents.auto_weights.visited_states import VisitedStates
 from sojourn.agents.bases.features import Features
-from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, myopic_policy
+from sojourn.agents.greedy.policy import GreedyPolicy, myopic_policy
 from sojourn.agents.greedy.scoring import Laps, best_heuristic, work_per_decision
 from sojourn.agents.planners.averaged import AveragedFitting
 from sojourn.agents.planners.fitting import Fitting
@@ -112,8 +112,7 @@ class SimulationScorer(VisitedStates):
         rule, steps = None, self._steps // 16
         with suppress(OutOfTimeError), time_limit(_HEURISTICS_SHARE * seconds_left()):
             rule = best_heuristic(self.model, self.discount, steps, self._scoring_seed)
-        features = Features(self.model, ignores_draws=self.structure.is_all_fresh)
-        myopic = GreedyPolicy(FittedValue(features, np.zeros(1), self.discount))
+        myopic = myopic_policy(self.model, self.discount, self.structure.is_all_fresh)
         unscored = Trial(myopic, -np.inf, self._near_start, self._near_start)
         # Only a fit can be kept or stepped from, so a heuristic does not compete.
         tried = unscored if rule is None else self.assess(rule, unscored)

@@ -176,17 +176,19 @@ class Tuner:
         }
         try:
             first = self._explorer if recipe.exploratory else self._best
-            theta, result = self._fit(fitting, first, recipe, record)
+            (theta, result), method = self._fit(fitting, first, recipe)
         except LPFailedError as error:
             self._history.append({"round": len(self._history), **record, "error": str(error)})
             return -1.0
+        record["method"] = method or record["method"]
         record |= {"stop_reason": str(result.stop_reason), "a0": float(theta[0])}
         gained = self._try(fitting, theta, record)
         self._explorer = self._last if recipe.exploratory else self._explorer
         return gained
 
-    def _fit(self, fitting: Fitting, first: Trial, recipe: Recipe, record: Record) -> Fit:
-        return self._refit(fitting, first, recipe)
+    def _fit(self, fitting: Fitting, first: Trial, recipe: Recipe) -> tuple[Fit, str]:
+        """Also the method, if it is not the recipe's."""
+        return self._refit(fitting, first, recipe), ""
 
     def _try(self, fitting: Fitting, theta: Floats, record: Record) -> float:
         return self.offer(fitting.fitted(theta), record)

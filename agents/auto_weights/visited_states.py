@@ -56,11 +56,11 @@ class VisitedStates(Scorer):
         visits = self._visits(policy, _RUNS, every * records // _RUNS, every)
         if self.discount == 1:  # a small change of policy moves the whole course of an episode
             wide = self._visits(policy, _RUNS, records // _RUNS, 2, _WIDE_EXPLORE)
-            visits = (1 - _WIDE_SHARE) * self.padded(visits) + _WIDE_SHARE * wide
-        elif not has_events(self.model):
+        elif has_events(self.model):
+            return visits, self.padded(early)
+        else:
             wide = self._detours(policy, visits, records // (2 * _DETOUR_STEPS) + 1)
-            visits = (1 - _WIDE_SHARE) * self.padded(visits) + _WIDE_SHARE * wide
-        return visits, self.padded(early)
+        return (1 - _WIDE_SHARE) * self.padded(visits) + _WIDE_SHARE * wide, self.padded(early)
 
     def episodes(self, policy: StatePolicy, clock: int, functions: int) -> Ints | None:
         """The states of enough episodes to fit each period alone, if so many can be afforded."""
@@ -84,8 +84,9 @@ class VisitedStates(Scorer):
         """
         states = self.states[self.generator.choice(len(visits), count, p=visits)]
         for acting, steps in ((None, 1), (policy, _DETOUR_STEPS)):
-            rollouts = Rollouts(self.model, acting, count, self.generator, explore=_DETOUR_EXPLORE)
-            rollouts.states[:] = states
+            rollouts = Rollouts(
+                self.model, acting, count, self.generator, explore=_DETOUR_EXPLORE, starts=states
+            )
             rollouts.run(steps, record_every=1)
             states = rollouts.states
         return self._shares(rollouts.visited)

@@ -31,8 +31,8 @@ from sojourn.envs.engine.dynamics import (
 from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
 from sojourn.envs.engine.jit import caller, inline, kernel
 from sojourn.envs.engine.moves import BY_CLOCKS, CONTROL_SIGNATURE
-from sojourn.envs.engine.policy import Compiled, call_policy
-from sojourn.envs.engine.rollout_loop import UNKNOWN, Decider
+from sojourn.envs.engine.policy import Compiled
+from sojourn.envs.engine.rollout_loop import UNKNOWN, Decider, choose
 from sojourn.envs.engine.stepping import draw_outcome
 from sojourn.envs.support.arrays import Floats, Ints, Streams
 
@@ -114,22 +114,10 @@ def _recalls(decider: Decider, pairs: Pairs, pair: int) -> bool:
     knows = True
     for side in range(2):
         if pairs.weights[pair, side] != 0.0 and pairs.ages[pair] > 0:
-            action = _decide(decider, pairs.states[pair, side], 0, pairs.actions[pair, side])
+            action = choose(decider, pairs.states[pair, side], 0, pairs.actions[pair, side])
             pairs.actions[pair, side] = action
             knows &= action != UNKNOWN
     return knows
-
-
-@kernel
-def _decide(decider: Decider, state: Ints, events: int, answer: int) -> int:
-    number = number_of(decider.seen, state, True) if decider.remembers else ABSENT
-    if number != ABSENT and decider.seen_actions[number] != UNKNOWN:
-        return int(decider.seen_actions[number])
-    if decider.policy.address != 0:
-        answer = call_policy(decider.policy.address, (decider.policy.parameters, state, events))
-    if number != ABSENT:
-        decider.seen_actions[number] = answer
-    return answer
 
 
 @inline
@@ -146,7 +134,7 @@ def _step(
     state, action, totals = pairs.states[pair, side], pairs.actions[pair, side], pairs.totals[pair]
     events = survey(dynamics, state) if action == UNKNOWN or dynamics.events_address != 0 else 0
     if action == UNKNOWN:
-        action = _decide(decider, state, events, UNKNOWN)
+        action = choose(decider, state, events, UNKNOWN)
     mark = ABSENT
     if len(settings.openings) and pairs.ages[pair] > 0:
         mark = number_of(settings.marked, state, False)

@@ -61,9 +61,12 @@ class GreedyPolicy(StatePolicy):
         return self.fitted.as_policy(dynamics)
 
 
-def myopic_policy(model: Model, discount: float | None) -> GreedyPolicy:
+def myopic_policy(
+    model: Model, discount: float | None, ignores_draws: bool = False
+) -> GreedyPolicy:
     """The policy of w = 0, which takes the greatest q / t."""
-    return GreedyPolicy(FittedValue(Features(model), np.zeros(1), discount))
+    features = Features(model, ignores_draws=ignores_draws)
+    return GreedyPolicy(FittedValue(features, np.zeros(1), discount))
 
 
 def compiled_value_of(policy: object) -> FittedValue | None:

@@ -213,7 +213,7 @@ def _advance_one(
         ):
             action = _random_action(dynamics, streams)
         else:
-            action = _choose(decider, state, events, answer)
+            action = choose(decider, state, events, answer)
         answer = UNKNOWN
         if action == UNKNOWN:
             break
@@ -287,7 +287,8 @@ def _stops(
 
 
 @inline
-def _choose(decider: Decider, state: Ints, events: int, answer: int) -> int:
+def choose(decider: Decider, state: Ints, events: int, answer: int) -> int:
+    """The action as remembered, or as compiled, or else Python's `answer`."""
     number = number_of(decider.seen, state, True) if decider.remembers else ABSENT
     if number != ABSENT and decider.seen_actions[number] != UNKNOWN:
         return int(decider.seen_actions[number])

@@ -55,6 +55,7 @@ class Rollouts:
             states are visited as often as they count.
         actor: Asked in place of a `policy` that has no compiled form. From its first step to its
             last, a replication takes part in every call, so the actor may keep a memory of each.
+        starts: In the long run, a state for each replication in place of the model's start.
         explore: The chance of a random legal action at each step.
         control: A w whose surprises are added up beside the rewards.
         in_expectation: In the long run, add up expected rewards and times rather than drawn ones.
@@ -74,6 +75,7 @@ class Rollouts:
         longest_episode: int = LONGEST_EPISODE,
         least_weight: float = rollout_loop.LEAST_WEIGHT,
         actor: Actor | None = None,
+        starts: Ints | None = None,
     ) -> None:
         self._model, self._policy, self._discount = model, policy, discount
         self._explore = 1.0 if policy is None else explore
@@ -103,6 +105,8 @@ class Rollouts:
             visited=np.zeros((count, 0, len(model.high)), np.int64),
             records=np.zeros(count, np.int64),
         )
+        if starts is not None:
+            self.states[:] = starts
         self._most_steps = 16
         self._memos, self._lanes = (
             [BLANK_MEMO] * workers,
