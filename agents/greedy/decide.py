@@ -18,6 +18,7 @@ from sojourn.agents.bases.compiled import (
     value_function,
 )
 from sojourn.agents.bases.features import Features
+from sojourn.agents.bases.lines import NO_LINE, along_line, axis_of_line, start_line
 from sojourn.agents.bellman.step import beats, greedy
 from sojourn.agents.greedy.blocks import in_blocks
 from sojourn.envs.engine.dynamics import (
@@ -52,6 +53,7 @@ from sojourn.envs.tables.expanding import expand
 
 _BLOCK = 2048  # states whose outcomes are listed at once
 _MOST_PASSES = 3  # of the search over an action's parts; a fourth very seldom changes anything
+_Sums = tuple[float, float, float, float]  # over outcomes: q, t, the change of w, and its size
 
 
 def maximize(
@@ -134,20 +136,36 @@ def score_action(
     dynamics: Dynamics, w: ValueFunction, state: Ints, action: int, decay: float, here: float
 ) -> tuple[float, float]:
     """The score of an action of a model without events, and the size of its terms."""
-    reward = time = drift = size = 0.0
-    for row in range(outcomes_for(w, dynamics, state, action, 0)):
-        probability = dynamics.numbers[row, PROBABILITY]
-        if probability != 0.0:
-            earned, lasted, kept = expected_stay(dynamics, row, decay)
-            reward += probability * earned
-            time += probability * lasted
-            change = probability * kept * (value_at(w, dynamics.next_states[row]) - here)
-            drift += change
-            size += abs(change) + probability * kept * abs(here) if change != 0.0 else 0.0
+    targets, count = dynamics.next_states, outcomes_for(w, dynamics, state, action, 0)
+    axis, sums = axis_of_line(w, targets, count), (0.0, 0.0, 0.0, 0.0)
+    for row in range(count):
+        if dynamics.numbers[row, PROBABILITY] == 0.0:
+            continue
+        rise = value_at(w, targets[row]) - here
+        sums = _add_outcome(sums, dynamics, row, decay, rise, here)
+        if axis != NO_LINE:
+            offset = rise - start_line(w, axis)
+            for later in range(np.uint64(row + 1), np.uint64(count)):
+                if dynamics.numbers[later, PROBABILITY] != 0.0:
+                    rise = offset + along_line(w, axis, targets[later, np.uint64(axis)])
+                    sums = _add_outcome(sums, dynamics, later, decay, rise, here)
+            break
+    reward, time, drift, size = sums
     size += abs(reward) + (0.0 if decay == 0.0 else time * abs(here))
     if decay == TOTAL:  # t may be 0, so nothing is divided by it
         return reward - time * here + drift, size
     return (reward + drift) / time, size / time
+
+
+@inline
+def _add_outcome(
+    sums: _Sums, dynamics: Dynamics, row: int, decay: float, rise: float, here: float
+) -> _Sums:
+    (reward, time, drift, size), probability = sums, dynamics.numbers[row, PROBABILITY]
+    earned, lasted, kept = expected_stay(dynamics, row, decay)
+    change = probability * kept * rise
+    size += abs(change) + probability * kept * abs(here) if change != 0.0 else 0.0
+    return reward + probability * earned, time + probability * lasted, drift + change, size
 
 
 @kernel
