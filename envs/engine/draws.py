@@ -12,6 +12,8 @@ from sojourn.envs.engine.dynamics import TINY_CV
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Streams
 
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+
 
 def new_streams(generator: np.random.Generator, shape: int | tuple[int, ...]) -> Streams:
     return generator.integers(2**64, size=shape, dtype=np.uint64)
@@ -20,8 +22,20 @@ def new_streams(generator: np.random.Generator, shape: int | tuple[int, ...]) ->
 @inline
 def uniform(streams: Streams, stream: int) -> float:
     """A number strictly between 0 and 1."""
-    streams[stream] += np.uint64(0x9E3779B97F4A7C15)
-    return fraction(mix(np.int64(streams[stream])))  # type: ignore[arg-type]
+    draw = peek(streams, stream)
+    skip(streams, stream)
+    return draw
+
+
+@inline
+def peek(streams: Streams, stream: int) -> float:
+    """What `uniform` would give next."""
+    return fraction(mix(np.int64(streams[stream] + _INCREMENT)))  # type: ignore[arg-type]
+
+
+@inline
+def skip(streams: Streams, stream: int) -> None:
+    streams[stream] += _INCREMENT
 
 
 @inline

@@ -38,7 +38,8 @@ NEW, MET, UNLISTED = 0, -1, -2  # in `places`; any other entry is a place in `li
 # From a pair's place on: the first row of its law, how many rows, and then its next states.
 _FIRST, _COUNT, _TARGETS = range(3)
 _LINK, _COLUMNS = 5, 6  # a row's last column says where its next state is, from the pair's place
-CREDIT, MISSES, _LINKS, _ROWS = range(4)  # entries of `tally`
+# Entries of `tally`. KEY is that of the law that was listed last, and most often of every law.
+CREDIT, MISSES, KEY, _LINKS, _ROWS = range(5)
 _call_listing = caller(OUTCOMES_SIGNATURE)
 
 
@@ -71,7 +72,7 @@ BLANK_MEMO = Memo(
     keys=_INTS,
     guides=np.zeros(1, np.uint8),
     recent=_NARROW,
-    tally=np.full(4, -1),
+    tally=np.full(5, -1),
 )
 
 
@@ -81,7 +82,7 @@ def new_memo(model: Process, pairs_per_state: int) -> Memo:
     listing = kernels.list_single_draw
     room = min(model.count_states(), MOST_STATES, _MOST_PAIRS // pairs_per_state)
     if not room or (kernels.draws_address and not listing):
-        return BLANK_MEMO._replace(tally=np.full(4, -1))
+        return BLANK_MEMO._replace(tally=BLANK_MEMO.tally.copy())
     seen = StateIndex(model.low, model.high, model.start_states[:0])
     seen.reserve(room)
     patience = 2**62 if kernels.calls_python else _PATIENCE  # beside Python, a miss costs nothing
@@ -97,7 +98,7 @@ def new_memo(model: Process, pairs_per_state: int) -> Memo:
         np.zeros(_MOST_ROWS, np.int64),
         np.empty(_MOST_ROWS * _CELLS_PER_ROW, np.uint8),
         np.zeros(_RECENT_LAWS, np.int32),
-        np.array([patience, 0, 1, 0]),
+        np.array([patience, 0, 0, 1, 0]),
     )
 
 
@@ -124,14 +125,25 @@ def fetch_ahead(memo: Memo, number: int) -> None:
 
 
 @inline
+def key_at(memo: Memo, place: int) -> int:
+    key: int = memo.keys[np.uint64(memo.links[np.uint64(place) + np.uint64(_FIRST)])]
+    return key
+
+
+@inline
+def under_key(memo: Memo, draw: float, key: int) -> float:
+    """The number by which the model chooses its outcome, given a run's uniform draw."""
+    return keyed_uniform(draw, key) if memo.listing_address != 0 else draw
+
+
+@inline
 def recall(memo: Memo, place: int, draw: float) -> tuple[int, int]:
-    """The row on which a draw falls, and its next state: ABSENT if the model must be asked."""
+    """The row on which that falls, and its next state: ABSENT if the model must be asked."""
     at = np.uint64(place)  # unsigned, which spares each index a test
     first = np.uint64(memo.links[at + np.uint64(_FIRST)])
-    if memo.listing_address != 0:
-        draw = keyed_uniform(draw, memo.keys[first])
     cell = int(draw * (memo.links[at + np.uint64(_COUNT)] * _CELLS_PER_ROW))
     row = np.uint64(memo.guides[first * np.uint64(_CELLS_PER_ROW) + np.uint64(cell)])
+    row += np.uint64(draw >= memo.rows[first + row, PROBABILITY])  # with no branch to mispredict
     while draw >= memo.rows[first + row, PROBABILITY]:
         row += np.uint64(1)
     link = np.uint64(np.int64(memo.rows[first + row, _LINK]))
@@ -188,7 +200,8 @@ def _list(memo: Memo, dynamics: Dynamics, state: Ints, action: int) -> int:
     # One more row catches any draw that is left.
     memo.rows[first + count, PROBABILITY], memo.rows[first + count, _LINK] = 2.0, link + 1
     memo.links[place + link + 1] = ABSENT
-    memo.keys[first], memo.tally[_LINKS] = key, place + link + 2
+    memo.keys[first] = memo.tally[KEY] = key
+    memo.tally[_LINKS] = place + link + 2
     memo.links[place + _FIRST] = _shared(memo, first, count, digest)
     memo.links[place + _COUNT] = count + 1
     return int(place)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.draws import uniform
+from sojourn.envs.engine.draws import peek, skip, uniform
 from sojourn.envs.engine.dynamics import REWARD as LUMP
 from sojourn.envs.engine.dynamics import (
     REWARD_RATE,
@@ -19,7 +19,17 @@ from sojourn.envs.engine.dynamics import (
 )
 from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.engine.memo import CREDIT, MISSES, Memo, fetch_ahead, note_miss, recall
+from sojourn.envs.engine.memo import (
+    CREDIT,
+    KEY,
+    MISSES,
+    Memo,
+    fetch_ahead,
+    key_at,
+    note_miss,
+    recall,
+    under_key,
+)
 from sojourn.envs.engine.moves import (
     OTHER_STREAM,
     OUTCOME_STREAM,
@@ -89,12 +99,13 @@ class Lanes(NamedTuple):
     steps_left: Ints
     stops: Ints  # the steps left at which the model must be asked, so as to record or to end
     streams: Streams
+    draws: Floats  # the next of each stream, under the memo's key
     rewards: Floats
     lengths: Floats
 
     @classmethod
     def with_room(cls, count: int) -> "Lanes":
-        ints = np.zeros((6, count + 8), np.int64)  # spare room keeps threads off each other's cache
+        ints = np.zeros((7, count + 8), np.int64)  # spare room keeps threads off each other's cache
         return cls._make([*ints[:3], ints[3].view(np.uint64), *ints[4:].view(np.float64)])
 
 
@@ -121,11 +132,13 @@ def advance(
     for run in range(first, last):
         _enter(settings, runs, run, memo, lanes, run - first)
     for _ in range(most_steps):
-        hits = done = 0
+        hits, done, key = 0, 0, memo.tally[KEY]
         for lane in range(last - first):
             fetch_ahead(memo, lanes.numbers[lane])
+        for lane in range(np.uint64(last - first)):  # on its own, this loop is vectorized
+            lanes.draws[lane] = under_key(memo, peek(lanes.streams, lane), key)
         for lane in range(np.uint64(last - first)):
-            if lanes.steps_left[lane] > lanes.stops[lane] and _step_by_memo(memo, lanes, lane):
+            if lanes.steps_left[lane] > lanes.stops[lane] and _step_by_memo(memo, lanes, lane, key):
                 hits += 1
             elif lanes.steps_left[lane] <= 0:
                 done += 1
@@ -144,14 +157,16 @@ def advance(
 
 
 @inline
-def _step_by_memo(memo: Memo, lanes: Lanes, lane: int) -> bool:
-    place, before = memo.places[np.uint64(lanes.numbers[lane]), 0], lanes.streams[lane]
+def _step_by_memo(memo: Memo, lanes: Lanes, lane: int, key: int) -> bool:
+    place, draw = memo.places[np.uint64(lanes.numbers[lane]), 0], lanes.draws[lane]
     if place <= 0:
         return False
-    row, target = recall(memo, place, uniform(lanes.streams, lane))
+    if key_at(memo, place) != key:
+        draw = under_key(memo, peek(lanes.streams, lane), key_at(memo, place))
+    row, target = recall(memo, place, draw)
     if target == ABSENT:
-        lanes.streams[lane] = before
         return False
+    skip(lanes.streams, lane)
     law = memo.rows[row]
     lanes.rewards[lane] += law[LUMP] + law[REWARD_RATE] * law[TIME]
     lanes.lengths[lane] += law[TIME]

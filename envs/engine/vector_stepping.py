@@ -16,7 +16,16 @@ from sojourn.envs.engine.dynamics import (
 )
 from sojourn.envs.engine.indexing import ABSENT, number_of
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.engine.memo import BLANK_MEMO, CREDIT, Memo, new_memo, note_miss, recall
+from sojourn.envs.engine.memo import (
+    BLANK_MEMO,
+    CREDIT,
+    Memo,
+    key_at,
+    new_memo,
+    note_miss,
+    recall,
+    under_key,
+)
 from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.process import Process, dynamics_of
 from sojourn.envs.engine.stepping import take_step
@@ -61,7 +70,9 @@ def step_many(
         state, asked, before = states[copy], actions[copy], streams[copy]
         number = number_of(memo.seen, state, True) if remembers else ABSENT
         if number != ABSENT and memo.places[number, asked] > 0:
-            row, target = recall(memo, memo.places[number, asked], uniform(streams, copy))
+            place = memo.places[number, asked]
+            draw = under_key(memo, uniform(streams, copy), key_at(memo, place))
+            row, target = recall(memo, place, draw)
             if target != ABSENT:
                 law, mask = memo.rows[row], known_masks[np.uint64(target)]
                 _copy(memo.seen.states[np.uint64(target)], state, len(state))
