@@ -22,7 +22,7 @@ from sojourn.agents.policy_search.natural_gradient import NaturalGradient
 from sojourn.envs import SojournError, SojournWarning, make_model
 from sojourn.envs.engine import stopwatch
 from sojourn.envs.tables import size
-from sojourn.evaluation import evaluate
+from sojourn.evaluation import evaluate, simulate
 
 LOST_SALES_OPTIMUM = -6.53  # Zipkin (2008): Poisson demand, penalty 9, lead time 3
 
@@ -65,6 +65,16 @@ def test_without_a_table_it_plans_searches_and_chooses(too_large, clock, tmp_pat
     agent.save(tmp_path / "agent.json")
     loaded, states = load_agent(tmp_path / "agent.json"), too_large.table.state_vectors
     assert (loaded.predict(states)[0] == agent.predict(states)[0]).all()
+
+
+@pytest.mark.filterwarnings("ignore:A quick check")
+def test_a_network_is_searched_from_a_quadratic_fit(clock, monkeypatch):
+    monkeypatch.setattr("sojourn.agents.solvers.auto_agent._FEWEST_SEARCH_STEPS", 0)
+    line = make_model("ReentrantLine", stations=2)
+    agent = AutoAgent(line, seconds=10).learn()
+    assert "went on from a quadratic fit" in agent.summary
+    # Last buffer first costs 14.3, and the shortest service first 17.4.
+    assert -simulate(line, agent, steps=4_000_000, control=True).mean < 15.5
 
 
 @pytest.mark.parametrize(("owner", "name"), [(SampleTuner, "_play"), (NaturalGradient, "improve")])

@@ -15,6 +15,7 @@ from sojourn.agents import (
     network_bound,
 )
 from sojourn.agents.bases.quadratic_form import quadratic_form
+from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient
 from sojourn.agents.policy_search.softmax_rollouts import SoftmaxRollouts
 from sojourn.envs import SojournError, SojournWarning, TooLargeError, make_model
@@ -140,6 +141,38 @@ def test_search_improves_on_a_poor_priority_rule(discount, tmp_path):
     assert after > before + 0.02 * abs(before)
     agent.save(tmp_path / "agent.json")
     assert (load_agent(tmp_path / "agent.json").coefficients == agent.coefficients).all()
+
+
+@pytest.mark.parametrize("discount", [None, 0.8])
+def test_outcomes_that_lie_along_a_line_score_as_in_the_tables_rows(discount):
+    model = make_model("LostSales", lead_time=3)
+    states, rows = model.table.state_vectors, model.table.rows(discount)
+    features = quadratic_form(model, states)
+    fitted = FittedValue(features, np.random.default_rng(0).normal(size=features.size), discount)
+    w = fitted.at(states)
+    residuals = rows.rewards + rows.transitions @ w - w[model.table.pair_states]
+    expected = np.maximum.reduceat(residuals / rows.times, rows.pair_starts[:-1])
+    assert fitted.maximize(states)[1] == pytest.approx(expected, abs=1e-9)
+
+
+def test_queues_that_one_station_moves_bend_together_however_far_apart_they_are_listed():
+    model = make_model("ReentrantLine", stations=10)
+    features = quadratic_form(model, np.ones((1, 30), int), 1000)
+    bent = {
+        (term[0].coordinate, term[1].coordinate)
+        for term in features.terms
+        if [factor.kind for factor in term] == ["bend", "bend"]
+    }
+    assert {(0, 5), (1, 27), (1, 29)} <= bent  # the last station sends class 28 on as class 2
+    assert not {(0, 6), (0, 27)} & bent
+
+
+def test_a_quadratic_fit_of_a_network_gains_bends_and_comes_near_the_optimum():
+    model = make_model("CrissCross", regime="BM", buffer=12)
+    start = PIAAgent(model, basis=Polynomial(2)).learn()
+    agent = PolicySearchAgent(model, start=start, steps=1_500_000).learn()
+    assert agent.stored_numbers > start.stored_numbers
+    assert evaluate(model, agent).gap < min(evaluate(model, start).gap, 0.005)
 
 
 def test_search_improves_on_a_planners_poor_fit():

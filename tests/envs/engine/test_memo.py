@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from simulators import Fleet, LostSales
 
-from sojourn.envs import Model, Outcome, Rule, SemiMarkovEnv, SemiMarkovVectorEnv, make_model
+from sojourn.envs import (
+    Model,
+    Outcome,
+    Rule,
+    SemiMarkovEnv,
+    SemiMarkovVectorEnv,
+    Simulator,
+    make_model,
+)
 from sojourn.envs.engine import memo, rollouts
 from sojourn.envs.engine.rollout_loop import REWARD
 
@@ -21,6 +29,20 @@ class Walk(Model):
         yield Outcome(0.0, state, 1e9)
         yield Outcome(0.4, (min(state[0] + 1, 9),), action, -0.3 * state[0], 0.7, 0.5)
         yield Outcome(0.6, (max(state[0] - 1, 0),), action, 0.1, 1.3)
+
+
+class TwoSeasons(Simulator):
+    """Its one draw is at either of two lines, and so has either of two keys."""
+
+    def __init__(self):
+        super().__init__(state={"level": range(12)}, actions=range(2))
+
+    def step(self, state, action, rng):
+        if state.level % 2:
+            state.level = rng.integers(12)
+        else:
+            state.level = rng.binomial(11, 0.4)
+        return state.level
 
 
 def order_up_to(level, state):
@@ -45,6 +67,7 @@ def run(model, rule, monkeypatch, steps_for_a_memo):
         (lambda: make_model("LostSales"), 70, True),
         (Walk, memo.MOST_STATES, True),
         (lambda: LostSales(2, 4, 18, 7), memo.MOST_STATES, True),
+        (TwoSeasons, memo.MOST_STATES, True),
         (lambda: Fleet(2), memo.MOST_STATES, False),
     ],
 )
