@@ -105,7 +105,7 @@ def solve(**options: Any) -> None:
 @click.argument("problem", required=False)
 @_set
 @click.option("--discount", type=float, metavar="X", help="In place of the agent's own.")
-@click.option("--horizon", type=count, metavar="N", help="In place of the agent's own.")
+@click.option("--horizon", type=count, metavar="N", help="End each episode after N decisions.")
 @click.option("--steps", type=count, default="1e6", metavar="N", help="Decisions. 1e6 by default.")
 @click.option("--seed", type=int, default=0, metavar="N", help="The simulation's seed.")
 @click.option("--control", is_flag=True, help="Narrow the interval with a control variate.")

@@ -8,11 +8,9 @@ import click
 from sojourn.agents.agent_file import _read, load_agent
 from sojourn.agents.result import Record
 from sojourn.agents.solvers.agent import Agent
-from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.gym_api.unwrap import EnvLike
-from sojourn.envs.models.derived import ModelView, RestartingModel
+from sojourn.envs.models.derived import RestartingModel
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel, Stationary
-from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.errors import SojournError
@@ -20,6 +18,7 @@ from sojourn.evaluation.cli.posing import named_problem, prints_diverted
 from sojourn.evaluation.cli.terminal import say
 from sojourn.evaluation.cli.wording import simulated
 from sojourn.evaluation.comparison.opening import arguments_given, discount_for
+from sojourn.evaluation.comparison.problem import arguments_of
 from sojourn.evaluation.records.runs import json_text
 from sojourn.evaluation.report import wording
 from sojourn.evaluation.report.rollout_files import check_rollout_file, write_rollout
@@ -48,7 +47,7 @@ def run(
             discount = discount_for(agent.discount, horizon)
         if discount is not None and isinstance(env, RestartingModel):
             env = env.source
-        arguments = _arguments(agent.model) | arguments_given(env)
+        arguments = arguments_of(agent.model) | arguments_given(env)
         if horizon is not None:
             policy = _over_horizon(agent, horizon)
             env = env if policy is agent else policy.model
@@ -88,15 +87,6 @@ def _load(path: Path, problem: str | None, pairs: tuple[str, ...]) -> tuple[Agen
         )
     agent: Agent = load_agent(path)
     return agent, agent.model
-
-
-def _arguments(model: Model) -> Record:
-    """Those of a catalogue problem and its horizon, under whatever was derived from it."""
-    if isinstance(model, ModelView):
-        horizon = {"horizon": model.steps} if isinstance(model, FiniteHorizonModel) else {}
-        return _arguments(model.source) | horizon
-    recipe = recipe_of(model)
-    return {} if recipe is None else recipe[1]
 
 
 def _layers(stored: object) -> Iterator[Record]:

@@ -89,5 +89,9 @@ def compare(
     subjects = Subjects(problem, optimum.policy, [policy for _, policy in queue])
     if problem.has_model and optimum.policy is None:
         # Only now is there a policy by which to choose the slice that is drawn.
-        record = subjects.sliced(record, map_over, None)
+        try:
+            record = subjects.sliced(record, map_over, None)
+        except Exception as error:  # the scores stand, and so do the first maps
+            message = f"No better slice could be chosen for the maps: {failure_message(error)}"
+            warnings.warn(message, SojournWarning, stacklevel=2)
     return Comparison(record, candidates, subjects)

@@ -47,7 +47,8 @@ class GapCallback(PeriodicLog):
         gap_seconds: float = 10,
     ) -> None:
         super().__init__(every)
-        gap_seconds, self._gap_seconds = check_number("gap_seconds", gap_seconds), 0.0
+        gap_seconds = check_number("gap_seconds", gap_seconds)
+        self._gap_seconds = 0.0
         self._problem = Problem(_one_unscaled(env), discount)
         self._scoring = Scoring(check_integer("steps", steps, 1), 0)
         self._optimal_batches: list[float] = []

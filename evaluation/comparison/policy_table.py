@@ -139,7 +139,8 @@ def listing_of(table: PolicyTable, count: int) -> Listing:
 
 def _simulated_shares(problem: Problem, acting: StatePolicy) -> tuple[Ints, Floats]:
     model, generator = problem.model, np.random.default_rng(0)
-    rollouts = Rollouts(model, acting, _RUNS, generator, discount=problem.discount)
+    # Episodes end at random instead of fading, so a state is met as often as it counts.
+    rollouts = Rollouts(model, acting, _RUNS, generator, discount=problem.discount, least_weight=1)
     rollouts.run(_STEPS, record_every=1)
     states, counts = np.unique(rollouts.visited, axis=0, return_counts=True)
     return states, counts / counts.sum()

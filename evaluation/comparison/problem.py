@@ -21,6 +21,8 @@ from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.stepped import SteppedEnv
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
 from sojourn.envs.models.codec import Codec
+from sojourn.envs.models.derived import ModelView
+from sojourn.envs.models.finite_horizon import FiniteHorizonModel
 from sojourn.envs.models.model import Model, has_table
 from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arguments import check_discount
@@ -129,21 +131,14 @@ class Problem:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """Those of a catalogue problem, with their defaults."""
-        if not self.has_model:
-            return {}
-        model = self.model
-        recipe = recipe_of(model.source if isinstance(model, TransitionTable) else model)
-        return {} if recipe is None else recipe[1]
+        return arguments_of(self.model) if self.has_model else {}
 
     def heuristics(self) -> dict[str, Any]:
         return self.model.heuristics() if self.has_model else {}
 
     def simulate(self, policy: PolicyLike, steps: int, seed: int) -> Simulation:
         if self.has_model:  # on the very problem whose exact values are shown
-            return simulate_model(
-                self.codec, policy, steps=steps, seed=seed, discount=self.discount
-            )
+            return simulate_model(self.codec, policy, steps, seed, self.discount)
         return simulate(self.env, policy, steps=steps, seed=seed, discount=self.discount)
 
     def evaluate(self, policy: PolicyLike) -> Evaluation | None:
@@ -174,6 +169,15 @@ class Problem:
         if self.table is None:
             return float(figure)
         return from_start(self.table.start_distribution, figure)
+
+
+def arguments_of(model: Model) -> dict[str, Any]:
+    """Those of a catalogue problem and its horizon, under whatever was derived from it."""
+    if isinstance(model, ModelView):
+        horizon = {"horizon": model.steps} if isinstance(model, FiniteHorizonModel) else {}
+        return arguments_of(model.source) | horizon
+    recipe = recipe_of(model)
+    return {} if recipe is None else recipe[1]
 
 
 def _naming_gap_seconds(advice: str) -> str:

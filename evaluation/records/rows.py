@@ -93,7 +93,7 @@ def summarize(reference: Reference, scoring: Scoring, runs: list[Run]) -> Row:
         family=runs[0].family,
         seeds=len(scored),
         failed=len(runs) - len(scored),
-        stable=None if simulation and any(run.too_short for run in scored) else bool(simulation),
+        stable=simulation.stable if simulation else False,
         simulated=simulated,
         half_width=half_width,
         exact=exact,
@@ -121,7 +121,10 @@ def pooled(reference: Reference, scoring: Scoring, runs: list[Run]) -> Simulatio
     if not runs or any(run.simulated is None for run in runs):
         return None
     batches = np.mean([run.batches for run in runs], axis=0)
-    return summarize_batches(batches, scoring.steps, scoring.simulation_seed, reference.discount)
+    stable = None if any(run.too_short for run in runs) else True
+    return summarize_batches(
+        batches, scoring.steps, scoring.simulation_seed, reference.discount, stable
+    )
 
 
 def _meets(simulation: Simulation | None, lower: float | None, upper: float | None) -> bool | None:

@@ -17,7 +17,7 @@ import numpy as np
 from sojourn.agents.result import Record
 from sojourn.evaluation.gap import GapEstimate, Loss
 from sojourn.evaluation.records.gaps import simulated_gap
-from sojourn.evaluation.statistics.gaps import shortfall as shortfall
+from sojourn.evaluation.statistics.gaps import shortfall
 
 _PACKAGES = "sojourn gymnasium numpy scipy numba highspy stable-baselines3 sb3-contrib torch"
 

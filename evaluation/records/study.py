@@ -59,7 +59,8 @@ class StudyRecord:
         return [
             self._summarize(name, rows)
             for name, rows in self.columns.items()
-            if len(rows) == len(self.solved) and not any(row.failed for row in rows.values())
+            if len(rows) == len(self.solved)
+            and not any(row.failed or row.gap is None for row in rows.values())
         ]
 
     def to_json(self) -> Record:

@@ -24,9 +24,9 @@ from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Flags, Floats, Ints
-from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.progress import track
 from sojourn.evaluation.report.tables import data_frame
+from sojourn.evaluation.simulation.played import as_member, by_observation
 
 MAX_STEPS = 10_000_000
 
@@ -96,7 +96,10 @@ def rollout(env: EnvLike, policy: PolicyLike, *, steps: int = 1000, seed: int = 
     if codec is not None and not isinstance(env, gym.Env):
         env = SemiMarkovEnv(codec.model, observation=codec.observation)
     if isinstance(policy, np.ndarray | list | tuple):
-        policy = listed_policy(codec or plain_codec_of(env), policy)
+        try:
+            policy = listed_policy(codec or plain_codec_of(env), policy)
+        except NoTableError:
+            policy = by_observation(policy, cast(gym.Env[Any, Any], env))
     elif codec is not None and isinstance(policy, StatePolicy):
         policy = Transplanted(codec, policy)  # which reads this environment's form of observation
     with seeded_globals(seed):
@@ -143,7 +146,8 @@ def _play(env: SteppedEnv, policy: Any, steps: int, seed: int) -> list[tuple[Any
                 answer = env.parts.to_actions(np.column_stack(np.unravel_index(drawn, env.choices)))
             else:
                 answer, memory = asker.actions(batch, masks.copy, np.array([starts]), memory)
-            action = _only_action(answer, env.action_space)
+            batched = answer if isinstance(answer, dict | tuple | list) else np.atleast_1d(answer)
+            action = as_member(env.action_space, split(batched)[0])
             reached, lump, rate, duration, terminated, truncated = env.step(action)
             reached, reward = copy.deepcopy(reached), lump + rate * duration
             outcome = reward, duration, terminated, truncated
@@ -153,17 +157,6 @@ def _play(env: SteppedEnv, policy: Any, steps: int, seed: int) -> list[tuple[Any
                 observation, episode, time = copy.deepcopy(env.reset()), episode + 1, 0.0
             advance(1)
     return rows
-
-
-def _only_action(answer: Any, space: gym.Space[Any]) -> Any:
-    action = split(answer if isinstance(answer, dict | tuple | list) else np.atleast_1d(answer))[0]
-    is_numeric = np.asarray(action).dtype.kind in "biuf" if space.shape is not None else False
-    if is_numeric and space.shape is not None and np.size(action) == np.prod(space.shape):
-        member = np.reshape(action, space.shape).astype(space.dtype)
-        action = member[()] if np.array_equal(member.ravel(), np.ravel(action)) else action
-    if not space.contains(action):
-        raise SojournError(f"The action {action!r} is outside the action space, {space}.")
-    return action
 
 
 def _columns(name: str, batch: Any) -> dict[str, Any]:

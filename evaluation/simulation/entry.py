@@ -83,17 +83,10 @@ def simulate(
 
 
 def simulate_model(
-    codec: Codec,
-    policy: PolicyLike,
-    *,
-    steps: int = 1_000_000,
-    seed: int = 0,
-    discount: float | None = None,
-    warm_up: int | None = None,
-    control: Any = None,
+    codec: Codec, policy: PolicyLike, steps: int, seed: int, discount: float | None
 ) -> Simulation:
     """`simulate`, on the model of `codec_of(env, discount)`."""
-    return _on_model(codec, policy, plan_for(steps, seed, discount, warm_up), control)
+    return _on_model(codec, policy, plan_for(steps, seed, discount, None), None)
 
 
 def _playable(env: EnvLike) -> gym.Env[Any, Any] | None:

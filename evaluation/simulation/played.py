@@ -46,7 +46,7 @@ class _Replication:
         self.reward = self.length = 0.0
         self.cut = self.cut_earning = self._has_drawn = False
         self.rewards_met: set[float] = set()  # up to two
-        limits = [getattr(each, "_max_episode_steps", 0) for each in layers_of(self.env.env)]
+        limits = [getattr(each, "_max_episode_steps", 0) or 0 for each in layers_of(self.env.env)]
         self._longest = max(plan.longest_episode, *limits)
         self._begin()
 
@@ -119,7 +119,7 @@ class PlayedRuns:
         self._env, self._plan, self._stops = self._runs[0].env, plan, stop_at_own_limit
         self._space = env.observation_space
         present = observation_wrappers(env)
-        self._asker = Asker(_callable(policy, env), self._space, self._env.choices, present)
+        self._asker = Asker(by_observation(policy, env), self._space, self._env.choices, present)
         self._memory = None
         self._sample: deque[tuple[Any, Flags | None]] = deque(maxlen=ASKED_AGAIN)
         self.has_episodes = False
@@ -163,7 +163,7 @@ class PlayedRuns:
             else:
                 batch, starts = stack(seen, self._space), np.ones(len(seen), bool)
                 actions = split(self._asker.actions(batch, lambda: np.array(masks), starts)[0])
-            return [np.asarray(self._checked(action)).tolist() for action in actions]
+            return [np.asarray(action).tolist() for action in self._checked(actions)]
 
         remembers = not self._asker.is_random and keeps_own_memory(ask, len(self._sample))
         return SHARED_MEMORY if remembers else None
@@ -190,7 +190,7 @@ class PlayedRuns:
         mask = self._mask(asked[0]) if asker.takes_masks else None
         self._sample.append((copy.deepcopy(observations[0]), mask))
         if not asker.takes_batches:
-            return [self._checked(action) for action in asker.each_action(observations)]
+            return self._checked(asker.each_action(observations))
         batch = stack(observations, self._space)
 
         def masks() -> Flags:
@@ -212,22 +212,26 @@ class PlayedRuns:
                 "lambda observation: policy.predict(observation)[0]."
             )
         actions = [actions[number] for number in going] if asker.may_remember else actions
-        return [self._checked(action) for action in actions]
+        return self._checked(actions)
 
-    def _checked(self, action: Any) -> Any:
-        """The action as a member of the space. An environment may take any other for a real one."""
+    def _checked(self, actions: list[Any]) -> list[Any]:
         space = self._env.action_space
-        member = action
-        if isinstance(space, gym.spaces.Discrete):
-            member = action if type(action) is int else _whole(action, (), np.int64)
-            if member is not None and 0 <= member - int(space.start) < int(space.n):
-                return int(member)
-        else:
-            if space.shape is not None:
-                member = _whole(action, space.shape, space.dtype)
-            if member is not None and space.contains(member):
-                return member
-        raise SojournError(f"The action {action!r} is outside the action space, {space}.")
+        return [as_member(space, action) for action in actions]
+
+
+def as_member(space: gym.Space[Any], action: Any) -> Any:
+    """The action as a member of the space. An environment may take any other for a real one."""
+    member = action
+    if isinstance(space, gym.spaces.Discrete):
+        member = action if type(action) is int else _whole(action, (), np.int64)
+        if member is not None and 0 <= member - int(space.start) < int(space.n):
+            return int(member)
+    else:
+        if space.shape is not None:
+            member = _whole(action, space.shape, space.dtype)
+        if member is not None and space.contains(member):
+            return member
+    raise SojournError(f"The action {action!r} is outside the action space, {space}.")
 
 
 def _whole(action: Any, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -247,7 +251,7 @@ def _discounted_time(discount: float, duration: float) -> float:
     return math.expm1(duration * math.log(discount)) / math.log(discount)
 
 
-def _callable(policy: Any, env: gym.Env[Any, Any]) -> Any:
+def by_observation(policy: Any, env: gym.Env[Any, Any]) -> Any:
     """An array is a policy where observations are numbered."""
     if not isinstance(policy, np.ndarray | list | tuple):
         return policy

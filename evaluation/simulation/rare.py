@@ -163,7 +163,7 @@ def _reaches_other_rewards(policy: StatePolicy, discount: float | None, visited:
     """Whether chance can lead from the visited states to a reward beyond all of theirs."""
     model = policy.model
     index = StateIndex(model.low, model.high, np.unique(visited, axis=0))
-    sampled, has_chance = len(index), False
+    sampled = len(index)
     for _ in range(_SEARCH_DEPTH):
         known = len(index)
         rows = expand(model, index, discount, limit=known, policy=_actions(policy, index.states))

@@ -37,7 +37,7 @@ class Plan:
 
     def _job(self, task: Record) -> Job:
         shared: Record = {"discount": self.instance.discount, "scoring": asdict(self.scoring)}
-        if self.instance.horizon is not None:  # without one, a task has the digest that it had
+        if self.instance.horizon is not None:  # a key for none would change stored runs' digests
             shared["horizon"] = self.instance.horizon
         return Job.of(self.posted, task | shared)
 

@@ -13,10 +13,8 @@ from sojourn.envs.support.atomic_files import write_text
 from sojourn.envs.support.errors import SojournWarning
 from sojourn.evaluation.studies.jobs import Job, digest
 
-FORMAT, VERSION = (
-    "sojourn run",
-    2,
-)  # 2 added optional fields and infinite figures, so 1 loads as it is
+FORMAT = "sojourn run"
+VERSION = 2  # 1 only lacks optional fields and infinite figures, so it loads as it is
 
 
 class Store:

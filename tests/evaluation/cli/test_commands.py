@@ -284,3 +284,12 @@ def test_auto_solves_a_small_problem_exactly_and_says_so(sojourn):
     assert found["gain"] == pytest.approx(-TIJMS) and "Solved its table" in found["summary"]
     assert load_agent("auto.json").settings["seconds"] == 50
     assert parsed(sojourn("rollout auto.json --steps 2e4 --json"))["agent"] == "auto"
+
+
+@pytest.mark.parametrize("command", ["solve {} --agent exact", "compare {} --agents exact"])
+def test_arguments_of_a_catalogue_problem_are_reported_beside_a_horizon(sojourn, command):
+    found = parsed(
+        sojourn(command.format("CrissCross --set buffer=1 --horizon 2 --steps 1e4 --json"))
+    )
+    arguments = found.get("arguments") or found["problem"]["arguments"]
+    assert (arguments["buffer"], arguments["horizon"]) == ([1, 1, 1], 2)

@@ -13,6 +13,7 @@ from sojourn.evaluation.gap import GapEstimate
 from sojourn.evaluation.records.comparison import ComparisonRecord
 from sojourn.evaluation.records.gaps import simulated_gap
 from sojourn.evaluation.records.runs import Reference, Run
+from sojourn.evaluation.records.study import StudyRecord
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too short", "ignore:.*too rare")
 
@@ -99,3 +100,36 @@ def test_interval_of_a_simulated_gap_covers_however_much_luck_is_shared(shared):
     ]
     assert np.mean([abs(gap.mean - 0.1) <= gap.half_width for gap in found]) > 0.91
     assert np.mean([gap.half_width for gap in found]) < 0.012  # 0.009 from its own noise alone
+
+
+def test_study_does_not_sum_up_an_agent_with_an_unstable_seed(queue):
+    record = queue._record
+    best, worst = (replace(run, family="other") for run in record.runs)
+    unstable = replace(worst, simulated=None, batches=[])
+    seeds = ComparisonRecord(record.reference, record.scoring, [best, *[worst] * 3, unstable])
+    study = StudyRecord("study", "", 0, {"queue": seeds}, {})
+    assert [each.name for each in study.summaries] == ["best"]
+
+
+def test_difference_from_a_run_that_was_too_short_is_in_doubt_too(queue):
+    record = queue._record
+    runs = [record.runs[0], replace(record.runs[1], too_short=True)]
+    changed = ComparisonRecord(record.reference, record.scoring, runs)
+    assert changed.difference("best", "worst").stable is None
+
+
+def test_policy_that_fails_when_maps_are_redrawn_loses_no_result(estimated):
+    rule, asked = estimated.policies["best"][0], []
+
+    def brittle(jobs):
+        if len(asked) > 10:  # so only once the next policy has been scored
+            raise KeyError("unknown state")
+        return rule.predict(jobs)[0]
+
+    def counted(jobs):
+        asked.append(jobs)
+        return rule.predict(jobs)[0]
+
+    with pytest.warns(SojournWarning, match="unknown state"):
+        found = compare(rule.model, [brittle, counted], steps=20_000, gap_seconds=0)
+    assert found["brittle"].simulated == found["counted"].simulated == pytest.approx(-BEST, 0.2)

@@ -120,3 +120,11 @@ def test_other_actions_are_named_by_the_parts_that_differ():
         np.ravel_multi_index(each, Shop().choices) for each in ([1, 0], [0, 0], [0, 1])
     )
     assert change_labels(Shop(), taken, others) == ["order=0", "order=0, price=HIGH"]
+
+
+def test_simulated_shares_count_later_decisions_less(monkeypatch):
+    # The first decision is in state 0, and all later ones, which weigh as much, in state 1.
+    monkeypatch.setattr("sojourn.evaluation.comparison.problem.Problem.table", None)
+    table = TransitionTable.from_pairs([0, 1], [0, 0], [0, 1], np.eye(2)[[1, 1]])
+    found = policy_table(table, lambda _: 0, discount=0.5)
+    assert found.shares == pytest.approx([0.5, 0.5], abs=0.02)

@@ -5,7 +5,8 @@ from own_environments import Jobs, Seats
 
 from sojourn.agents import ExactAgent
 from sojourn.envs import SojournError, TransitionTable, make_model
-from sojourn.evaluation import rollout
+from sojourn.evaluation import rollout, simulate
+from sojourn.evaluation.comparison.problem import Problem
 
 
 def test_rollout_is_what_a_loop_over_the_environment_sees():
@@ -63,3 +64,29 @@ def test_random_policy_draws_by_its_probabilities_and_masks():
 def test_action_outside_the_space_is_refused(action):
     with pytest.raises(SojournError, match="outside the action space"):
         rollout(Seats(), lambda _: action)
+
+
+class Drifting(gym.Env):
+    """It has no table, since its rewards depend on a sum that it does not show."""
+
+    observation_space = action_space = gym.spaces.Discrete(2)
+    _max_episode_steps = None
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.at, self.drift = 0, 0.0
+        return self.at, {}
+
+    def step(self, action):
+        self.at, self.drift = 1 - self.at, self.drift + self.np_random.normal()
+        return self.at, action + 1e-9 * self.drift, False, False, {}
+
+
+def test_array_is_a_policy_over_numbered_observations_without_a_table():
+    assert Problem(Drifting(), None).why_no_table
+    assert rollout(Drifting(), np.array([1, 0]), steps=4).actions.tolist() == [1, 0, 1, 0]
+
+
+@pytest.mark.filterwarnings("ignore:.*drifts")
+def test_environment_whose_own_time_limit_is_none_is_simulated():
+    assert simulate(Drifting(), np.array([1, 0]), steps=512).mean == pytest.approx(0.5)
