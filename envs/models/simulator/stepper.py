@@ -145,16 +145,36 @@ def _run(packed: Floats, at: Stepper, state: Ints, action: int) -> bool:
             _set_action(at, action)
             _fail(at, state, at.rng.words[FAULT] or STEP_RAISED)
         return False
-    inside, answer = True, at.answer
-    for axis in range(len(state)):
-        at.state[axis] = value = min(at.state[axis], at.ceiling[axis])
-        inside &= (at.low[axis] <= value) & (value <= at.high[axis])
     if ended:  # so the last step may leave the range
         copy_state(at.terminal_state, at.state)
-    elif not inside:
+    elif not (_is_inside(at) or _is_inside_once_held_back(at)):
         _fail(at, state, OUT_OF_RANGE)
-    if not _is_sound(answer):
+    if not _is_sound(at.answer):
         _fail(at, state, UNSOUND)
+    return True
+
+
+@inner
+def _is_inside(at: Stepper) -> bool:
+    # Leaving early keeps the loop scalar. A vector load would wait for the step's scalar stores.
+    for axis in range(len(at.state)):  # noqa: SIM110
+        if not at.low[axis] <= at.state[axis] <= at.high[axis]:
+            return False
+    return True
+
+
+@inner
+def _is_inside_once_held_back(at: Stepper) -> bool:
+    for axis in range(len(at.state)):
+        at.state[axis] = min(at.state[axis], at.ceiling[axis])
+    return _is_inside(at)
+
+
+@inner
+def _has_reached(at: Stepper, state: Ints) -> bool:
+    for axis in range(len(state)):  # noqa: SIM110
+        if at.state[axis] != state[axis]:
+            return False
     return True
 
 
@@ -168,7 +188,7 @@ def _is_sound(answer: Floats) -> bool:
 def _keep(at: Stepper, chance: float, count: int, next_states: Ints, numbers: Floats) -> int:
     """Add the step's outcome to those listed, and return how many there are."""
     answer, row = at.answer, count - 1
-    same = at.merges and count > 0 and not differ(at.state, next_states[row])
+    same = at.merges and count > 0 and _has_reached(at, next_states[row])
     if same and numbers[row, TIME] == answer[TIME] and numbers[row, TIME_CV] == answer[TIME_CV]:
         numbers[row, PROBABILITY] += chance
         share = chance / numbers[row, PROBABILITY] if chance else 0.0
