@@ -37,7 +37,8 @@ def completed(kept: Kept, rows: Rows, reference: Ints, tolerance: float) -> Kept
     """`kept` if it solves the optimality equations, or else a w whose greedy policy is optimal."""
     fitted, a0, result = kept
     features, tolerance = fitted.features, max(tolerance, _LEAST_TOLERANCE)
-    gains = np.full(rows.count, a0 * (rows.discount is None))
+    # A fit that failed has no gain, and NaN would spoil every evaluation that starts from it.
+    gains = np.full(rows.count, a0 if rows.discount is None and np.isfinite(a0) else 0.0)
     first = _pairs_of(rows, fitted), PolicyValue(gains, fitted.at(rows.states))
     if result.converged and is_plainly_solved(rows, *first, tolerance):
         return kept

@@ -4,8 +4,6 @@ They hold for any V, so a better V gives tighter ones. Solvers supply that V, bu
 their accuracy: each end is proved by one more Bellman step over every state.
 """
 
-import warnings
-
 import numpy as np
 
 from sojourn.agents.bellman.bounds import Bounds, lower_bound, upper_bound
@@ -14,7 +12,7 @@ from sojourn.agents.chains.residuals import PolicyValue
 from sojourn.agents.exact import proof
 from sojourn.agents.exact.optimum import optimum, solve
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.support.errors import warn
 from sojourn.envs.tables.rows import Rows
 
 _MAX_ITERATIONS = 200
@@ -39,23 +37,21 @@ def bound_policy(
         chosen = rows.take_pairs(best.pairs)
         lower = np.maximum(lower, _lower(own, mine.value, near))
         upper = np.minimum(upper, _upper(rows, chosen, best.value, near))
-        met = tolerance and bool(
-            mine.result.converged
-            and best.result.converged
-            and proof.is_near(own, mine.value, lower, near).all()
-            and proof.is_near(chosen, best.value, upper, near).all()
-        )
+        if tolerance is not None:
+            met = bool(
+                mine.result.converged
+                and best.result.converged
+                and proof.is_near(own, mine.value, lower, near).all()
+                and proof.is_near(chosen, best.value, upper, near).all()
+            )
     if met is False:
-        warnings.warn(
+        warn(
             f"The bounds are true, but not within {tolerance:g} of their limits: the solver "
-            "stopped short. Ask for a larger tolerance.",
-            SojournWarning,
-            stacklevel=3,
+            "stopped short. Ask for a larger tolerance."
         )
-    tolerance_met = None if met is None else bool(met)
     if rows.discount is None:
-        return Bounds(from_start(start, lower), from_start(start, upper), True, tolerance_met)
-    return Bounds(lower, upper, True, tolerance_met)
+        return Bounds(from_start(start, lower), from_start(start, upper), True, met)
+    return Bounds(lower, upper, True, met)
 
 
 def proved_lower(rows: Rows, pairs: Ints, tolerance: float) -> Floats | float:

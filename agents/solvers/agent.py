@@ -88,9 +88,10 @@ class Agent(StatePolicy):
         distinct, numbers = np.unique(states, axis=0, return_inverse=True)
         rows = rows_of(self.model, distinct, self.discount, None)
         ahead = rows.transitions @ self._values(rows.states)
+        ahead[np.isnan(ahead)] = -np.inf  # it may lead to infinities of both signs
         worth = rows.rewards - (self._gain or 0.0) * rows.times + ahead
         found = np.full((len(distinct), self.model.n_actions), -np.inf)
-        found[rows.pair_states, rows.actions] = np.where(np.isnan(worth), -np.inf, worth)
+        found[rows.pair_states, rows.actions] = worth
         return found[numbers.item(0) if single else numbers.ravel()]
 
     def bounds(self, tolerance: float | None = None) -> Bounds:

@@ -10,6 +10,8 @@ from scipy import sparse
 from solvers import SOLVERS
 
 from sojourn.agents import ExactAgent, LPAgent, LSAgent, PIAAgent, Polynomial
+from sojourn.agents.exact import proof
+from sojourn.agents.planners import lp
 from sojourn.envs import SojournError, SojournWarning, TransitionTable
 from sojourn.evaluation import evaluate, simulate
 
@@ -190,3 +192,32 @@ def test_a_reward_at_the_end_of_a_long_corridor_is_found():
     table = TransitionTable.from_arrays([sparse.eye_array(count), onward], rewards)
     value = ExactAgent(table, discount=0.9999).learn().value(0)
     assert value == pytest.approx(0.9999 ** (count - 1) / 1e-4)
+
+
+def test_a_failed_lp_on_a_complete_basis_still_ends_at_the_optimum(monkeypatch):
+    def fail(self):
+        raise lp.LPFailedError("HiGHS could not solve the LP.")
+
+    monkeypatch.setattr(lp.DualProgram, "solve", fail)
+    count = 280  # too many for a dense solve, which would ignore the first guess
+    onward = np.roll(np.eye(count), 1, axis=1)
+    rewards = np.c_[np.arange(count), np.full(count, 100)]
+    agent = LPAgent(TransitionTable.from_arrays([onward, onward], rewards)).learn()
+    assert agent.result.converged
+    assert agent.gain == pytest.approx(rewards.max(axis=1).mean())
+
+
+def test_an_unknown_gain_does_not_make_legal_actions_look_illegal():
+    table = TransitionTable.from_pairs([0, 0, 1], [0, 1, 0], [1, 2, 3], np.eye(2)[[0, 1, 0]])
+    with pytest.warns(SojournWarning, match="out of time"):
+        agent = PIAAgent(table, seconds=1e-9).learn()
+    assert np.isnan(agent.gain)
+    assert np.isneginf(agent.q_values([0, 1])).tolist() == [[False, False], [False, True]]
+
+
+def test_a_warning_about_bounds_points_at_the_caller(monkeypatch):
+    agent = PIAAgent(cycle(3, [1, 2, 4])).learn()
+    monkeypatch.setattr(proof, "is_near", lambda *_: np.zeros(3, bool))
+    with pytest.warns(SojournWarning, match="not within") as caught:
+        agent.bounds(1e-3)
+    assert caught[0].filename == __file__
