@@ -7,7 +7,6 @@ from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.planners.fitting import Fitting
 from sojourn.agents.planners.projections import Projection, galerkin
-from sojourn.agents.planners.sampled import rows_of
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import has_events
 from sojourn.envs.engine.rollouts import Rollouts
@@ -15,6 +14,7 @@ from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.tables.exploring import rows_of
 
 _RUNS = 8
 _PILOT_STATES = 6000

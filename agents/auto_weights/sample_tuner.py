@@ -214,7 +214,8 @@ class SampleTuner(Tuner):
     def _forget(self) -> None:
         best, padded = self._best, self._scorer.padded
         visits, early = padded(best.visits), padded(best.early_visits)
-        kept = self._scorer.keep_only(visits + early > 0)
+        kept = visits + early > 0
+        self._scorer.keep_only(kept)
         self._best = self._explorer = best._replace(visits=visits[kept], early_visits=early[kept])
         self._focus = self._seen = self._lane_visits = visits[kept]
         self._early = early[kept]

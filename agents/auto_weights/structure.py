@@ -9,10 +9,10 @@ from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.totals import Total
 from sojourn.agents.greedy.expectations import look_ahead
-from sojourn.agents.planners.sampled import rows_of
 from sojourn.envs.engine.process import has_events, legal_actions
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Flags, Floats, Ints
+from sojourn.envs.tables.exploring import rows_of
 
 _CARRIED = 0.4  # of a unit. Where more than this passes to another coordinate, it flows there.
 _REMEMBERED = 0.1  # of a fresh coordinate's variance: the most that the state may foretell

@@ -46,9 +46,7 @@ class Recipe(NamedTuple):
     horizon: float | None = None  # in decisions; a finite one tames the value of a bad policy
     iterations: int = 3  # 0 runs the planner as printed, to its end
     exploratory: bool = False  # goes on from the last exploratory fit, however that one scored
-    off_policy: float = (
-        0.02  # the share of the visits taken from worse policies, and from the start
-    )
+    off_policy: float = 0.02  # the share of the visits from worse policies, and from the start
     uniform_share: float = 1e-4  # the share of the weight that is spread over all known states
     price: float | None = None  # of violating a constraint, in a smoothed LP
     steadying: float = 0.0  # in decisions; see `Fitting`

@@ -30,10 +30,8 @@ class VisitedStates(Scorer):
         super().__init__(model, discount, generator)
         self._index = StateIndex(model.low, model.high, model.start_states)
 
-    def keep_only(self, wanted: Flags) -> Flags:
-        """Forget the other states, and return `wanted`."""
+    def keep_only(self, wanted: Flags) -> None:
         self._index = StateIndex(self.model.low, self.model.high, self.states[wanted])
-        return wanted
 
     @property
     def states(self) -> Ints:

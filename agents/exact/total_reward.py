@@ -42,8 +42,8 @@ class Reduction:
         self._endless_pairs = np.full(original.count, NO_PAIR)
         if any_pay:
             self._mark_paying()
-        shifted = original.paying(residuals(original, PolicyValue.plain(offsets)).values)
         if free.inside.any():
+            shifted = original.paying(residuals(original, PolicyValue.plain(offsets)).values)
             merged, origins = graph.collapsed(shifted, free, worth)
             labels = free.labels
         else:

@@ -37,7 +37,6 @@ from sojourn.agents.gap_estimate.race import (
 from sojourn.agents.gap_estimate.rivals import join, list_rivals
 from sojourn.agents.gap_estimate.visits import Visits, count_runs, visit
 from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
-from sojourn.agents.planners.sampled import rows_of
 from sojourn.agents.policies import ForeignPolicy
 from sojourn.agents.policy_value import control_at
 from sojourn.envs.engine.policy import compile_policy, decide, is_remembered
@@ -49,6 +48,7 @@ from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.deadline import OutOfTimeError
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.tables.exploring import rows_of
 
 # Shares of the budget by which each stage ends.
 _VISITED, _RACED, _JOINED, _SCORED = 0.1, 0.72, 0.78, 0.98

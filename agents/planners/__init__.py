@@ -1,1 +1,1 @@
-"""The three algorithms of the paper, as printed, and the agents that run them."""
+"""The three algorithms of the paper, as printed, and the fittings that they work on."""

@@ -12,13 +12,12 @@ from scipy import sparse
 
 from sojourn.agents.bases.features import Features
 from sojourn.agents.greedy.expectations import look_ahead
-from sojourn.agents.planners.sampled import UnlistedFitting, rows_of, scale_rows
+from sojourn.agents.planners.sampled import UnlistedFitting, scale_rows
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import legal_actions
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
-
-_STATES_AT_ONCE = 8192
+from sojourn.envs.tables.exploring import rows_of
 
 
 class AveragedFitting(UnlistedFitting):

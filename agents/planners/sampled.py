@@ -10,13 +10,12 @@ from sojourn.agents.bellman.step import Greedy
 from sojourn.agents.greedy.expectations import look_ahead
 from sojourn.agents.planners.fitting import Equations, Fitting
 from sojourn.envs.engine.fineness import FINE, fineness
-from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import legal_actions
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.tables.expanding import expand
+from sojourn.envs.tables.exploring import rows_of as rows_of
 from sojourn.envs.tables.rows import Rows
 
 _MOST_JOINT_ACTIONS = 16  # up to this, listing a station model's actions is as cheap as not
@@ -30,9 +29,9 @@ def fit_sample(
     """A fitting on distinct `states`."""
     model = features.model
     if len(model.choices) == 1 or model.n_actions <= _MOST_JOINT_ACTIONS:
-        few = rows_of(model, states[:: len(states) // _PROBED_STATES + 1], discount)
+        few = rows_of(model, states[:: len(states) // _PROBED_STATES + 1], discount, None)
         if few.states.size * len(states) / few.count <= _MOST_LISTED_NUMBERS:
-            return Fitting(rows_of(model, states, discount), features, weights, zero_at)
+            return Fitting(rows_of(model, states, discount, None), features, weights, zero_at)
     return UnlistedFitting(scale_rows(model, discount, states), features, weights, zero_at)
 
 
@@ -42,11 +41,6 @@ def scale_rows(model: Model, discount: float | None, states: Ints) -> Rows:
     rewards, times, _ = look_ahead(Features(model), discount, states, any_legal)
     nowhere = sparse.csr_array((len(states), len(states)))
     return Rows(states, np.arange(len(states) + 1), any_legal, rewards, times, nowhere, discount)
-
-
-def rows_of(model: Model, states: Ints, discount: float | None, policy: Ints | None = None) -> Rows:
-    index = StateIndex(model.low, model.high, states)
-    return expand(model, index, discount, limit=len(states), policy=policy)
 
 
 class UnlistedFitting(Fitting):
