@@ -60,9 +60,7 @@ class SteppedEnv:
         self.choices = self.parts.choices
         self.env, self._generators = _copy_of(env, time_limit)
         self._info: dict[str, Any] = {}
-        self._masks: Any = None
-        with suppress(AttributeError):
-            self._masks = self.env.get_wrapper_attr("action_masks")
+        self._masks = self._find_masks()
 
     def reset(self, seed: int | None = None) -> Any:
         """The first observation. A seed also reaches generators that `reset` leaves alone."""
@@ -73,6 +71,7 @@ class SteppedEnv:
         if not (isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], dict)):
             raise SojournError(f"{self.name}.reset must return (observation, info).")
         observation, self._info = answer
+        self._masks = self._find_masks()  # an attribute may be set only by reset
         return observation
 
     def step(self, action: Any) -> Played:
@@ -98,7 +97,11 @@ class SteppedEnv:
 
     def mask(self) -> Flags | None:
         """The legal choices now, part after part, or None if the environment does not say."""
-        given = self._info.get("action_mask") if self._masks is None else self._masks
+        given = self._masks
+        if given is None:
+            given = self._info.get("action_mask")
+        elif not callable(given):  # a property or an attribute, whose value changes
+            given = self._find_masks()
         given = given() if callable(given) else given
         if given is None:
             return None
@@ -109,6 +112,11 @@ class SteppedEnv:
                 f"needs {sum(self.choices)}: one for each choice, part after part."
             )
         return mask
+
+    def _find_masks(self) -> Any:
+        with suppress(AttributeError):
+            return self.env.get_wrapper_attr("action_masks")
+        return None
 
 
 def read_mask(given: Any) -> Flags:
