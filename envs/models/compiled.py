@@ -15,6 +15,7 @@ from sojourn.envs.engine.process import (
     Outcome,
     check_states,
     dynamics_of,
+    kernels_of,
     legal_actions,
 )
 from sojourn.envs.engine.stepping import outcomes_of
@@ -38,6 +39,8 @@ class EngineModel(Model):
         return [action for action, same in zip(offered, taken, strict=True) if action == same]
 
     def outcomes(self, state: State, action: int) -> list[Outcome]:
+        if cause := kernels_of(self, False).inexact:
+            raise TooLargeError(f"{self.name} has no list of outcomes: {cause}.")
         vector = check_states(self, state)
         if (
             not 0 <= action < self.n_actions

@@ -7,11 +7,10 @@ it stays in use at the sizes that it can serve.
 from typing import Any
 
 from sojourn.envs.catalogue.shared.counts import MAX_OUTCOMES
-from sojourn.envs.engine.process import Kernels, Outcome, kernels_of
+from sojourn.envs.engine.process import Kernels, kernels_of
 from sojourn.envs.models.compiled import CompiledModel
 from sojourn.envs.models.simulator.simulator import Simulator
 from sojourn.envs.support.arguments import check_integer
-from sojourn.envs.support.arrays import State
 from sojourn.envs.support.errors import TooLargeError
 
 _SCENARIOS = 32  # saved agents act through them, so this must never change
@@ -41,11 +40,6 @@ class ListedOrDrawn(CompiledModel):
                 )
             self._simulator, description["max_outcomes"] = simulator, simulator.max_outcomes
         super().__init__(**description)
-
-    def outcomes(self, state: State, action: int) -> list[Outcome]:
-        if cause := kernels_of(self, False).inexact:
-            raise TooLargeError(f"{self.name} has no list of outcomes: {cause}.")
-        return super().outcomes(state, action)
 
     def _kernels(self, for_planning: bool) -> Kernels:
         if self._simulator is None:

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import time
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from sojourn.envs.models.simulator.compiling import Attributes, NotCompiledError
 from sojourn.envs.models.simulator.runner import Method, Runner, UnlistedError
 from sojourn.envs.models.simulator.source import Source
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 
 # A saved agent acts through its scenarios, so the figures that choose them must never change.
 MOST_OUTCOMES, _MOST_IN_PYTHON = 250_000, 2_000
@@ -40,7 +39,7 @@ def choose_method(
 ) -> Method:
     """`scenarios` is the user's wish: a number, 0 for none, or None to have it chosen."""
     probe = _Probe(runner, attributes)
-    state, action, is_bare, _ = runner.description
+    state, action, is_bare, has_legal = runner.description
     obstacle = None
     try:
         compiled = compile_model(type(runner.model), source, attributes, state, action, is_bare)
@@ -52,16 +51,20 @@ def choose_method(
     _require_no_memory(runner, source, attributes, in_python, probe.results(Method(), walked))
     if method.addresses and not _same(in_python, probe.results(method, walked)):
         method, obstacle = Method(), "compiled, its step gives other results than Python does"
+    if (
+        method.addresses
+        and has_legal
+        and probe.legal(method, walked) != probe.legal(Method(), walked)
+    ):
+        method, obstacle = Method(), "compiled, its legal() gives other answers than Python does"
     if obstacle and any(each is not None for each in in_python):
         began = time.perf_counter()
         probe.results(method, walked)
         rate = len(walked) / (time.perf_counter() - began)
-        warnings.warn(
+        warn(
             f"{runner.model.name} runs in Python, at about {float(f'{rate:.1g}'):,.0f} steps a "
             f"second where compiled code takes millions: {obstacle}. Keep to numbers, NumPy "
-            "arrays and loops there.",
-            SojournWarning,
-            stacklevel=2,
+            "arrays and loops there."
         )
     if scenarios:
         return probe.with_scenarios(method, walked, scenarios, f"is set to scenarios={scenarios}")
@@ -163,6 +166,18 @@ class _Probe:
         """One outcome of each pair. Keys are off, since Python's differ from the compiled ones."""
         packed = self._packed(method, keyed=False)
         return [self._draw(packed, pair, 1 / (2 + at)) for at, pair in enumerate(pairs)]
+
+    def legal(self, method: Method, pairs: list[_Pair]) -> list[int | None]:
+        """Whether each pair's action is allowed in its state, and two other actions."""
+        packed, count = self._packed(method), self.runner.model.n_actions
+        answers: list[int | None] = []
+        for at, (state, action) in enumerate(pairs):
+            for asked in (action, at % count, int(tape.mix(at + 1)) % count):
+                try:
+                    answers.append(stepper.allows(packed, state, asked))
+                except SojournError:
+                    answers.append(None)
+        return answers
 
     def with_scenarios(self, method: Method, pairs: list[_Pair], count: int, cause: str) -> Method:
         made = self.runner.stepper(method, self._attributes, merges=False)

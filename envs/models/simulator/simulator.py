@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.process import MAX_ACTIONS, Kernels, Outcome, kernels_of
+from sojourn.envs.engine.process import MAX_ACTIONS, Kernels, kernels_of
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.simulator.compiling import METHODS, Attributes
@@ -126,11 +126,6 @@ class Simulator(EngineModel):
         """Whether the episode is over on reaching this state. Never, unless overridden."""
         return False
 
-    def outcomes(self, state: State, action: int) -> list[Outcome]:
-        if cause := kernels_of(self, False).inexact:
-            raise TooLargeError(f"{self.name} has no list of outcomes: {cause}.")
-        return super().outcomes(state, action)
-
     def state_label(self, state: Sequence[int]) -> str:
         if tuple(state) == self.terminal_state:
             return END_LABEL
@@ -175,7 +170,8 @@ class Simulator(EngineModel):
         source = known.source if known else Source(self, METHODS)
         attributes = Attributes(self, source)
         if known is None or known.digest != attributes.digest:
-            vars(self).pop("_table", None)
+            if known is not None:  # an array or a list was changed in place
+                self._forget_derived()
             method = choose_method(self._runner, source, attributes, self._scenarios)
             self._prepared = _Prepared(source, attributes.digest, method)
         return self._runner.kernels(self._prepared.method, attributes, for_planning)
@@ -186,10 +182,14 @@ class Simulator(EngineModel):
                 f"Sojourn uses the name self.{name} itself. Give your attribute of "
                 f"{type(self).__name__} another name."
             )
-        if not name.startswith("_"):  # what was worked out from the old value no longer holds
-            for derived in ("_table", "_restarting", "_tuned_settings", "terminal_state", "low"):
-                vars(self).pop(derived, None)
+        if not name.startswith("_"):
+            self._forget_derived()
         super().__setattr__(name, value)
+
+    def _forget_derived(self) -> None:
+        """What was worked out from the old value of an attribute no longer holds."""
+        for derived in ("_table", "_restarting", "_tuned_settings", "terminal_state", "low"):
+            vars(self).pop(derived, None)
 
     def __getstate__(self) -> dict[str, Any]:
         # The addresses of compiled code mean nothing in another process.

@@ -12,7 +12,14 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from simulators import Crews, Fleet
 
-from sojourn.envs import SemiMarkovEnv, Simulator, SojournError, SojournWarning, check_model
+from sojourn.envs import (
+    FiniteHorizon,
+    SemiMarkovEnv,
+    Simulator,
+    SojournError,
+    SojournWarning,
+    check_model,
+)
 from sojourn.envs.engine.process import calls_python, is_exact
 from sojourn.evaluation import evaluate, simulate
 
@@ -106,6 +113,41 @@ def test_a_changed_attribute_changes_the_table():
     before = evaluate(model, lambda _: 0, discount=0.5).value
     model.slip = 0.0
     assert before < 0 == evaluate(model, lambda _: 0, discount=0.5).value
+
+
+class TwoSteps(Simulator):
+    def __init__(self, **description):
+        super().__init__(state={"steps": range(3)}, actions=range(4), **description)
+        self.pay, self.near, self.far = [1.0], [0], [2]
+
+    def step(self, state, action, rng):
+        state.steps += 1
+        return self.pay[0]
+
+    def ends(self, state):
+        return state.steps == 2
+
+
+def test_a_list_changed_in_place_changes_the_long_run_of_episodes():
+    model, gains = TwoSteps(), []
+    for model.pay[0] in (1.0, 5.0):
+        with pytest.warns(SojournWarning, match="has episodes"):
+            gains.append(evaluate(model, lambda _: 0).gain)
+    assert gains == pytest.approx([1, 5])
+
+
+def test_a_finite_horizon_does_not_pass_scenarios_off_as_outcomes():
+    with pytest.raises(SojournError, match="no list of outcomes"):
+        FiniteHorizon(TwoSteps(scenarios=2), steps=2).outcomes((0, 2), 0)
+
+
+def test_legal_runs_in_python_where_compiling_changes_its_answers():
+    class Joined(TwoSteps):
+        def legal(self, state, action):
+            return action in self.near + self.far
+
+    with pytest.warns(SojournWarning, match=r"legal\(\) gives other answers"):
+        assert Joined().actions((0,)) == [0, 2]
 
 
 class Slow(Fleet):
