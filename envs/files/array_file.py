@@ -1,7 +1,6 @@
 """A file of arrays as a listing: which array is which, and in what order its axes are."""
 
 import itertools
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from sojourn.envs.files.headings import IGNORED, ColumnsLike, Headings, key_of
 from sojourn.envs.files.listing import Listing
 from sojourn.envs.support.arguments import unknown
 from sojourn.envs.support.arrays import Sparse
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 
 # The usual names of each array. Where a file has several of them, it must say which is meant.
 _USUAL = {
@@ -30,6 +29,7 @@ _USUAL = {
     "states": "sindices",
     "actions": "aindices",
 }
+_SYMBOLS = ("p0", "mu", "mu0", "d0", "rho", "rho0")  # as one number, a rate or a load, not a start
 _MOST_LISTED = 20
 _PARTS_OF_CSR = ("data", "indices", "indptr")
 
@@ -93,6 +93,7 @@ def _keys(name: str, arrays: dict[str, Any], headings: Headings) -> dict[str, st
         claims = claims or [key for key in free if key_of(key) in _USUAL[role].split()]
         if role == "transitions":  # T may be a horizon, and Q a table of values
             claims = [key for key in claims if _axes(arrays[key]) > 2] or claims
+        claims = [key for key in claims if _axes(arrays[key]) or key_of(key) not in _SYMBOLS]
         if len(claims) > 1:
             raise SojournError(
                 f"{name} holds {_held(arrays)}, and the {role} could be {' or '.join(claims)}. "
@@ -110,11 +111,9 @@ def _keys(name: str, arrays: dict[str, Any], headings: Headings) -> dict[str, st
             f'{name} holds both rewards and costs. Leave one out: columns="{keys["costs"]}:-".'
         )
     if free:
-        warnings.warn(
+        warn(
             f"{name}: {', '.join(free[:_MOST_LISTED])} will be ignored. To read one, pass "
-            f'columns="{free[0]}:times" or columns="{free[0]}:start".',
-            SojournWarning,
-            stacklevel=2,
+            f'columns="{free[0]}:times" or columns="{free[0]}:start".'
         )
     return keys
 

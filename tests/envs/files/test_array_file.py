@@ -163,3 +163,9 @@ def test_a_small_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch, 
 def test_a_faulty_array_file_is_refused_with_its_cause(read, data, message):
     with pytest.raises(SojournError, match=f"^m.dat.*{message}"):
         read(data)
+
+
+@pytest.mark.parametrize(("mu", "start"), [(2.0, (0,)), (0.8, (0,)), ([0, 0, 1], (2,))])
+def test_a_rate_called_mu_is_not_the_start(tmp_path, mu, start):
+    np.savez(tmp_path / "queue.npz", P=np.eye(3)[None], R=np.ones((3, 1)), mu=mu)
+    assert TransitionTable.from_file(tmp_path / "queue.npz").start == start
