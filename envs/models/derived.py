@@ -148,9 +148,10 @@ class OneClockModel(DerivedModel):
     _rewrites_draws = False
 
     def __init__(self, source: Model, discount: float | None, tau: float) -> None:
-        self.discount, self.tau = check_discount(discount), check_positive("tau", tau)
+        self.discount = check_discount(discount)
         if self.discount == 1:
             raise SojournError("Total reward takes no account of time. Leave OneClock out.")
+        self.tau = check_positive("tau", tau)
         if not is_exact(source):
             raise SojournError(
                 f"One clock needs the mean of each stay, and {source.name} has too many outcomes "

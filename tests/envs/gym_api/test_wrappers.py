@@ -225,3 +225,8 @@ def test_a_vector_on_one_clock_keeps_its_settings_and_gives_the_discount_of_a_st
         OneClock(envs)
     with pytest.raises(SojournError, match=r"wrappers=\[OneClock\]"):
         OneClock(gym.make_vec("CartPole-v1", 2))
+
+
+def test_one_clock_says_that_total_reward_needs_none():
+    with pytest.raises(SojournError, match="Leave OneClock out"):
+        OneClock(SemiMarkovEnv(Workshop()), discount=1)
