@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from dataclasses import fields
 from typing import Any
 
@@ -19,7 +18,7 @@ from sojourn.envs.models.model import Model
 from sojourn.envs.models.own_spaces import OwnSpaces, give_spaces, spaces_of
 from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arguments import check_choice, check_flag, check_integer
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 
 #: Version 2 added finite horizons and an environment's own spaces. A model with neither is still
 #: written as version 1, since stored runs are found by the digest of that text.
@@ -111,11 +110,9 @@ def _difference(saved: dict[str, Any], given: dict[str, Any]) -> str | None:
         if saved.get("spaces") != given.get("spaces") and "spaces" in saved:
             return "its observations or actions are coded in another way"
     elif saved["name"] != given["name"]:
-        warnings.warn(
+        warn(
             f"The agent learned on {saved['name']}, and is now given {given['name']}, which has "
-            "the same states and actions. Its coefficients suit only the same dynamics.",
-            SojournWarning,
-            stacklevel=4,
+            "the same states and actions. Its coefficients suit only the same dynamics."
         )
     return None
 

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -10,7 +9,7 @@ from sojourn.envs.files import columns
 from sojourn.envs.files.columns import FORMAT, NUMBERING, OPTIONAL, REQUIRED, Page, Row, quoted
 from sojourn.envs.files.labels import text_of
 from sojourn.envs.support.arguments import unknown
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 
 ColumnsLike: TypeAlias = str | Sequence[str | None] | Mapping[str, str] | None
 
@@ -111,11 +110,9 @@ class Headings:
             close = difflib.get_close_matches(key[:50], absent, n=1, cutoff=0.85)
             meant = absent[close[0]] if close else _LOOKALIKES.get(key)
             if meant in absent.values():
-                warnings.warn(
+                warn(
                     f"{page.place([header[0]])}: the column {quoted(cell)} is ignored. If it is "
-                    f'meant as {meant}, pass columns="{cell.strip()}:{meant}".',
-                    SojournWarning,
-                    stacklevel=2,
+                    f'meant as {meant}, pass columns="{cell.strip()}:{meant}".'
                 )
 
 

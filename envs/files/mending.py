@@ -1,6 +1,5 @@
 """Rows that are not outcomes as they stand, but can mean only one thing."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from sojourn.envs.files.columns import quoted
 from sojourn.envs.files.labels import folded, matcher
 from sojourn.envs.files.numbers import number_in
 from sojourn.envs.support.arrays import Flags, Ints
-from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.support.errors import warn
 
 MAX_ROUNDING = 0.02  # the furthest from 1 that a sum is put down to rounding
 
@@ -36,9 +35,9 @@ def with_twins_joined(cells: Cells) -> Cells:
         place = cells.locate(np.flatnonzero(codes == codes[row]))
         both = f"{place}: {quoted(texts[codes[row]])} and {quoted(texts[meant[codes[row]]])}"
         if not joined.any():
-            _warn(f"{both} are read as two {column}s. If they are one, spell them alike.")
+            warn(f"{both} are read as two {column}s. If they are one, spell them alike.")
             continue
-        _warn(f"{both} are read as one {column}, since only then do its probabilities sum to 1.")
+        warn(f"{both} are read as one {column}, since only then do its probabilities sum to 1.")
         meant = np.where(joined, meant, np.arange(len(texts)))
         respelled = [column, "next_state"] if column == "state" else [column]
         changed = {name: Texts(texts, meant[cells.texts[name].codes]) for name in respelled}
@@ -59,7 +58,7 @@ def with_exits(cells: Cells, pays_by_state: bool) -> Cells:
     is_exit = (np.bincount(states, shares != 0) == 0)[states]
     cells.refuse(np.full(len(shares), is_exit.all()), "every probability in the file is 0.")
     if (barred := is_void & ~is_exit).any():
-        _warn(
+        warn(
             f"{cells.locate(np.flatnonzero(barred))}: an action whose probabilities are all 0 is "
             "read as not legal in that state."
         )
@@ -72,7 +71,7 @@ def with_exits(cells: Cells, pays_by_state: bool) -> Cells:
             f"Write the {name} for leaving it on each of its rows.",
         )
         if (paid := is_exit & (amounts != 0)).any() and not pays_by_state:
-            _warn(
+            warn(
                 f"{cells.locate(np.flatnonzero(paid))}: a state whose probabilities are all 0 is "
                 f"read as an exit, where the {name} is paid once and the episode ends."
             )
@@ -106,7 +105,3 @@ def _sums_to_one(cells: Cells, one: Ints, other: Ints) -> Flags:
     pairs = pairs_of(one, other)
     totals = np.bincount(pairs, cells.numbers["probability"])
     return np.asarray(abs(totals - 1) <= MAX_ROUNDING)[pairs]
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SojournWarning, stacklevel=3)

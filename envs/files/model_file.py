@@ -1,7 +1,6 @@
 """The cells of a file with a row per outcome, as a listing."""
 
 import difflib
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,7 +14,7 @@ from sojourn.envs.files.columns import quoted
 from sojourn.envs.files.listing import END_LABEL, Listing, checked_listing, with_end_state
 from sojourn.envs.files.mending import MAX_ROUNDING, pairs_of
 from sojourn.envs.support.arrays import Flags, Floats, Ints
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 
 _NO_ROWS = -1
 
@@ -61,7 +60,7 @@ def list_cells(cells: Cells, start: str | int | None) -> Listing:
     rounding = _rescale(cells, listing.numbers, pairs)
     listing = checked_listing(listing, cells.locate)
     if rounding:
-        warnings.warn(rounding, SojournWarning, stacklevel=4)
+        warn(rounding)
     return listing
 
 

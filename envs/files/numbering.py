@@ -1,6 +1,5 @@
 """Numbering the states and actions of a model file, whatever the order of its rows."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from sojourn.envs.files.cells import Cells, Texts
 from sojourn.envs.files.columns import quoted
 from sojourn.envs.files.numbers import number_in
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 
 
 class Numbering(NamedTuple):
@@ -122,12 +121,10 @@ def _vectors(cells: Cells, names: list[str], rows: Ints) -> Ints | None:
         return None
     for name, vector, row in zip(names, vectors, rows, strict=True):
         if vector is None or len(vector) != len(example):
-            warnings.warn(
+            warn(
                 f"{cells.locate(np.array([row]))}: the state {quoted(name)} is not a vector like "
                 f"{labels.vector_label(example)}, so all states are read as plain labels. "
-                "Planners fit better on vectors: write every state as one.",
-                SojournWarning,
-                stacklevel=2,
+                "Planners fit better on vectors: write every state as one."
             )
             return None
     try:

@@ -1,7 +1,6 @@
 """Telling the rows that hold data from empty ones, and from rows of totals or of units."""
 
 import re
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ from sojourn.envs.files import columns
 from sojourn.envs.files.columns import Page, Row, Sheet, is_filled, shown
 from sojourn.envs.files.labels import vector_of
 from sojourn.envs.files.numbers import number_in
-from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.support.errors import warn
 
 TOTAL = re.compile(r"\b((sub|row|grand)?(totals?|sums?)|totale|totaal|summe|somme|gesamt)\b", re.I)
 _NO_LABEL = ("", "-", "\u2013", "\u2014")
@@ -85,4 +84,4 @@ def _are_units(labels: list[str], numbers: Sequence[Any]) -> bool:
 
 
 def _warn(page: Page, lines: list[int], message: str) -> None:
-    warnings.warn(f"{page.place(lines)}: {message}.", SojournWarning, stacklevel=2)
+    warn(f"{page.place(lines)}: {message}.")

@@ -7,12 +7,12 @@ from typing import Any
 from sojourn.envs.files import columns, labels
 from sojourn.envs.files.columns import Page, Row, Sheet, is_filled
 from sojourn.envs.files.headings import Headings
+from sojourn.envs.files.mending import MAX_ROUNDING
 from sojourn.envs.files.numbers import number_in
 from sojourn.envs.files.records import TOTAL, records
 
 _PREFIX = re.compile(r"(?:(?:probability|prob|pr|p|to|next|state|action|s'?|a|->)[ _:=.(]*)+", re.I)
 _LONGEST_PREFIX = 24
-_SHORT = 0.98  # a sum below this is not put down to rounding
 
 
 def next_state_columns(page: Page, header: Row, headings: Headings) -> dict[int, str]:
@@ -56,7 +56,7 @@ def outcome_sheet(page: Page, header: Row, headings: Headings, targets: dict[int
     def rows() -> Iterator[Row]:
         for line, cells in records(wide, targets):
             shares = [(label, cells[at]) for at, label in targets.items() if _is_given(cells[at])]
-            if sum(number_in(share) or 0 for _, share in shares) < _SHORT:
+            if sum(number_in(share) or 0 for _, share in shares) < 1 - MAX_ROUNDING:
                 # The rest may be under a misspelt state, which the error will then name.
                 others = ((label, cells[at]) for at, label in strays.items() if at < len(cells))
                 shares += [each for each in others if 0 < (number_in(each[1]) or 0) <= 1]

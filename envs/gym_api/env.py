@@ -1,6 +1,5 @@
 """A model as a Gymnasium environment."""
 
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -26,7 +25,7 @@ from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.rendering import MODES, render_state
 from sojourn.envs.support.arguments import check_choice, check_flag
 from sojourn.envs.support.arrays import Flags, Floats, Ints, State
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 
 
 class SemiMarkovEnv(gym.Env[Any, Any]):
@@ -240,9 +239,7 @@ def require_legal(model: Model, states: Ints, actions: Ints) -> None:
 def warn_at_limit(model: Model, states: Ints) -> None:
     limits = limits_of(model)
     if states.max() >= limits.min() and (states == limits).any():
-        warnings.warn(
+        warn(
             f"{model.name} has reached {model.high.max():,}, the limit that stands in for an "
-            "unlimited buffer, and now loses jobs. The policy is unstable.",
-            SojournWarning,
-            stacklevel=3,
+            "unlimited buffer, and now loses jobs. The policy is unstable."
         )

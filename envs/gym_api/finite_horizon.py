@@ -18,8 +18,9 @@ from sojourn.envs.support.errors import SojournError
 class FiniteHorizon(RecordedWrapper):
     """The problem that terminates after a fixed number of decisions, or earlier if it ends itself.
 
-    An observation is the numbers of the original one, followed by the steps left, which are 0 once
-    the episode has ended. With `discount=1`, agents maximize the total reward of those steps.
+    An observation is the numbers of the original one, or a Sojourn environment's state vector,
+    followed by the steps left, which are 0 once the episode has ended. With `discount=1`, agents
+    maximize the total reward of those steps.
 
     Args:
         env: Any Gymnasium environment. This limit takes the place of a `TimeLimit` wrapper's.

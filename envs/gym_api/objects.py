@@ -30,8 +30,8 @@ _MAPPINGS = (dict, defaultdict, OrderedDict)
 _plain: WeakKeyDictionary[type, bool] = WeakKeyDictionary()
 
 
-class _Sink(io.StringIO):
-    """Stands for a log file."""
+class Sink(io.StringIO):
+    """Stands for a log file or the screen, and keeps nothing."""
 
     def write(self, text: Any) -> int:
         return len(text)
@@ -144,9 +144,9 @@ class Cloner:
         if isinstance(value, tuple) and hasattr(value, "_make"):
             return value._make(map(self, value))
         if isinstance(value, io.IOBase) and (value.closed or value.writable()):
-            return _Sink()
+            return Sink()
         if kind.__module__ == "_csv" and hasattr(value, "writerow"):
-            return csv.writer(_Sink())
+            return csv.writer(Sink())
         if kind.__module__.startswith("pygame"):
             return None
         if kind.__module__ == "_thread":  # a lock

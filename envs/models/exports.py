@@ -1,6 +1,5 @@
 """A table in the input forms of libraries that have no place for time."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import sparse
 from sojourn.envs.engine.process import legal_actions
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Sparse
-from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.support.errors import warn
 from sojourn.envs.tables.rows import Rows
 from sojourn.envs.tables.size import TableSize
 
@@ -40,10 +39,8 @@ def mdptoolbox_form(model: Model, rows: Rows) -> tuple[list[Sparse], Floats]:
 
 def warn_if_times_differ(model: Model, rows: Rows, form: str) -> None:
     if np.ptp(rows.times) > 1e-9 * rows.times.max():
-        warnings.warn(
+        warn(
             f"{form} has no place for time, and the stays of {model.name} differ in length, so "
             "solving it maximizes reward per decision rather than per unit of time. For the "
-            "equivalent problem with one clock, wrap the environment in sojourn.envs.OneClock.",
-            SojournWarning,
-            stacklevel=4,
+            "equivalent problem with one clock, wrap the environment in sojourn.envs.OneClock."
         )

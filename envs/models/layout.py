@@ -29,6 +29,11 @@ class Layout:
             raise SojournError(f"A member of its space holds over {MAX_NUMBERS:,} numbers.")
 
     @property
+    def choices(self) -> tuple[int, ...]:
+        """How many values each number of a discrete space can take."""
+        return tuple(int(width) + 1 for width in self.high - self.low)
+
+    @property
     def names(self) -> list[str]:
         names = []
         for keys, leaf in self._leaves:

@@ -84,7 +84,7 @@ class OwnSpaces:
             None if data["last"] is None else np.array(data["last"], float).reshape(size),
             bool(data["counts_down"]),
         )
-        fits = choices_of(found.actions) == model.choices
+        fits = found.actions.choices == model.choices
         fits &= found.observations is None or found.observations.size == size
         if not fits or any(len(each) <= model.high[axis] for axis, each in found.levels.items()):
             raise ValueError("its spaces do not fit its states and actions.")
@@ -115,10 +115,6 @@ def space_with_steps_left(layout: Layout, steps: int) -> spaces.Space[Any]:
     ends = np.abs(np.r_[low, high])
     dtype: Any = np.float32 if ends[np.isfinite(ends)].max() <= 2**24 else np.float64
     return spaces.Box(low.astype(dtype), high.astype(dtype), dtype=dtype)
-
-
-def choices_of(actions: Layout) -> tuple[int, ...]:
-    return tuple(int(width) + 1 for width in actions.high - actions.low)
 
 
 def is_same(one: Any, other: Any) -> Any:

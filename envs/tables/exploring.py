@@ -11,7 +11,7 @@ from sojourn.envs.tables.expanding import expand
 from sojourn.envs.tables.rows import Rows
 
 _EXPLORERS = 16
-_MEAN_STRETCH = 100  # steps for which a explorer keeps its heading
+_MEAN_STRETCH = 100  # steps for which an explorer keeps its heading
 _MANY_ACTIONS = 64  # trying more joint actions than this would leave time for few states
 
 

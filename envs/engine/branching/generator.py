@@ -220,9 +220,7 @@ class BranchingGenerator(Draws, np.random.Generator):  # type: ignore[misc]
 refuse_the_rest(BranchingGenerator, np.random.Generator)
 
 
-def branches(
-    run: Callable[[Any], T], limit: int, rng: BranchingGenerator | None = None
-) -> list[tuple[float, T]]:
+def branches(run: Callable[[Any], T], limit: int) -> list[tuple[float, T]]:
     """(probability, `run(rng)`) for each way in which the draws can fall. Equal results stay apart.
 
     `run` is called once for each, and must start from the same state every time. A continuous
@@ -231,13 +229,12 @@ def branches(
 
     Args:
         limit: The most runs.
-        rng: A generator to use again, since making one costs as much as several runs.
 
     Raises:
         ContinuousDrawError: If a draw is used as a real number.
         TooManyBranchesError: If there are more than `limit` ways.
     """
-    generator = BranchingGenerator() if rng is None else rng
+    generator = BranchingGenerator()
     return generator.path.walk(lambda: run(generator), limit)
 
 

@@ -1,6 +1,5 @@
 """The whole search for a table, with its tests, done once for as long as nothing changes."""
 
-import io
 import logging
 import math
 import warnings
@@ -23,7 +22,7 @@ from sojourn.envs.gym_api.discovery.stand_ins import Source
 from sojourn.envs.gym_api.discovery.tabulating import model_of
 from sojourn.envs.gym_api.discovery.user_code import UserCode
 from sojourn.envs.gym_api.no_table import NoTableError, TooManyStatesError
-from sojourn.envs.gym_api.objects import freeze
+from sojourn.envs.gym_api.objects import Sink, freeze
 from sojourn.envs.gym_api.parts import ActionParts
 from sojourn.envs.gym_api.stepped import name_of
 from sojourn.envs.models.listed import ListedModel
@@ -69,7 +68,7 @@ def discover(
         with (
             source.everywhere(code.namespaces),
             warnings.catch_warnings(),
-            redirect_stdout(_Quiet()),
+            redirect_stdout(Sink()),
         ):
             warnings.simplefilter("ignore")
             key = inputs, _fingerprint(env, source), state and tuple(state), max_steps
@@ -84,11 +83,6 @@ def discover(
     if isinstance(found, tuple):
         raise found[0](found[1])
     return found
-
-
-class _Quiet(io.StringIO):
-    def write(self, text: str) -> int:
-        return len(text)
 
 
 def _keep(kept: dict[Hashable, Any], key: Hashable, found: Any) -> None:

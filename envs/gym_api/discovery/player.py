@@ -19,7 +19,6 @@ from sojourn.envs.gym_api.discovery.observer import Key, Observer
 from sojourn.envs.gym_api.discovery.sandbox import Sandbox, Snapshot
 from sojourn.envs.gym_api.stepped import read_mask
 from sojourn.envs.models.layout import Layout
-from sojourn.envs.models.own_spaces import choices_of
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.user_files import error_text
 
@@ -58,7 +57,7 @@ class Player:
     def __init__(self, sandbox: Sandbox, named: Sequence[str] | None) -> None:
         self.sandbox, self.observer = sandbox, Observer(sandbox.env, named)
         self.actions = Layout(sandbox.env.action_space)
-        self.choices = choices_of(self.actions)
+        self.choices = self.actions.choices
         self.runs = 0
         #: Whether a random duration is not a gamma variable, as a table's must be.
         self.approximates_durations = False

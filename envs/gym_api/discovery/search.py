@@ -10,7 +10,7 @@ import numpy as np
 
 from sojourn.envs.engine.branching import TooManyBranchesError
 from sojourn.envs.gym_api.discovery.observer import Key
-from sojourn.envs.gym_api.discovery.player import Player, Point, Result, StepError
+from sojourn.envs.gym_api.discovery.player import Leaves, Player, Point, StepError
 from sojourn.envs.gym_api.no_table import TooManyStatesError
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.progress import track
@@ -32,7 +32,7 @@ class Row(NamedTuple):
     numbers: Floats
 
 
-def merged(leaves: list[tuple[float, Result]]) -> Row:
+def merged(leaves: Leaves) -> Row:
     chances: dict[tuple[Key | None, float, float, float, bool], float] = {}
     for chance, (point, reward, duration, truncated, cv, _) in leaves:
         outcome = point.key, reward, duration, cv, truncated
@@ -63,7 +63,7 @@ class Search:
         self._max_steps, self._on_arrival = max_steps, on_arrival
         self._waiting: list[Point] = []
 
-    def run(self, starts: list[tuple[float, Result]]) -> None:
+    def run(self, starts: Leaves) -> None:
         for chance, result in starts:
             self.starts[self._arrive(result.point)] += chance  # type: ignore[assignment]
         began, next_look = (self.player.runs, time.thread_time()), 0

@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from sojourn.envs.engine.branching import TooManyBranchesError
-from sojourn.envs.gym_api.discovery.player import Player, Result
+from sojourn.envs.gym_api.discovery.player import Leaves, Player, Result
 from sojourn.envs.gym_api.discovery.sandbox import Sandbox, copy_of
 from sojourn.envs.gym_api.discovery.search import MAX_BRANCHES
 from sojourn.envs.gym_api.discovery.walk import Step
@@ -21,17 +21,15 @@ _FIRST_TRY = 3_000  # branches, before a loop that draws again is looked for
 _MOST_DRAWS = 12  # of a reset that rejects nothing
 _FIRST_RESETS, _LATER_RESETS = 4, 20
 
-Starts = list[tuple[float, Result]]
 
-
-def list_starts(player: Player) -> Starts | None:
+def list_starts(player: Player) -> Leaves | None:
     """None if there are too many ways to list."""
     with suppress(TooManyBranchesError):
         return player.starts(_FIRST_TRY)
     # "Draw again until the cell is free" has endless branches, but forgets what it has rejected,
     # so that the law given a few draws at most is the same however many that is.
     with suppress(TooManyBranchesError):
-        fewer: Starts = []
+        fewer: Leaves = []
         for most_draws in range(1, _MOST_DRAWS):
             more = player.starts(MAX_BRANCHES, most_draws)
             if not player.sandbox.source.rng.path.dropped:
@@ -43,7 +41,7 @@ def list_starts(player: Player) -> Starts | None:
     return None
 
 
-def sample_starts(player: Player, steps: list[Step]) -> Starts:
+def sample_starts(player: Player, steps: list[Step]) -> Leaves:
     """Real resets, with those of the walk."""
     sandbox = player.sandbox
     sandbox.source.draw_really(seed=2)
@@ -84,7 +82,7 @@ def drawn_once(env: gym.Env[Any, Any], sandbox: Sandbox) -> list[str]:
     return sorted(name for name in found[0] if len({each.get(name) for each in found}) > 1)
 
 
-def _is_same_law(one: Starts, other: Starts) -> bool:
+def _is_same_law(one: Leaves, other: Leaves) -> bool:
     laws: list[Counter[object]] = [Counter(), Counter()]
     for law, starts in zip(laws, (one, other), strict=True):
         for chance, result in starts:

@@ -48,7 +48,7 @@ class UserCode:
         self.inputs += [value.__code__, *read]
         return [
             *(each for each in read if _is_users(each, space)),
-            *[getattr(value, "__wrapped__", None)],
+            getattr(value, "__wrapped__", None),
         ]
 
 
