@@ -1,1 +1,1 @@
-"""Acting from coefficients alone: w, the greedy action and rollouts, one state at a time."""
+"""Acting from coefficients alone: w and the greedy action, one state at a time."""

@@ -15,7 +15,7 @@ from sojourn.envs.engine.process import legal_actions
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.tables.exploring import rows_of as rows_of
+from sojourn.envs.tables.exploring import rows_of
 from sojourn.envs.tables.rows import Rows
 
 _MOST_JOINT_ACTIONS = 16  # up to this, listing a station model's actions is as cheap as not

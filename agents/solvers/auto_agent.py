@@ -35,6 +35,7 @@ _BUILDING, _SOLVING, _CHECKING, _SEARCHING = 0.35, 0.6, 0.07, 0.88
 _PLANNING, _PLANNING_ON_STATIONS, _PLANNING_EPISODES = 0.6, 0.2, 0.85
 _QUADRATIC, _QUADRATIC_ROUNDS = 0.15, 4
 _MANY_QUEUES = range(5, 41)  # the planner's bases serve fewer well, and more have too many pairs
+_LEAST_SECONDS = 1e-3  # a stage needs some budget, even if none is left
 _SECONDS_PER_WORK, _FEWEST_SEARCH_STEPS = 1.5e-7, 1e6
 _PARTS: dict[str, type[Agent]] = {
     agent.kind: agent for agent in (ExactAgent, FirstFit, PolicySearchAgent)
@@ -110,8 +111,11 @@ class AutoAgent(Agent):
         self._finish(Result(reason, self._stages, kept), remedy)
         if self.result.converged:
             seconds = _CHECKING * self.seconds
-            found = warn_if_estimated_poor(self, self.discount, self.seed, seconds, self._fits)
-            self._note("check", f"Last, {found.summary}.")
+            try:
+                found = warn_if_estimated_poor(self, self.discount, self.seed, seconds, self._fits)
+                self._note("check", f"Last, {found.summary}.")
+            except KeyboardInterrupt:
+                self._note("check", "The check of its gap was interrupted.")
 
     def _solve_exactly(self) -> ExactAgent | None:
         model = self.model
@@ -142,7 +146,7 @@ class AutoAgent(Agent):
             obstacle = "there is no time"
         share = _PLANNING_ON_STATIONS if has_events(model) else _PLANNING
         share = 1 if obstacle else _PLANNING_EPISODES if discount == 1 else share
-        seconds = max(share * seconds_left(), 1e-3)
+        seconds = max(share * seconds_left(), _LEAST_SECONDS)
         states = "sample" if model.has_vectors else "auto"
         planner = FirstFit(model, discount=discount, states=states, seconds=seconds, seed=seeds[0])
         fits = planner.learn().result
@@ -156,7 +160,7 @@ class AutoAgent(Agent):
             return planner, fits.stop_reason
         try:
             start = self._start_of_search(planner, seeds[0])
-            seconds = max(_SEARCHING * seconds_left(), 1e-3)
+            seconds = max(_SEARCHING * seconds_left(), _LEAST_SECONDS)
             search = PolicySearchAgent(
                 model, discount=discount, start=start, seconds=seconds, seed=seeds[1]
             ).learn()
@@ -183,7 +187,7 @@ class AutoAgent(Agent):
             states="sample",
             projection="least_squares",
             rounds=_QUADRATIC_ROUNDS,
-            seconds=_QUADRATIC * seconds_left(),
+            seconds=max(_QUADRATIC * seconds_left(), _LEAST_SECONDS),
             seed=seed,
         )
         if quadratic.learn().result.stop_reason == StopReason.INTERRUPTED:

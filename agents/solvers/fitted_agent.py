@@ -107,6 +107,7 @@ class FittedAgent(Agent):
             reference = (
                 check_states(self.model, self.model.start) if reference is None else reference
             )
+            fitted = fitted._replace(coefficients=fitted.coefficients.copy())  # it may be another's
             fitted.coefficients[0] -= fitted.at(reference)[0]
         self.fitted = fitted
 

@@ -16,7 +16,8 @@ def check_criterion(env: object, found: Discovery, discount: float | None) -> No
     if found.approximates_durations and discount is not None and 0 < discount < 1:
         warn_once(
             f"The table of {name} takes its random durations for gamma variables with their mean "
-            "and variance, so its discounted values are approximate. The long run is exact."
+            "and variance, and pays each reward at the start of its step. So its discounted values "
+            "are approximate. The long run is exact."
         )
     limits = [
         getattr(layer, "_max_episode_steps")  # noqa: B009

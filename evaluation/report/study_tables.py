@@ -78,7 +78,10 @@ def _gaps(study: StudyRecord, narrow: bool) -> list[Table]:
 def _gap_cell(row: Row | None) -> str:
     if row is None:
         return ""
-    return comparison_tables.gap_cell(figures_of(row)) if row.seeds else "failed"
+    if not row.seeds:
+        return "failed"
+    figures = figures_of(row)
+    return comparison_tables.gap_cell(figures) or ("unstable" if figures["stable"] is False else "")
 
 
 def _summaries(study: StudyRecord) -> list[Table]:

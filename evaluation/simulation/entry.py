@@ -149,9 +149,8 @@ def _estimate(
             batches, sums[:, SURPRISE] / (lengths if own_pace else lengths.mean())
         )
         result = summarize_batches(batches, *about, stable)
-    warning = runs.doubt_about_policy() or warning
-    if warning is not None:
-        warnings.warn(warning, SojournWarning, stacklevel=4)
+    if said := " ".join(each for each in (runs.doubt_about_policy(), warning) if each):
+        warnings.warn(said, SojournWarning, stacklevel=4)
     return result
 
 

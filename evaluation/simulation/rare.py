@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sojourn.agents.planners.sampled import rows_of
 from sojourn.envs.engine.dynamics import PROBABILITY, REWARD, REWARD_RATE, TIME
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.policy import decide
@@ -21,6 +20,7 @@ from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.expanding import expand
+from sojourn.envs.tables.exploring import rows_of
 from sojourn.envs.tables.rows import Rows
 from sojourn.evaluation.simulation.plan import Plan
 from sojourn.evaluation.statistics.intervals import half_width, is_flat

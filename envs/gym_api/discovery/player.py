@@ -59,7 +59,7 @@ class Player:
         self.actions = Layout(sandbox.env.action_space)
         self.choices = self.actions.choices
         self.runs = 0
-        #: Whether a random duration is not a gamma variable, as a table's must be.
+        #: Whether a random duration is not a gamma variable, or reward comes at a rate during it.
         self.approximates_durations = False
         #: Whether a listed reward or duration is the mean of a continuous draw.
         self.is_noisy = False
@@ -125,6 +125,7 @@ class Player:
         if terminated:
             self.observer.note_ending(observation)
         duration = float(info.get("duration", 1.0))
+        self.approximates_durations |= "reward_rate" in info
         reward = reward.item() if isinstance(reward, np.ndarray) else reward
         self.is_noisy |= isinstance(reward, Undecided)
         after = Point(key, self.sandbox.take(), point.steps + 1, _mask_in(info))

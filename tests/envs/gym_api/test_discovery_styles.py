@@ -279,6 +279,22 @@ def test_a_duration_that_is_not_gamma_is_exact_only_in_the_long_run():
         ExactAgent(env, discount=0.9)
 
 
+def test_a_reward_that_comes_at_a_rate_gets_a_warning_under_a_discount():
+    class Rent(gym.Env):
+        observation_space = action_space = gym.spaces.Discrete(1)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            return 0, {}
+
+        def step(self, action):
+            return 0, 2.0, False, False, {"duration": 2.0, "lump_reward": 0.0, "reward_rate": 1.0}
+
+    assert ExactAgent(Rent()).learn().gain == pytest.approx(1)
+    with pytest.warns(SojournWarning, match="at the start of its step"):
+        ExactAgent(Rent(), discount=0.5)
+
+
 def test_a_fixed_seed_gets_a_warning():
     with pytest.warns(SojournWarning, match="fixed number"):
         find(ring(by_attribute, starts=lambda env, seed: {"rng": np.random.default_rng(42)}))
