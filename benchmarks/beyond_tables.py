@@ -105,7 +105,7 @@ def learn(kind, model, discount, seconds):
     with warnings.catch_warnings(record=True) as said, stopwatch() as watch:
         warnings.simplefilter("always")
         agent = AGENT_KINDS[kind](model, discount=discount, **budget).learn()
-    print(*(each.message for each in said), file=sys.stderr)
+    print(getattr(agent, "summary", ""), *(each.message for each in said), file=sys.stderr)
     is_doubt = all("could not rule out" in str(each.message) for each in said)
     return agent, watch.seconds, "no" if not said else "unsure" if is_doubt else "yes"
 

@@ -9,8 +9,10 @@ import argparse
 import itertools
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 from gymnasium.utils.env_checker import check_env
 
 from sojourn.agents import ExactAgent, LSAgent, PIAAgent
@@ -56,14 +58,10 @@ RANDOM_LEAD_TIMES = {
 }
 
 
-def seconds(work, repeats=3):
-    """The least CPU time of a few runs, so that the first may compile."""
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        work()
-        times.append(time.process_time() - began)
-    return min(times)
+def seconds(work):
+    began = time.process_time()
+    work()
+    return time.process_time() - began
 
 
 def base_stock(level, state):
@@ -106,14 +104,20 @@ def planned(listed, model, discount=None):
 
 
 def speed():
-    first = seconds(lambda: lost_sales(5, 9)[1].action_masks([0] * 5), repeats=1)
+    first = seconds(lambda: lost_sales(5, 9)[1].action_masks([0] * 5))
     print(f"First use of lost sales as a Simulator, at lead time 5: {first:.1f} s of CPU")
-    for place, kind in enumerate(("catalogue", "Simulator")):
-        table = seconds(lambda place=place: lost_sales(5, 9)[place].table)
-        model = lost_sales(5, 9)[place]
-        rule = Rule(model, base_stock, [33])
-        run = seconds(lambda model=model, rule=rule: simulate(model, rule, steps=10**7))
-        print(f"{kind}: table {table:.2f} s, base stock {10 / run:.1f} million steps a second")
+    rules = [Rule(model, base_stock, [33]) for model in lost_sales(5, 9)]
+    works = {"The table": lambda side: lost_sales(5, 9)[side].table}
+    for steps in (10**5, 10**6, 10**7, 10**8):
+        works[f"Base stock, {steps:.0e} steps"] = lambda side, steps=steps: simulate(
+            rules[side].model, rules[side], steps=steps
+        )
+    for name, work in works.items():
+        # They take turns, since the machine's speed drifts. The first turn may compile.
+        turns = [[seconds(partial(work, side)) for side in (0, 1)] for _ in range(8)][1:]
+        listed, written = np.median(turns, axis=0)
+        ratio = np.median([own / other for other, own in turns])
+        print(f"{name}: catalogue {listed:.3f} s, Simulator {written:.3f} s, {ratio:.2f} times")
 
 
 def values():
