@@ -17,6 +17,8 @@ from scipy import sparse
 
 from sojourn.envs.support.arrays import Floats, Ints, Sparse
 
+_RENUMBERED = 1 << 16  # entries at a time
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -102,12 +104,16 @@ class Rows:
         pairs += np.arange(len(pairs))
         taken = self.transitions[pairs]
         only_led_to = np.zeros(len(self.states), bool)
-        only_led_to[taken.indices] = True
-        only_led_to[chosen] = False
+        if len(chosen) < len(self.states):
+            only_led_to[taken.indices] = True
+            only_led_to[chosen] = False
         kept = np.r_[chosen, np.flatnonzero(only_led_to)]
         numbers = np.empty(len(self.states), np.int32)
         numbers[kept] = np.arange(len(kept))
-        parts = (taken.data, numbers[taken.indices], taken.indptr)
+        for first in range(0, taken.nnz, _RENUMBERED):  # in place, as a table may be vast
+            columns = taken.indices[first : first + _RENUMBERED]
+            columns[:] = numbers.take(columns)
+        parts = (taken.data, taken.indices, taken.indptr)
         return Rows(
             self.states[kept],
             pair_starts,
