@@ -18,6 +18,7 @@ _SAMPLED_STATES = 200
 _PROBED_ACTIONS = 50_000
 _PROBED_STATES = 20_000
 _PROBED_ENTRIES = 2_000_000
+_PLAINLY_SMALL = (200, 1e8), (2000, 5e8)  # after so many states, an estimate below so many bytes
 
 
 class TableSize(NamedTuple):
@@ -91,7 +92,8 @@ def _probe(model: Process, count: float) -> TableSize:
     def watch(states: int, pairs: int, entries: int) -> None:
         if states:
             seen[:] = states, pairs, entries
-        settled = states >= _SAMPLED_STATES and _scaled(model, count, *seen).bytes < 1e8
+        size = _scaled(model, count, *seen).bytes
+        settled = any(states >= least and size < most for least, most in _PLAINLY_SMALL)
         if settled or states >= _PROBED_STATES or entries >= _PROBED_ENTRIES:
             raise _ProbeEndedError
 
