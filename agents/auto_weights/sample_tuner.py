@@ -29,6 +29,7 @@ from sojourn.envs.support.progress import track
 
 _FIRST_HORIZON, _LONGEST_HORIZON = 10, 200  # in decisions
 _LONGEST_LANE, _PATIENCE = 7, 2  # in fits
+_MOST_FALLS = 3  # since a peak may have been luck
 _FEWEST_ROUNDS = 12  # enough to try most shapes
 _LANES_SHARE = 0.5  # of a time limit
 _IDLE_MOVES = 5  # with no time limit, so many in a row end the tuning
@@ -60,6 +61,8 @@ class SampleTuner(Tuner):
     _agreeing = 0  # fits, since the last that was plainly better
     _strengths: Floats | float = 0.0
     _recipe: Recipe | None = None  # of the fit that is kept
+    _peak: tuple[float, Recipe] | None = None  # the highest score of any that was kept
+    _falls = 0
 
     def explore(self, lanes: Sequence[Recipe], moves: Sequence[Move], rounds: int) -> Kept:
         seconds, done = seconds_left(), 0.0
@@ -107,6 +110,7 @@ class SampleTuner(Tuner):
                     idle = 0 if gain > scorer.resolution else idle + 1
                     back_at[number] = turn + _TURNS_OUT * (gain < -_UNSUITED)
                     yield
+                    yield from self._lane_after_a_fall(seconds)
                 if left == np.inf and (idle >= _IDLE_MOVES or turn >= _TURNS_OUT):
                     return
                 if scorer.states.size > MOST_NUMBERS:
@@ -115,8 +119,22 @@ class SampleTuner(Tuner):
                 if seconds_left() > 2 * (left - seconds_left()):
                     scorer.intensify()
                 self._best = scorer.afresh(self._best)
+                yield from self._lane_after_a_fall(seconds)
                 # From a better policy, and on a larger sample, another shape may now be the best.
                 yield from self._lane(lanes[-1 - turn % len(lanes)], 2 * seconds)
+
+    def _lane_after_a_fall(self, seconds: float) -> Iterator[None]:
+        """Go back to the shape that has scored highest, if the best now scores far less.
+
+        A good fit can meet a trap in a later run. Any fit then beats it, and the moves would go on
+        to vary a poor recipe. The scores of queues fall anyway, as their runs grow.
+        """
+        if self._peak is None or self._falls >= _MOST_FALLS or has_events(self._scorer.model):
+            return
+        score, recipe = self._peak
+        if self._best.score < score - _NEAR * abs(score):
+            self._falls += 1
+            yield from self._lane(recipe, 2 * seconds)
 
     def _suited(self, lanes: Sequence[Recipe]) -> Sequence[Recipe]:
         structure = self._scorer.structure
@@ -162,6 +180,8 @@ class SampleTuner(Tuner):
         gained = super()._play(recipe)
         if self._kept is not kept:
             self._recipe = recipe._replace(exploratory=False)
+            if self._peak is None or self._score > self._peak[0]:
+                self._peak = self._score, self._recipe
         return gained
 
     @property

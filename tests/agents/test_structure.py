@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from sojourn.agents import PIAAgent, PolicySearchAgent, Polynomial, load_agent
+from sojourn.agents.auto_weights import recipes
 from sojourn.agents.auto_weights.crossings import crossing_strengths
+from sojourn.agents.auto_weights.shaped_bases import QUADRATIC, SUMS
 from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer
 from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features
@@ -16,7 +18,7 @@ from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.planners.backward import backward_values
 from sojourn.agents.policy_search.softmax_rollouts import SoftmaxRollouts
 from sojourn.envs import Simulator, SojournError, SojournWarning, make_model
-from sojourn.evaluation import evaluate
+from sojourn.evaluation import evaluate, simulate
 
 
 class Offers(Simulator):
@@ -149,3 +151,30 @@ def test_a_pass_backward_with_a_function_for_each_state_gives_the_optimal_values
 
 def test_an_offer_is_found_fresh_under_discounting_too():
     assert structure_of(Offers(), 0.9).independent == (0,)
+
+
+@pytest.mark.filterwarnings("ignore:A quick check")
+def test_a_planner_goes_back_to_the_best_shape_after_a_poor_fit_has_won_by_accident(monkeypatch):
+    race, accidents = SimulationScorer.race, []
+
+    def rigged(scorer, policy, best):
+        trial = race(scorer, policy, best)
+        if not accidents and policy.fitted.features.size == 15:  # the quadratic
+            accidents.append(trial.score / best.score)
+            return trial._replace(lead=abs(best.score))
+        return trial
+
+    monkeypatch.setattr(SimulationScorer, "race", rigged)
+    model = make_model("SerialInventory", lead_times=4)
+    monkeypatch.setattr(type(model), "heuristics", lambda self: {})
+    plan = recipes.PROJECTION_PLAN
+    lanes = tuple(lane for lane in plan.lanes if lane.view == SUMS or lane.family == QUADRATIC)
+    monkeypatch.setattr(
+        recipes, "PROJECTION_PLAN", plan._replace(lanes=lanes, moves=plan.moves[1:2])
+    )
+    agent = PIAAgent(model, states="sample").learn()
+    assert accidents[0] > 1.5
+    assert agent.result.kept["basis"].endswith("of sums")
+    best = model.known_optimum(None)
+    loss = simulate(model, best.policy, steps=50_000).minus(simulate(model, agent, steps=50_000))
+    assert loss.mean < 0.02 * abs(best.value)
