@@ -97,8 +97,10 @@ class SampleTuner(Tuner):
         sums = scorer.structure.sums
         scorer.review_structure(scorer.padded(self._focus))
         lanes = self._suited(offered)
+        # The first lane began from the myopic policy, and may have failed for that alone.
+        has_lost = seconds < np.inf and (self._recipe is None or self._recipe.view != SUMS)
         for lane in lanes:
-            if lane.view == SUMS and scorer.structure.sums != sums:
+            if lane.view == SUMS and (has_lost or scorer.structure.sums != sums):
                 yield from self._lane(lane, seconds)
         back_at, idle = dict[int, int](), 0
         for turn in count():

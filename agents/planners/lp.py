@@ -19,7 +19,7 @@ _FIRST_PAIRS_PER_FUNCTION, _NEW_PAIRS_PER_FUNCTION = 10, 3
 # the number of steps for which a state's advantage may last.
 _BOX = 1e7
 _SPOILT = 1e-4  # a constraint broken by this much, relatively, was lost on HiGHS
-_OUTLYING = 100  # typical rewards. A penalty beyond that has no say in the LP's units.
+_OUTLYING = 1e5  # typical rewards. A penalty beyond that has no say in the LP's units.
 _LONGEST_EPISODE = 1e4  # decisions, for scaling alone
 
 
@@ -84,7 +84,8 @@ class DualProgram:
         if rows.is_total:  # most t are 0, so their mean stands for each
             ending = fitting.weights @ rows.most(rows.times) + fitting.extra_decay
             self._ending = max(float(ending), 1 / _LONGEST_EPISODE)
-        rates = np.minimum(np.abs(rows.rewards / rows.spans), _OUTLYING * rows.reward_scale)
+        rates = np.abs(rows.rewards / rows.spans)
+        rates[rates > _OUTLYING * rows.reward_scale] = rows.reward_scale
         rates /= self._ending or 1
         self.reward_unit = float(fitting.weights[rows.pair_states] @ rates or rates.max() or 1)
         time_unit = 1.0 if rows.is_total else float(np.median(rows.times))
