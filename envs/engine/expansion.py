@@ -149,15 +149,17 @@ def _write_pair(
 @inline
 def _insert(out: RowBuffers, first: np.int64, end: np.int64, column: int, weight: float) -> int:
     """Add a weight to a row whose columns are kept in order. Return how much the row grew."""
-    place = end
-    while place > first and out.columns[place - 1] > column:
-        place -= 1
-    if place > first and out.columns[place - 1] == column:
-        out.weights[place - 1] += weight
+    # Unsigned, which spares each index a test.
+    start, place, moved, one = np.uint64(first), np.uint64(end), np.uint64(end), np.uint64(1)
+    while place > start and out.columns[place - one] > column:
+        place -= one
+    if place > start and out.columns[place - one] == column:
+        out.weights[place - one] += weight
         return 0
-    for moved in range(end, place, -1):
-        out.columns[moved] = out.columns[moved - 1]
-        out.weights[moved] = out.weights[moved - 1]
+    while moved > place:
+        out.columns[moved] = out.columns[moved - one]
+        out.weights[moved] = out.weights[moved - one]
+        moved -= one
     out.columns[place] = column
     out.weights[place] = weight
     return 1

@@ -274,7 +274,7 @@ def _tabulate(model: Model) -> tuple[StateIndex, Rows]:
             advance(states - reported)
             reported = states
 
-        room = None if listed is None else (int(_SPARE * size.pairs), int(_SPARE * size.entries))
+        room = int(_SPARE * size.pairs), int(_SPARE * size.entries)
         rows = expand(model, index, None, room=room, watch=watch)
     if listed is not None:
         return index, rows

@@ -36,7 +36,7 @@ def expand(
     Args:
         limit: Stop after this many states. Otherwise new states get rows too, until none is left.
         policy: The one action of each state that gets a row. Otherwise all legal actions do.
-        room: The pairs and entries to expect, if `index` should hold every state already.
+        room: The pairs and entries to expect. Memory is taken only as they are written.
         watch: Called now and then with the states, pairs and entries written so far.
     """
     is_whole = limit is None and policy is None
@@ -50,7 +50,7 @@ def expand(
             main.last = min(main.done + block, end)
             for place, writer in enumerate(writers[1:], start=1):
                 first = min(main.done + place * block, end)
-                # Only an index that is full, and should stay so, is safe to share.
+                # Only an index that is full, and so cannot change, is safe to share.
                 writer.begin(
                     index, first, min(first + block, end), room is not None and index.is_full
                 )

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba import types
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from sojourn.envs.engine.dynamics import REWARD, REWARD_RATE, TIME, TIME_CV
 from sojourn.envs.engine.jit import NOT_FOR_PYTHON, address_of
@@ -144,21 +145,20 @@ class _Scope:
     def compile(self, state: Layout, action: Layout, bare: bool) -> Addresses:
         step, legal, ends = (self._jit(getattr(self._kind, name)) for name in METHODS)
         unpack_self = unpacker(self.attributes_type(*self._attributes.fields))
-        state_type, action_type = _named(state.shape), _named(action.shape)
-        action_of = _as_named(action_type)
+        state_of, action_of = _as_named(state.shape), _as_named(action.shape)
         if bare:
             action_of = _as_list if action.shape[0][1] else _as_number
 
         def run_step(packed: Floats) -> int:
             at = unpack_stepper(packed)
-            model, parts = unpack_self(at.attributes), state_type(at.state, at.state_edges)
+            model, parts = unpack_self(at.attributes), state_of(at.state, at.state_edges)
             answer = step(model, parts, action_of(at.action, at.action_edges), at.rng)
             _write_answer(at.answer, answer)
             return 1 if ends(model, parts) else 0
 
         def is_legal(packed: Floats, count: int) -> int:
             at = unpack_stepper(packed)
-            model, parts = unpack_self(at.attributes), state_type(at.state, at.state_edges)
+            model, parts = unpack_self(at.attributes), state_of(at.state, at.state_edges)
             for offset in range(count):
                 chosen = action_of(at.action, at.action_edges)
                 at.allowed[offset] = 1 if legal(model, parts, chosen) else 0
@@ -172,12 +172,9 @@ class _Scope:
 
 
 @functools.cache
-def _named(shape: tuple[tuple[str, bool], ...]) -> Any:
-    return type("Parts", (Named,), {"shape": shape})
-
-
-def _as_named(kind: Any) -> Any:
-    return numba.njit(**_INNER)(lambda vector, edges: kind(vector, edges))
+def _as_named(shape: tuple[tuple[str, bool], ...]) -> Any:
+    kind, count = type("Parts", (Named,), {"shape": shape}), len(shape) + 1
+    return numba.njit(**_INNER)(lambda vector, edges: kind(vector, to_fixed_tuple(edges, count)))
 
 
 _as_list = numba.njit(**_INNER)(lambda vector, edges: vector)

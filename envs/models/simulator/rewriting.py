@@ -32,7 +32,7 @@ class Named(NamedTuple):
     """A state or an action. Each model has its own subclass, whose `shape` is its layout's."""
 
     vector: Ints
-    edges: Ints
+    edges: tuple[int, ...]  # an array would be read again after each change to the state
 
 
 class Member(NamedTuple):

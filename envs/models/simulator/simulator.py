@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.process import MAX_ACTIONS, Kernels, kernels_of
+from sojourn.envs.engine.process import MAX_ACTIONS, Kernels
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.simulator.compiling import METHODS, Attributes
@@ -156,14 +156,16 @@ class Simulator(EngineModel):
 
     @property
     def max_outcomes(self) -> int:  # type: ignore[override]
-        kernels_of(self, False)
-        return self._prepared.method.capacity
+        return self._prepare()[0].capacity
 
     @cached_property
     def _runner(self) -> Runner:
         return Runner(self, self._description)
 
     def _kernels(self, for_planning: bool) -> Kernels:
+        return self._runner.kernels(*self._prepare(), for_planning)
+
+    def _prepare(self) -> tuple[Method, Attributes]:
         known: _Prepared | None = vars(self).get("_prepared")
         if known is None and type(self).step is Simulator.step:
             self.step(None, None, np.random.default_rng(0))
@@ -174,7 +176,7 @@ class Simulator(EngineModel):
                 self._forget_derived()
             method = choose_method(self._runner, source, attributes, self._scenarios)
             self._prepared = _Prepared(source, attributes.digest, method)
-        return self._runner.kernels(self._prepared.method, attributes, for_planning)
+        return self._prepared.method, attributes
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _RESERVED or (name == "costs" and not isinstance(value, bool)):

@@ -124,7 +124,7 @@ def give_up(rng: Rng, fault: int) -> None:
 @inner
 def enter(rng: Rng) -> tuple[int, int]:
     """The row of the next listed draw, and whether it takes its first, next or same value."""
-    depth, turning = rng.words[DEPTH], rng.words[TURNING]
+    depth, turning = max(rng.words[DEPTH], 0), rng.words[TURNING]  # spares each index a test
     rng.words[DEPTH], rng.words[LAST_KEY] = depth + 1, rng.key * rng.words[KEYED]
     if depth < turning:
         return depth, REPLAY
