@@ -13,6 +13,7 @@ from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Streams
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_BITS_OF_ONE = 0x3FF << 52
 
 
 def new_streams(generator: np.random.Generator, shape: int | tuple[int, ...]) -> Streams:
@@ -22,15 +23,15 @@ def new_streams(generator: np.random.Generator, shape: int | tuple[int, ...]) ->
 @inline
 def uniform(streams: Streams, stream: int) -> float:
     """A number strictly between 0 and 1."""
-    draw = peek(streams, stream)
+    draw = fraction(peek(streams, stream))
     skip(streams, stream)
     return draw
 
 
 @inline
-def peek(streams: Streams, stream: int) -> float:
-    """What `uniform` would give next."""
-    return fraction(mix(np.int64(streams[stream] + _INCREMENT)))  # type: ignore[arg-type]
+def peek(streams: Streams, stream: int) -> int:
+    """The bits of which `uniform` would next give the `fraction`."""
+    return mix(np.int64(streams[stream] + _INCREMENT))  # type: ignore[arg-type]
 
 
 @inline
@@ -49,13 +50,15 @@ def mix(value: int) -> int:
 
 @inline
 def fraction(bits: int) -> float:
-    return (((bits >> 12) & (2**52 - 1)) + 0.5) * 2.0**-52
+    """(k + 1/2) / 2^52 for the highest 52 bits. Unlike a conversion, this can be vectorized."""
+    above_one = np.int64(((bits >> 12) & (2**52 - 1)) | _BITS_OF_ONE).view(np.float64)
+    return above_one - (1 - 2.0**-53)  # type: ignore[return-value]
 
 
 @inline
-def keyed_uniform(draw: float, key: int) -> float:
-    """The first number under a key, in a step function that takes its randomness from `draw`."""
-    return fraction(mix(mix(int(draw * 2.0**53)) ^ key))
+def keyed_bits(bits: int, key: int) -> int:
+    """The first bits under a key, in a step function whose seed is the `fraction` of `bits`."""
+    return mix(mix(((bits >> 11) & (2**53 - 1)) | 1) ^ key)
 
 
 @inline

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from sojourn.envs.engine.draws import keyed_uniform
+from sojourn.envs.engine.draws import fraction, keyed_bits
 from sojourn.envs.engine.dynamics import (
     OUTCOMES_SIGNATURE,
     PROBABILITY,
@@ -118,10 +118,10 @@ _prefetch = intrinsic(_prefetch_typing)
 
 
 @inline
-def fetch_ahead(memo: Memo, number: int) -> None:
-    """Have the processor start to load the links of a state's first pair."""
+def fetch_links(memo: Memo, place: int) -> None:
+    """Have the processor start to load the links of a pair."""
     for offset in (0, 12):
-        _prefetch(memo.links, memo.places[number, 0] + offset)
+        _prefetch(memo.links, place + offset)
 
 
 @inline
@@ -131,23 +131,29 @@ def key_at(memo: Memo, place: int) -> int:
 
 
 @inline
-def under_key(memo: Memo, draw: float, key: int) -> float:
-    """The number by which the model chooses its outcome, given a run's uniform draw."""
-    return keyed_uniform(draw, key) if memo.listing_address != 0 else draw
+def under_key(memo: Memo, bits: int, key: int) -> float:
+    """The number by which the model chooses its outcome, given a run's random bits."""
+    return fraction(keyed_bits(bits, key) if memo.listing_address != 0 else bits)
 
 
 @inline
-def recall(memo: Memo, place: int, draw: float) -> tuple[int, int]:
-    """The row on which that falls, and its next state: ABSENT if the model must be asked."""
+def row_of(memo: Memo, place: int, draw: float) -> np.uint64:
+    """The row on which that falls."""
     at = np.uint64(place)  # unsigned, which spares each index a test
     first = np.uint64(memo.links[at + np.uint64(_FIRST)])
     cell = int(draw * (memo.links[at + np.uint64(_COUNT)] * _CELLS_PER_ROW))
-    row = np.uint64(memo.guides[first * np.uint64(_CELLS_PER_ROW) + np.uint64(cell)])
-    row += np.uint64(draw >= memo.rows[first + row, PROBABILITY])  # with no branch to mispredict
-    while draw >= memo.rows[first + row, PROBABILITY]:
+    row = first + np.uint64(memo.guides[first * np.uint64(_CELLS_PER_ROW) + np.uint64(cell)])
+    row += np.uint64(draw >= memo.rows[row, PROBABILITY])  # with no branch to mispredict
+    while draw >= memo.rows[row, PROBABILITY]:
         row += np.uint64(1)
-    link = np.uint64(np.int64(memo.rows[first + row, _LINK]))
-    return first + row, memo.links[at + link]  # type: ignore[return-value]
+    return row
+
+
+@inline
+def target_of(memo: Memo, place: int, row: np.uint64) -> int:
+    """The number of a row's next state, or ABSENT if the model must be asked."""
+    target: int = memo.links[np.uint64(place + int(memo.rows[row, _LINK]))]
+    return target
 
 
 @inline

@@ -58,8 +58,8 @@ class Kernels(NamedTuple):
     inexact: str = ""  # why the outcomes are a few scenarios and not the model's law, if they are
     contents: object = None  # what packed parameters stand for, since their own bytes are addresses
     #: For a model that draws: a kernel of `OUTCOMES_SIGNATURE` that lists the outcomes in the order
-    #: of one `keyed_uniform`, with its key after the last state. It may leave out a tail, and
-    #: returns 0 if it cannot list them.
+    #: of one keyed draw, with its key after the last state. It may leave out a tail, and returns
+    #: 0 if it cannot list them.
     list_single_draw: Callable[..., int] | None = None
 
     @property

@@ -19,17 +19,7 @@ from sojourn.envs.engine.dynamics import (
 )
 from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.engine.memo import (
-    CREDIT,
-    KEY,
-    MISSES,
-    Memo,
-    fetch_ahead,
-    key_at,
-    note_miss,
-    recall,
-    under_key,
-)
+from sojourn.envs.engine.memo import CREDIT, KEY, MISSES, Memo, fetch_links, key_at, note_miss, row_of, target_of, under_key
 from sojourn.envs.engine.moves import (
     OTHER_STREAM,
     OUTCOME_STREAM,
@@ -49,6 +39,7 @@ REWARD, LENGTH, SURPRISE, AT_LIMIT, CUT, CUT_EARNING = range(COLUMNS)
 # Below this weight a discounted episode goes on at random instead of fading. It then ends in
 # finite time, and its expected return is still exact.
 LEAST_WEIGHT = 0.01
+_AHEAD = np.uint64(16)  # lanes whose links are on their way from memory
 _PROBATION = 5000  # steps in which a policy shows that it acts alike in like states
 
 
@@ -98,6 +89,9 @@ class Lanes(NamedTuple):
     numbers: Ints  # of their states in the memo
     steps_left: Ints
     stops: Ints  # the steps left at which the model must be asked, so as to record or to end
+    missed: Ints  # the lanes that the memo could not move
+    places: Ints  # of their links there
+    rows: Ints  # on which their draws fall
     streams: Streams
     draws: Floats  # the next of each stream, under the memo's key
     rewards: Floats
@@ -105,8 +99,8 @@ class Lanes(NamedTuple):
 
     @classmethod
     def with_room(cls, count: int) -> "Lanes":
-        ints = np.zeros((7, count + 8), np.int64)  # spare room keeps threads off each other's cache
-        return cls._make([*ints[:3], ints[3].view(np.uint64), *ints[4:].view(np.float64)])
+        ints = np.zeros((10, count + _AHEAD), np.int64)
+        return cls._make([*ints[:6], ints[6].view(np.uint64), *ints[7:].view(np.float64)])
 
 
 @kernel
@@ -132,47 +126,54 @@ def advance(
     for run in range(first, last):
         _enter(settings, runs, run, memo, lanes, run - first)
     for _ in range(most_steps):
-        hits, done, key = 0, 0, memo.tally[KEY]
-        for lane in range(last - first):
-            fetch_ahead(memo, lanes.numbers[lane])
-        for lane in range(np.uint64(last - first)):  # on its own, this loop is vectorized
-            lanes.draws[lane] = under_key(memo, peek(lanes.streams, lane), key)
-        for lane in range(np.uint64(last - first)):
-            if lanes.steps_left[lane] > lanes.stops[lane] and _step_by_memo(memo, lanes, lane, key):
-                hits += 1
-            elif lanes.steps_left[lane] <= 0:
-                done += 1
-            else:
-                run = first + int(np.int64(lane))
-                _leave(runs, run, memo, lanes, run - first)
-                action = _advance_one(dynamics, decider, settings, runs, run, 1)
-                may_list = memo.tally[MISSES] > _PROBATION
-                note_miss(memo, dynamics, lanes.numbers[lane], 0, action, may_list)
-                _enter(settings, runs, run, memo, lanes, run - first)
-        memo.tally[CREDIT] += hits
-        if done == last - first or memo.tally[CREDIT] < 0:
+        misses, busy = _step_by_memo(memo, lanes, last - first)
+        for lane in lanes.missed[:misses]:
+            run = first + lane
+            _leave(runs, run, memo, lanes, lane)
+            action = _advance_one(dynamics, decider, settings, runs, run, 1)
+            may_list = memo.tally[MISSES] > _PROBATION
+            note_miss(memo, dynamics, lanes.numbers[lane], 0, action, may_list)
+            _enter(settings, runs, run, memo, lanes, lane)
+        memo.tally[CREDIT] += busy - misses
+        if not busy or memo.tally[CREDIT] < 0:
             break
     for run in range(first, last):
         _leave(runs, run, memo, lanes, run - first)
 
 
-@inline
-def _step_by_memo(memo: Memo, lanes: Lanes, lane: int, key: int) -> bool:
-    place, draw = memo.places[np.uint64(lanes.numbers[lane]), 0], lanes.draws[lane]
-    if place <= 0:
-        return False
-    if key_at(memo, place) != key:
-        draw = under_key(memo, peek(lanes.streams, lane), key_at(memo, place))
-    row, target = recall(memo, place, draw)
-    if target == ABSENT:
-        return False
-    skip(lanes.streams, lane)
-    law = memo.rows[row]
-    lanes.rewards[lane] += law[LUMP] + law[REWARD_RATE] * law[TIME]
-    lanes.lengths[lane] += law[TIME]
-    lanes.numbers[lane] = target
-    lanes.steps_left[lane] -= 1
-    return True
+@kernel
+def _step_by_memo(memo: Memo, lanes: Lanes, count: int) -> tuple[int, int]:
+    """Move each lane once. Return how many are `missed` instead, and how many have steps left.
+
+    A step is one long chain of loads. In short passes, the processor overlaps many such chains.
+    """
+    every, key, misses, busy = range(np.uint64(count)), memo.tally[KEY], 0, count
+    for lane in every:  # on its own, this loop is vectorized
+        lanes.draws[lane] = under_key(memo, peek(lanes.streams, lane), key)
+    for lane in every:
+        fetch_links(memo, lanes.places[lane + _AHEAD])
+        place, draw = lanes.places[lane], lanes.draws[lane]
+        if place > 0:
+            if key_at(memo, place) != key:
+                draw = under_key(memo, peek(lanes.streams, lane), key_at(memo, place))
+            lanes.rows[lane] = row_of(memo, place, draw)
+    for lane in every:
+        place, row = lanes.places[lane], np.uint64(lanes.rows[lane])
+        is_due = place > 0 and lanes.steps_left[lane] > lanes.stops[lane]
+        target = target_of(memo, place, row) if is_due else ABSENT
+        if target != ABSENT:
+            skip(lanes.streams, lane)
+            law = memo.rows[row]
+            lanes.rewards[lane] += law[LUMP] + law[REWARD_RATE] * law[TIME]
+            lanes.lengths[lane] += law[TIME]
+            lanes.numbers[lane], lanes.places[lane] = target, memo.places[np.uint64(target), 0]
+            lanes.steps_left[lane] -= 1
+        elif lanes.steps_left[lane] > 0:
+            lanes.missed[misses] = lane
+            misses += 1
+        else:
+            busy -= 1
+    return misses, busy
 
 
 @inline
@@ -182,7 +183,7 @@ def _enter(
     number, left = number_of(memo.seen, runs.states[run], True), runs.steps_left[run]
     stop = left - left % settings.record_every if settings.record_every else 0
     lanes.numbers[lane], lanes.steps_left[lane] = number, left
-    lanes.stops[lane] = left if number == ABSENT else stop
+    lanes.places[lane], lanes.stops[lane] = 0 if number == ABSENT else memo.places[number, 0], stop
     lanes.streams[lane] = runs.streams[run, OUTCOME_STREAM]
     lanes.rewards[lane], lanes.lengths[lane] = runs.totals[run, REWARD], runs.totals[run, LENGTH]
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.draws import holding_time, uniform
+from sojourn.envs.engine.draws import holding_time, peek, skip
 from sojourn.envs.engine.dynamics import (
     BLANK_DYNAMICS,
     REWARD,
@@ -23,7 +23,8 @@ from sojourn.envs.engine.memo import (
     key_at,
     new_memo,
     note_miss,
-    recall,
+    row_of,
+    target_of,
     under_key,
 )
 from sojourn.envs.engine.packing import pack, unpacker
@@ -67,13 +68,15 @@ def step_many(
     for copy in range(np.uint64(len(states))):
         if resting[copy]:
             continue
-        state, asked, before = states[copy], actions[copy], streams[copy]
+        state, asked = states[copy], actions[copy]
         number = number_of(memo.seen, state, True) if remembers else ABSENT
         if number != ABSENT and memo.places[number, asked] > 0:
             place = memo.places[number, asked]
-            draw = under_key(memo, uniform(streams, copy), key_at(memo, place))
-            row, target = recall(memo, place, draw)
+            draw = under_key(memo, peek(streams, copy), key_at(memo, place))
+            row = row_of(memo, place, draw)
+            target = target_of(memo, place, row)
             if target != ABSENT:
+                skip(streams, copy)
                 law, mask = memo.rows[row], known_masks[np.uint64(target)]
                 _copy(memo.seen.states[np.uint64(target)], state, len(state))
                 actions[copy] = memo.actions[number, asked]
@@ -85,7 +88,6 @@ def step_many(
                 _copy(mask, masks[copy], masks.shape[1])
                 memo.tally[CREDIT] += 1
                 continue
-            streams[copy] = before
         stay = take_step(dynamics, state, asked, survey(dynamics, state), streams, copy)
         actions[copy], stays[0, copy], stays[1, copy], stays[2, copy] = stay
         _fill_mask(dynamics, state, masks[copy])
