@@ -14,7 +14,7 @@ from numba.core import types
 from numba.core.types.containers import BaseTuple
 from numba.extending import intrinsic
 
-from sojourn.envs.support.arrays import Floats
+from sojourn.envs.support.arrays import Floats, Ints
 
 T = TypeVar("T")
 
@@ -71,10 +71,13 @@ def _build(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         return builder.bitcast(next(words), context.get_value_type(kind))
     if not isinstance(kind, types.Array):
         return context.cast(builder, next(words), types.int64, kind)
-    element = context.get_data_type(kind.dtype)
-    data = builder.inttoptr(next(words), element.as_pointer())
-    shape = [next(words) for _ in range(kind.ndim)]
-    strides = [context.get_constant(types.intp, context.get_abi_sizeof(element))]
+    data = builder.inttoptr(next(words), context.get_data_type(kind.dtype).as_pointer())
+    return _view(context, builder, kind, data, [next(words) for _ in range(kind.ndim)])
+
+
+def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    size = context.get_abi_sizeof(context.get_data_type(kind.dtype))
+    strides = [context.get_constant(types.intp, size)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     array = context.make_array(kind)(context, builder)
@@ -82,3 +85,15 @@ def _build(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
     )
     return array._getvalue()  # noqa: SLF001
+
+
+def _stretch_typing(typing_context: Any, vector: Any, first: Any, last: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = builder.gep(context.make_array(vector)(context, builder, values[0]).data, [values[1]])
+        return _view(context, builder, vector, data, [builder.sub(values[2], values[1])])
+
+    return vector(vector, types.int64, types.int64), generate
+
+
+#: `vector[first:last]` of an unpacked array, without the tests by which a slice is kept in range.
+stretch = cast(Callable[[Ints, int, int], Ints], intrinsic(_stretch_typing))

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba import types
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from sojourn.envs.engine.dynamics import REWARD, REWARD_RATE, TIME, TIME_CV
 from sojourn.envs.engine.jit import NOT_FOR_PYTHON, address_of
@@ -173,8 +172,8 @@ class _Scope:
 
 @functools.cache
 def _as_named(shape: tuple[tuple[str, bool], ...]) -> Any:
-    kind, count = type("Parts", (Named,), {"shape": shape}), len(shape) + 1
-    return numba.njit(**_INNER)(lambda vector, edges: kind(vector, to_fixed_tuple(edges, count)))
+    kind, as_tuple = type("Parts", (Named,), {"shape": shape}), unpacker((0,) * (len(shape) + 1))
+    return numba.njit(**_INNER)(lambda vector, edges: kind(vector, as_tuple(edges)))
 
 
 _as_list = numba.njit(**_INNER)(lambda vector, edges: vector)

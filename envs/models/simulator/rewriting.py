@@ -21,6 +21,7 @@ from numba.core.untyped_passes import InlineClosureLikes
 
 from sojourn.envs.engine.dynamics import copy_state
 from sojourn.envs.engine.jit import bridge, inline_allocating, inner
+from sojourn.envs.engine.packing import stretch
 from sojourn.envs.models.simulator.methods import METHODS, OPEN_METHODS, by_types, compare, entry
 from sojourn.envs.models.simulator.tape import Rng, keyed
 from sojourn.envs.support.arrays import Ints
@@ -306,7 +307,7 @@ def _get_number(parts: Named, number: int) -> int:
 
 @inline_allocating
 def _get_list(parts: Named, number: int) -> Ints:
-    return parts.vector[parts.edges[number] : parts.edges[number + 1]]
+    return stretch(parts.vector, parts.edges[number], parts.edges[number + 1])
 
 
 @inner
