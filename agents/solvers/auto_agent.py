@@ -134,7 +134,7 @@ class AutoAgent(Agent):
                 return exact
         except OutOfTimeError:
             pass
-        self._note("table", "Solving its table exactly would take more than the time.")
+        self._note("table", "Solving its table exactly would take too much time or memory.")
         return None
 
     def _approximate(self) -> tuple[FittedAgent, StopReason]:

@@ -45,7 +45,7 @@ from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import check_choice, check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline, seconds_left
-from sojourn.envs.support.errors import SojournError, warn
+from sojourn.envs.support.errors import SojournError, TooLargeError, warn
 from sojourn.envs.tables.rows import Rows
 from sojourn.envs.tables.size import estimate_size
 
@@ -355,8 +355,9 @@ class Planner(FittedAgent):
             is_light = size.states <= MOST_TUNED_STATES and size.entries <= _MOST_TUNED_ENTRIES
             wants_table = is_light or not self._is_tuned or not self.model.has_vectors
             kind = "table" if size.fits and wants_table else "sample"
-            if kind == "table" and self.model.has_vectors and self.seconds is not None:
-                kind = "table" if builds_in(self.model, _TABLE_SHARE * self.seconds) else "sample"
+            if kind == "table" and self.model.has_vectors:
+                seconds = self.seconds and _TABLE_SHARE * self.seconds
+                kind = "table" if builds_in(self.model, seconds) else "sample"
         scorer = TableScorer if kind == "table" else SimulationScorer
         return scorer(self.model, self.discount, self._generator())
 
@@ -379,10 +380,10 @@ class Planner(FittedAgent):
         return fit_sample(features, self.discount, distinct, weights, self._zero_at())
 
 
-def builds_in(model: Model, seconds: float) -> bool:
-    """Whether the model has its table after at most so many seconds."""
+def builds_in(model: Model, seconds: float | None) -> bool:
+    """Whether the model has its table after at most so many seconds. It may prove too large."""
     try:
         with time_limit(seconds):
             return model.table is not None
-    except OutOfTimeError:
+    except (OutOfTimeError, TooLargeError):
         return False

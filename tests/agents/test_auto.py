@@ -19,7 +19,7 @@ from sojourn.agents import (
 )
 from sojourn.agents.auto_weights.sample_tuner import SampleTuner
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient
-from sojourn.envs import SojournError, SojournWarning, make_model
+from sojourn.envs import Model, Outcome, SojournError, SojournWarning, make_model
 from sojourn.envs.engine import stopwatch
 from sojourn.envs.tables import size
 from sojourn.evaluation import evaluate, simulate
@@ -125,3 +125,30 @@ def test_a_file_of_version_2_loads_and_is_near_the_published_optimum():
     agent = load_agent(Path(__file__).parent / "samples/auto_v2.json")
     assert agent.fitted.features.totals and "No table fits" in agent.summary
     assert evaluate(agent.model, agent).gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.03)
+
+
+class Widening(Model):
+    """A corridor that ends in a room, where each state leads to every other. Action 1 pays 1."""
+
+    def __init__(self):
+        super().__init__(high=[349], n_actions=2)
+
+    def actions(self, state):
+        return range(2)
+
+    def outcomes(self, state, action):
+        targets = [state[0] + 1] if state[0] < 340 else range(340, 350)
+        return [Outcome(1 / len(targets), (each,), reward=action) for each in targets]
+
+
+@pytest.mark.filterwarnings("ignore::sojourn.envs.SojournWarning")
+@pytest.mark.parametrize(
+    ("made", "arguments"), [(AutoAgent, {"seconds": 1}), (PIAAgent, {"weights": "uniform"})]
+)
+def test_a_table_that_outgrows_its_estimate_gives_way_to_a_sample(
+    made, arguments, clock, monkeypatch
+):
+    monkeypatch.setattr(size, "MAX_ENTRIES", 800)  # it has 880, and the corridor suggests 700
+    model = Widening()
+    assert size.estimate_size(model).fits
+    assert made(model, **arguments).learn().predict([345])[0] == 1
