@@ -6,6 +6,7 @@ import numpy as np
 
 from sojourn.agents.auto_weights.gap_check import warn_if_estimated_poor
 from sojourn.agents.bases.basis import BasisLike, Polynomial
+from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
 from sojourn.agents.greedy.scoring import PYTHON_SLOWNESS, race, work_per_decision
@@ -199,6 +200,8 @@ class AutoAgent(Agent):
         if not can_search(model, self.discount):
             return "it cannot handle these actions"
         states = visited_by(model, None, self.discount, 16, np.random.default_rng(self.seed))
+        if not quadratic_form(model, states).is_compiled:
+            return "a coordinate has too many values"
         seconds = _FEWEST_SEARCH_STEPS * _SECONDS_PER_WORK * work_per_decision(model, states)
         is_slow = seconds > (1 - _PLANNING) * seconds_left() * thread_count()
         return "decisions cost too much for it to gain in the time" if is_slow else ""

@@ -152,3 +152,13 @@ def test_a_table_that_outgrows_its_estimate_gives_way_to_a_sample(
     model = Widening()
     assert size.estimate_size(model).fits
     assert made(model, **arguments).learn().predict([345])[0] == 1
+
+
+@pytest.mark.filterwarnings("ignore:A quick check", "ignore:This AutoAgent is far")
+def test_a_coordinate_too_wide_for_the_search_leaves_the_planners_fit(
+    too_large, clock, monkeypatch
+):
+    monkeypatch.setattr("sojourn.agents.bases.layout._LARGEST_LOOKUP", 0)
+    agent = AutoAgent(too_large, seconds=2).learn()
+    assert "left out: a coordinate has too many values" in agent.summary
+    assert evaluate(too_large, agent).gain > -45  # the cost of losing all 5 sales a day
