@@ -165,14 +165,15 @@ class AutoAgent(Agent):
             search = PolicySearchAgent(
                 model, discount=discount, start=start, seconds=seconds, seed=seeds[1]
             ).learn()
-            if search.result.stop_reason == StopReason.OUT_OF_TIME:
-                self._note("no search", "Policy search had too little time to score a policy.")
-                return planner, fits.stop_reason
-            origin = "that fit" if start is planner else "a quadratic fit"
-            self._note(search.kind, f"Policy search went on from {origin}.")
-            return self._choose(planner, search, seeds[2])
         except KeyboardInterrupt:
             return planner, StopReason.INTERRUPTED
+        if not search.result.history:
+            self._note("no search", "Policy search had too little time to score a policy.")
+            is_interrupted = search.result.stop_reason == StopReason.INTERRUPTED
+            return planner, StopReason.INTERRUPTED if is_interrupted else fits.stop_reason
+        origin = "that fit" if start is planner else "a quadratic fit"
+        self._note(search.kind, f"Policy search went on from {origin}.")
+        return self._choose(planner, search, seeds[2])
 
     def _start_of_search(self, planner: FirstFit, seed: int) -> FirstFit:
         """The search's soft policy keeps many queues stable only if w grows as their cost does.
@@ -213,7 +214,10 @@ class AutoAgent(Agent):
         if reason == StopReason.INTERRUPTED:
             return search, reason
         self._critic = compiled_value_of(planner)
-        scores = race(self.model, [planner, search], self.discount, seed, self._critic)
+        try:
+            scores = race(self.model, [planner, search], self.discount, seed, self._critic)
+        except KeyboardInterrupt:
+            return search, StopReason.INTERRUPTED
         if np.isnan(scores).any():
             return search, reason  # which has compared its fits with its start
         chosen = planner if scores[0] > scores[1] else search

@@ -142,11 +142,15 @@ class PolicySearchAgent(FittedAgent):
         model, discount = self.model, self.discount
         seconds = _START_SHARE * self.seconds if self.steps is None else None
         start = self._start or default_start(model, discount, self._scoring_seed, seconds)
+        own = getattr(start, "fitted", None)
+        own = own if own is not None and own.discount == self.discount else None
+        if own:
+            self._best = (-np.inf, own, {"progress": 0.0})
+        if isinstance(start, FirstFit) and start.result.stop_reason == StopReason.INTERRUPTED:
+            raise KeyboardInterrupt
         work = work_per_decision(model, visited_by(model, start, discount, 100, self._generator))
         count = int(np.clip(_VISITING_WORK / work, 2000, 8000))
         states = visited_by(model, start, discount, count, self._generator)
-        own = getattr(start, "fitted", None)
-        own = own if own is not None and own.discount == self.discount else None
         goes_on = own is not None and self.basis is None and compiled_value_of(start) is not None
         actions = decide(start, states)
         if self.basis is None:
@@ -298,6 +302,4 @@ def default_start(
             return rule
     planner = FirstFit(model, discount=discount, seconds=seconds, rounds=USUAL_ROUNDS, seed=seed)
     with warnings.catch_warnings(action="ignore", category=SojournWarning):  # it is only a start
-        if planner.learn().result.stop_reason == StopReason.INTERRUPTED:
-            raise KeyboardInterrupt
-    return planner
+        return planner.learn()

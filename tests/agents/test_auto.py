@@ -162,3 +162,41 @@ def test_a_coordinate_too_wide_for_the_search_leaves_the_planners_fit(
     agent = AutoAgent(too_large, seconds=2).learn()
     assert "left out: a coordinate has too many values" in agent.summary
     assert evaluate(too_large, agent).gain > -45  # the cost of losing all 5 sales a day
+
+
+def press_ctrl_c(*arguments):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("during", "kept"),
+    [
+        ("sojourn.agents.solvers.search_agent.NaturalGradient.prepare", "pia"),
+        ("sojourn.agents.solvers.auto_agent.race", "search"),
+    ],
+)
+def test_after_ctrl_c_the_search_is_kept_if_it_has_scored(
+    too_large, clock, monkeypatch, during, kept
+):
+    monkeypatch.setattr(during, press_ctrl_c)
+    with pytest.warns(SojournWarning, match="interrupted"):
+        agent = AutoAgent(too_large, seconds=6).learn()
+    assert agent.result.kept["stage"] == kept
+    assert agent.gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.1)
+
+
+def test_a_search_that_ends_before_it_begins_keeps_the_planners_fit(monkeypatch):
+    model = make_model("LostSales", lead_time=3, penalty=9)
+    monkeypatch.setattr("sojourn.agents.auto_weights.tuner.Tuner.run", open_and_press_ctrl_c)
+    with pytest.warns(SojournWarning, match="interrupted"):
+        stopped = PolicySearchAgent(model, steps=1000).learn()
+    with pytest.warns(SojournWarning, match="out of time"):
+        late = PolicySearchAgent(model, start=stopped, seconds=1e-9).learn()
+    for agent in (stopped, late):
+        assert evaluate(model, agent).gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.1)
+
+
+def open_and_press_ctrl_c(tuner, opening, *others):
+    for recipe in opening[:2]:
+        tuner._play(recipe)
+    raise KeyboardInterrupt
