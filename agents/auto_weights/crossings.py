@@ -5,6 +5,7 @@ from itertools import permutations
 import numpy as np
 
 from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.deadline import check_time
 
 FINE, COARSE = 12, 4  # the most levels of the first coordinate of a pair, and of the second
 
@@ -21,6 +22,7 @@ def crossing_strengths(states: Ints, residuals: Floats) -> Floats:
     fine, coarse = ([_levels(column, most) for column in states.T] for most in (FINE, COARSE))
     strengths = np.zeros((dimension, dimension))
     for one, other in permutations(range(dimension), 2):
+        check_time()
         rest = ranks - _means(fine[one], ranks)
         rest -= _means(coarse[other], rest)
         cells = fine[one] * COARSE + coarse[other]

@@ -1,11 +1,12 @@
 """Several rollouts of a soft-max policy at once, on every core."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sojourn.agents.bases.compiled import ValueFunction, value_function
 from sojourn.agents.bases.features import Features
+from sojourn.agents.greedy.blocks import in_blocks
 from sojourn.agents.policy_search.gradients import (
     blank_gradients,
     fill_gradient_rows,
@@ -14,13 +15,15 @@ from sojourn.agents.policy_search.gradients import (
 )
 from sojourn.agents.policy_search.softmax_loop import Settings, Trajectory, fill_chances, roll_out
 from sojourn.envs.engine.draws import new_streams
-from sojourn.envs.engine.dynamics import decay_of
-from sojourn.envs.engine.process import draw_starts, dynamics_of
+from sojourn.envs.engine.dynamics import Dynamics, decay_of
+from sojourn.envs.engine.process import calls_python, draw_starts, dynamics_of
 from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.deadline import check_time
 from sojourn.envs.support.threads import team, thread_count
 
 ROLLOUTS = 8  # fixed, so that results do not depend on the number of cores
 _TRAJECTORY_NUMBERS = 200_000
+_Scratch: TypeAlias = tuple[Dynamics, ValueFunction, Floats]
 
 
 class Sample(NamedTuple):
@@ -50,7 +53,7 @@ class SoftmaxRollouts:
         self._decay = decay_of(discount)
         self.states = draw_starts(self.model, generator, ROLLOUTS)
         self._streams = new_streams(generator, (ROLLOUTS, 1))
-        self._threads = min(thread_count(), ROLLOUTS)
+        self._threads = 1 if calls_python(self.model) else min(thread_count(), ROLLOUTS)
         self._dynamics = [dynamics_of(self.model, for_planning=True) for _ in range(self._threads)]
         self._slots = slots = sum(self.model.choices)
         self._places = places_of(self._layout, self.terms)
@@ -98,6 +101,7 @@ class SoftmaxRollouts:
                 [*(column[:length] for column in per_step), scores, rates]
             )
             for rollout in range(thread, ROLLOUTS, self._threads):
+                check_time()  # only the calling thread knows the limit
                 # Neighbouring rows share a cache line, which threads would fight over.
                 state, streams = self.states[rollout].copy(), self._streams[rollout].copy()
                 dynamics = self._dynamics[thread]
@@ -123,6 +127,7 @@ class SoftmaxRollouts:
 
         with team(self._threads) as run_all:
             for _ in range(batches):
+                check_time()
                 run_all(batch)
         states, chances, taken, deltas, times = (
             np.concatenate(column)
@@ -133,27 +138,32 @@ class SoftmaxRollouts:
         return Sample(states, chances, taken, deltas, times, gradient, mean, taken_steps)
 
     def chances(self, actor: Floats, states: Ints, temperature: float) -> Floats:
-        chances, scores = np.empty((len(states), self._slots)), np.empty(self._slots)
-        w = self._function(actor)
-        fill_chances(self._dynamics[0], w, states, self._decay, temperature, scores, chances)
+        chances = np.empty((len(states), self._slots))
+
+        def fill(scratch: _Scratch, block: slice) -> None:
+            dynamics, w, scores = scratch
+            fill_chances(
+                dynamics, w, states[block], self._decay, temperature, scores, chances[block]
+            )
+
+        in_blocks(
+            self.model, len(states), lambda: self._scratch(actor, np.empty(self._slots)), fill
+        )
         return chances
 
     def gradient_rows(self, states: Ints, weights: Floats, base_weight: float = 0.0) -> Floats:
         """For each state, the gradient of its weighted scores in the coefficients of `terms`."""
-        rows = np.empty((len(states), len(self.terms)))
-        edges = np.linspace(0, len(states), self._threads + 1).astype(int)
+        rows, layout = np.empty((len(states), len(self.terms))), self._layout
 
-        def fill(thread: int) -> None:
-            own = slice(*edges[thread : thread + 2])
-            w, scratch = (
-                self._function(np.zeros(len(self._layout.terms))),
-                blank_gradients(self._layout),
-            )
-            given = (states[own], self._decay, weights[own], base_weight, self._places)
-            fill_gradient_rows(self._dynamics[thread], w, *given, scratch, rows[own])
+        def prepare() -> _Scratch:
+            return self._scratch(np.zeros(len(layout.terms)), blank_gradients(layout))
 
-        with team(self._threads) as run_all:
-            run_all(fill)
+        def fill(scratch: _Scratch, block: slice) -> None:
+            dynamics, w, gradients = scratch
+            given = (states[block], self._decay, weights[block], base_weight, self._places)
+            fill_gradient_rows(dynamics, w, *given, gradients, rows[block])
+
+        in_blocks(self.model, len(states), prepare, fill)
         return rows
 
     def station_sums(self, numbers: Floats) -> Floats:
@@ -163,3 +173,6 @@ class SoftmaxRollouts:
 
     def _function(self, coefficients: Floats) -> ValueFunction:
         return value_function(self._layout, coefficients)
+
+    def _scratch(self, coefficients: Floats, numbers: Floats) -> _Scratch:
+        return dynamics_of(self.model, for_planning=True), self._function(coefficients), numbers

@@ -14,11 +14,13 @@ from sojourn.agents import (
     load_agent,
     network_bound,
 )
+from sojourn.agents.auto_weights.crossings import crossing_strengths
 from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient
 from sojourn.agents.policy_search.softmax_rollouts import SoftmaxRollouts
 from sojourn.envs import SojournError, SojournWarning, TooLargeError, make_model
+from sojourn.envs.support.deadline import OutOfTimeError, deadline
 from sojourn.evaluation import evaluate
 
 
@@ -208,3 +210,18 @@ def test_an_interrupted_search_returns_its_best(monkeypatch):
         agent = PolicySearchAgent(model, start=lambda state: 0, steps=600_000).learn()
     assert agent.result.kept["score"] == max(each["score"] for each in agent.result.history)
     assert agent.predict([1, 0, 0])[0] == 0
+
+
+def test_each_long_stage_of_a_search_or_of_a_fit_looks_at_the_time():
+    model, generator = RandomModel(0), np.random.default_rng(0)
+    states = generator.integers(3, size=(100, 2))
+    features = quadratic_form(model, states)
+    rollouts, w = SoftmaxRollouts(features, None, generator, 1e6), np.zeros(features.size)
+    for stage in (
+        lambda: rollouts.chances(w, states, 1.0),
+        lambda: rollouts.gradient_rows(states, np.zeros((100, 3))),
+        lambda: rollouts.run(w, w, temperature=1.0, horizon=2, a0=0, steps=100, kept=10),
+        lambda: crossing_strengths(states, generator.random(100)),
+    ):
+        with deadline(lambda: 0.0), pytest.raises(OutOfTimeError):
+            stage()
