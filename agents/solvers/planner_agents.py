@@ -161,7 +161,8 @@ class LSAgent(_ProjectingPlanner):
             equations, by policy iteration with shortened steps where full ones do not help. By
             default "auto" tries both, and any other weights use the first.
         line_search: "try_one" takes the first of 1, 1/2, 1/4, ... that lowers u. "exact" finds the
-            minimum of (2.16), and is for least squares.
+            minimum of (2.16), and is for least squares. "auto" uses it in the fits that list every
+            action and outcome.
         substitution: Solve the Galerkin equations by successive substitution instead. It is for a
             discounted run as printed.
     """
@@ -220,7 +221,11 @@ class LSAgent(_ProjectingPlanner):
         """The initial guess is the fitted value of the first policy."""
         exact = self.line_search == "exact" and projection == "least_squares"
         if exact and isinstance(fitting, UnlistedFitting):
-            raise SojournError("line_search='exact' lists every action and outcome. Use 'try_one'.")
+            if not self._is_tuned:
+                raise SojournError(
+                    "line_search='exact' lists every action and outcome. Use 'try_one'."
+                )
+            exact = False  # the tuner chose this fitting, and may hold good fits already
         project = PROJECTIONS[projection]
         return global_least_squares(
             fitting,

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from sojourn.agents import PIAAgent, PolicySearchAgent, Polynomial, load_agent
+from sojourn.agents import LSAgent, PIAAgent, PolicySearchAgent, Polynomial, load_agent
 from sojourn.agents.auto_weights import recipes
 from sojourn.agents.auto_weights.crossings import crossing_strengths
 from sojourn.agents.auto_weights.shaped_bases import QUADRATIC, SUMS
@@ -178,3 +178,10 @@ def test_a_planner_goes_back_to_the_best_shape_after_a_poor_fit_has_won_by_accid
     best = model.known_optimum(None)
     loss = simulate(model, best.policy, steps=50_000).minus(simulate(model, agent, steps=50_000))
     assert loss.mean < 0.02 * abs(best.value)
+
+
+@pytest.mark.filterwarnings("ignore:A quick check")
+def test_an_exact_line_search_does_not_stop_a_tuner_that_averages_over_the_offer():
+    model = Offers()
+    agent = LSAgent(model, discount=1, states="sample", line_search="exact", rounds=12).learn()
+    assert evaluate(model, agent, discount=1).value == pytest.approx(best_sales(), rel=0.02)
