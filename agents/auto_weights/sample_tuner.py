@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from sojourn.agents.auto_weights.backward import backward_values, without_clock
 from sojourn.agents.auto_weights.crossings import crossing_strengths
 from sojourn.agents.auto_weights.scorer import Trial
 from sojourn.agents.auto_weights.shaped_bases import CROSSED_CURVES, LINES, SUMS, offers, shaped
@@ -19,7 +20,6 @@ from sojourn.agents.auto_weights.tuner import Kept, Recipe, Tuner
 from sojourn.agents.auto_weights.visited_states import MOST_NUMBERS
 from sojourn.agents.bases.features import Features
 from sojourn.agents.greedy.policy import GreedyPolicy
-from sojourn.agents.planners.backward import backward_values, without_clock
 from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.envs.engine.process import has_events

@@ -7,6 +7,7 @@ import pytest
 
 from sojourn.agents import LSAgent, PIAAgent, PolicySearchAgent, Polynomial, load_agent
 from sojourn.agents.auto_weights import recipes
+from sojourn.agents.auto_weights.backward import backward_values
 from sojourn.agents.auto_weights.crossings import crossing_strengths
 from sojourn.agents.auto_weights.shaped_bases import QUADRATIC, SUMS
 from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer
@@ -15,7 +16,6 @@ from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.totals import Total
 from sojourn.agents.greedy.expectations import look_ahead
 from sojourn.agents.greedy.policy import FittedValue
-from sojourn.agents.planners.backward import backward_values
 from sojourn.agents.policy_search.softmax_rollouts import SoftmaxRollouts
 from sojourn.envs import Simulator, SojournError, SojournWarning, make_model
 from sojourn.evaluation import evaluate, simulate
