@@ -1,6 +1,5 @@
 """Training on an environment that has no model, through copies that run its own `step`."""
 
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -12,7 +11,7 @@ from sojourn.agents.policies.scaling import freeze
 from sojourn.envs.gym_api.copies import Stays
 from sojourn.envs.gym_api.stepped import SteppedEnv
 from sojourn.envs.support.arrays import Flags, Floats, Ints, Mask
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 
 
 class SteppedTask:
@@ -49,11 +48,9 @@ class SteppedTask:
         shape = len(states), sum(self.choices)
         if action_masks is None:
             if self.has_masks:
-                warnings.warn(
+                warn(
                     f"{self.name} has illegal actions, and without a table only it knows which. "
-                    "Call predict(observation, action_masks=env.action_masks()).",
-                    SojournWarning,
-                    stacklevel=3,
+                    "Call predict(observation, action_masks=env.action_masks())."
                 )
             action_masks = np.ones(shape)
         if np.size(action_masks) != shape[0] * shape[1]:

@@ -3,7 +3,6 @@
 Wrappers are known by their members, since Stable-Baselines3 must not be imported.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from sojourn.agents.policies.batches import is_batch, is_whole, split, stack
 from sojourn.envs.gym_api.wrapper_checks import layers_of
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 
 
 class Scaled:
@@ -116,7 +115,7 @@ def _check_nothing_is_lost(model: Any, space: gym.Space[Any]) -> None:
     )
     if (on_policy and was_whole) or not all(map(space.contains, split(last))):
         raise SojournError(message)
-    warnings.warn(message, SojournWarning, stacklevel=2)
+    warn(message)
 
 
 def _is_normalizer(wrapper: Any) -> bool:

@@ -64,7 +64,7 @@ class Planner(FittedAgent):
         discount: The factor per unit of time, 1 for an episode's total reward, or None for the
             long-run reward per unit of time.
         basis: A basis, or a function from (states, R) to (states, M). By default "auto" chooses
-            one of at most 300 functions, and any other weights use `Polynomial(3)`.
+            one of at most 300 functions, or 1,000 on a sample. Other weights use `Polynomial(3)`.
         weights: c of the paper. "auto" chooses them, in rounds, by where the policy goes. With
             "uniform", an array over the states or a function of the (states, R) state vectors,
             the planner runs once, as printed.

@@ -8,9 +8,9 @@ import torch
 from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer
 from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
+from stable_baselines3.common.vec_env import VecNormalize
 
 from sojourn.agents.baselines.sb3.feed import Feed, Step
-from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.support.arrays import Array
 
 
@@ -76,7 +76,9 @@ class StayReplay(ReplayBuffer):
             obs, step.arrivals, step.actions if self._masked else action, reward, done, infos
         )
 
-    def _get_samples(self, batch_inds: Array, env: EnvLike | None = None) -> ReplayBufferSamples:
+    def _get_samples(
+        self, batch_inds: Array, env: VecNormalize | None = None
+    ) -> ReplayBufferSamples:
         # The global generator is the one that Stable-Baselines3 seeds and uses.
         at = batch_inds, np.random.randint(self.n_envs, size=len(batch_inds))  # noqa: NPY002
         rewards = self._rewards[at] - self._feed.gain * self._spans[at]
