@@ -6,6 +6,7 @@ import dis
 import functools
 import inspect
 import itertools
+import keyword
 import random
 import sys
 import textwrap
@@ -120,7 +121,7 @@ def frozen(value: Any, depth: int = 3) -> Any:
     if isinstance(value, Mapping) and value and depth:
         if set(value) == set(range(len(value))):
             return frozen([value[key] for key in range(len(value))], depth - 1)
-        if all(isinstance(key, str) and key.isidentifier() and key[0] != "_" for key in value):
+        if all(map(_is_field_name, value)):
             fields = {key: frozen(entry, depth - 1) for key, entry in value.items()}
             kept = {key: entry for key, entry in fields.items() if is_data(entry)}
             return record_type(tuple(kept))(**kept) if kept else value
@@ -129,11 +130,16 @@ def frozen(value: Any, depth: int = 3) -> Any:
     return value
 
 
+def _is_field_name(key: object) -> bool:
+    is_name = isinstance(key, str) and key.isidentifier() and not keyword.iskeyword(key)
+    return is_name and not str(key).startswith("_")
+
+
 def _as_array(value: Any) -> Any:
     try:
         array = np.asarray(value)
     except ValueError:  # its rows differ in length
-        return tuple(frozen(np.asarray(row)) for row in value)
+        return tuple(map(frozen, value))
     kind = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}.get(array.dtype.kind)
     if kind is None:
         return value

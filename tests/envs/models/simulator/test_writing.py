@@ -293,3 +293,24 @@ def test_an_illegal_joint_action_becomes_a_legal_one_near_it():
     observation, _, _, _, info = env.step(np.arange(40) % 2)
     assert info["illegal_action"] and np.flatnonzero(observation == 0).tolist() == [1, 3]
     assert Crews(3, 1).actions((0, 0, 0)) == [0, 1, 2, 4]
+
+
+def gain_of(model):
+    return evaluate(model, lambda _: 0).gain
+
+
+def test_a_dict_may_have_a_keyword_for_a_key():
+    def step(self, state, action, rng):
+        return self.rates["lambda"] / self.rates["mu"]
+
+    with pytest.warns(SojournWarning, match="runs in Python"):
+        assert gain_of(one_step(step, methods={"rates": {"lambda": 1, "mu": 4}})) == 0.25
+
+
+def test_a_list_may_be_ragged_at_any_depth():
+    def step(self, state, action, rng):
+        legs, fare = self.trips[action]
+        return fare / len(legs)
+
+    model = one_step(step, methods={"trips": [([0, 1], 100.0), ([1], 60.0)]})
+    assert model.table.rewards.tolist() == [50, 60]
