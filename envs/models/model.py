@@ -102,8 +102,9 @@ class Model(Process):
         from sojourn.envs.models.table import TransitionTable  # a table is itself a model
 
         if "_table" not in vars(self):
-            self._table = TransitionTable(self)
-        return self._table
+            vars(self)["_table"] = TransitionTable(self)  # a `Simulator` refuses to assign it
+        table: TransitionTable = vars(self)["_table"]
+        return table
 
     def action_masks(self, states: ArrayLike) -> Mask:
         """For each state, a 1 for each legal choice, station after station."""

@@ -1,6 +1,7 @@
 """A problem written as one step function."""
 
 import contextlib
+import inspect
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -42,6 +43,9 @@ _RESERVED = frozenset(
         "action_names",
         "action_low",
         "heuristics",
+        "_description",
+        "_scenarios",
+        "_table",
     ]
 )
 
@@ -68,6 +72,9 @@ class Simulator(EngineModel):
             list every outcome. By default outcomes are listed if they are few enough.
     """
 
+    _description: Description
+    _scenarios: int | None
+
     def __init__(
         self,
         *,
@@ -77,6 +84,10 @@ class Simulator(EngineModel):
         costs: bool = False,
         scenarios: int | None = None,
     ) -> None:
+        for name in sorted({"costs", *_RESERVED} - {"name"}):
+            value = inspect.getattr_static(type(self), name, None)
+            if value is not None and not hasattr(value, "__get__"):  # a method may override ours
+                _require_free(self, name, value)
         is_bare = not isinstance(actions, Mapping)
         parts = actions if isinstance(actions, Mapping) else {"action": actions}
         states, acts = Layout("state", state), Layout("action", parts)
@@ -90,13 +101,13 @@ class Simulator(EngineModel):
             scenarios = check_integer("scenarios", scenarios, 0, _MOST_SCENARIOS)
             if scenarios & (scenarios - 1):
                 raise SojournError(f"scenarios must be a power of 2, such as 64, not {scenarios}.")
-        self._description = Description(
-            states, acts, is_bare, type(self).legal is not Simulator.legal
-        )
-        self._scenarios = scenarios
         self._action_offset = int(acts.low[0]) if len(choices) == 1 else 0
         named = len(choices) == 1 and not isinstance(acts.values[0], range)
         vars(self).update(
+            _description=Description(
+                states, acts, is_bare, type(self).legal is not Simulator.legal
+            ),
+            _scenarios=scenarios,
             high=states.high,
             choices=choices,
             action_low=acts.low,
@@ -107,7 +118,7 @@ class Simulator(EngineModel):
             if named
             else (),
         )
-        self.costs = vars(self).get("costs") or check_flag("costs", costs)
+        self.costs = check_flag("costs", costs) or getattr(self, "costs", False) is True
 
     def step(self, state: Any, action: Any, rng: np.random.Generator) -> Any:
         """Change `state` in place, with draws from `rng`.
@@ -179,11 +190,7 @@ class Simulator(EngineModel):
         return self._prepared.method, attributes
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _RESERVED or (name == "costs" and not isinstance(value, bool)):
-            raise SojournError(
-                f"Sojourn uses the name self.{name} itself. Give your attribute of "
-                f"{type(self).__name__} another name."
-            )
+        _require_free(self, name, value)
         if not name.startswith("_"):
             self._forget_derived()
         super().__setattr__(name, value)
@@ -197,3 +204,11 @@ class Simulator(EngineModel):
         # The addresses of compiled code mean nothing in another process.
         state = super().__getstate__()
         return {key: value for key, value in state.items() if key not in ("_prepared", "_runner")}
+
+
+def _require_free(model: Simulator, name: str, value: object) -> None:
+    if name in _RESERVED or (name == "costs" and not isinstance(value, bool)):
+        raise SojournError(
+            f"Sojourn uses the name self.{name} itself. Give your attribute of "
+            f"{type(model).__name__} another name."
+        )

@@ -267,9 +267,17 @@ def test_a_bad_description_is_refused(description, message):
         one_step(slips, **description)
 
 
-def test_an_attribute_may_not_take_a_name_of_the_models_own():
-    with pytest.raises(SojournError, match="self.high"):
-        Fleet(2).high = 3
+@pytest.mark.parametrize("name", ["high", "choices", "costs", "_table"])
+def test_an_attribute_may_not_take_a_name_of_the_models_own(name):
+    with pytest.raises(SojournError, match=f"self.{name}"):
+        setattr(Fleet(2), name, 3)
+    with pytest.raises(SojournError, match=f"self.{name}"):
+        one_step(slips, methods={name: 3})
+
+
+def test_the_class_may_give_its_name_and_say_that_it_has_costs():
+    model = one_step(slips, methods={"name": "Depot", "costs": True})
+    assert (model.name, model.costs) == ("Depot", True)
 
 
 def test_an_episode_ends_where_the_model_says():
