@@ -1,5 +1,6 @@
 """The named parts of a state or an action, and where each lies in its vector."""
 
+import copy
 import keyword
 from collections.abc import Iterator, Mapping, Sequence
 from enum import IntEnum
@@ -130,6 +131,24 @@ class Parts:
         if name not in self.__layout.places:
             raise unknown(f"part of the {self.__layout.kind}", name, self.__layout.places)
         return self.__layout.places[name]
+
+
+class RebindingParts(Parts):
+    """As on a plain object, assigning a list leaves alone the array that was read before."""
+
+    def __init__(self, layout: Layout, vector: Ints) -> None:
+        super().__init__(layout, vector)
+        vars(self).update({name: self._copy_of(name) for name in layout.places})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if value is not vars(self).get(name):  # it is the same array after +=
+            super().__setattr__(name, value)
+            vars(self)[name] = self._copy_of(name)
+
+    __setitem__ = __setattr__
+
+    def _copy_of(self, name: str) -> Any:
+        return copy.copy(super().__getattr__(name))
 
 
 def _checked(place: str, values: Any) -> Values:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS, PROBABILITY
 from sojourn.envs.engine.packing import pack
 from sojourn.envs.models.simulator import stepper, tape
 from sojourn.envs.models.simulator.compiling import Attributes, NotCompiledError, compile_model
+from sojourn.envs.models.simulator.parts import Parts, RebindingParts
 from sojourn.envs.models.simulator.runner import Method, Runner, UnlistedError
 from sojourn.envs.models.simulator.source import Source
 from sojourn.envs.support.arrays import Floats, Ints
@@ -49,6 +50,7 @@ def choose_method(
     walked = probe.walk(method)
     in_python = probe.results(Method(), walked)
     _require_no_memory(runner, source, attributes, in_python, probe.results(Method(), walked))
+    _require_plain_meaning(runner, walked)
     if method.addresses and not _same(in_python, probe.results(method, walked)):
         method, obstacle = Method(), "compiled, its step gives other results than Python does"
     if (
@@ -122,6 +124,37 @@ def _require_no_memory(
             f"The step of {runner.model.name} {fault}. It is run from any state in any order, so "
             "keep all that changes in `state`, and draw only from `rng`."
         )
+
+
+def _require_plain_meaning(runner: Runner, pairs: list[_Pair]) -> None:
+    """Refuse two slips that run without an error, and give the numbers of another problem."""
+    model: Any = runner.model
+    states, actions, is_bare, _ = runner.description
+
+    def run(kind: type[Parts], pair: _Pair, seed: int) -> tuple[Any, Floats]:
+        state, action = (
+            kind(states, pair.state.copy()),
+            Parts(actions, runner.action_vector(pair.action)),
+        )
+        answer = model.step(state, action[0] if is_bare else action, np.random.default_rng(seed))
+        return answer, np.hstack([answer, *state], dtype=float)
+
+    for seed, pair in enumerate(pairs):
+        try:
+            (answer, ours), (_, plain) = (run(kind, pair, seed) for kind in (Parts, RebindingParts))
+        except Exception:  # the user's own code; reported where a run or a table meets it
+            continue
+        if isinstance(answer, tuple) and any(np.asarray(x).dtype == bool for x in answer[1:2]):
+            raise SojournError(
+                f"The step of {model.name} returns {answer[1]} after the reward, where the time of "
+                "the stay belongs. To end an episode, define ends(self, state)."
+            )
+        if not np.array_equal(ours, plain, equal_nan=True):
+            raise SojournError(
+                f"The step of {model.name} reads a list of the state, assigns that list, and then "
+                "uses what it read. Assigning overwrites the array, so keep the old values with "
+                ".copy(), as in before = state.stock.copy()."
+            )
 
 
 def _same(ones: list[Floats | None], others: list[Floats | None]) -> bool:

@@ -322,3 +322,41 @@ def test_a_list_may_be_ragged_at_any_depth():
 
     model = one_step(step, methods={"trips": [([0, 1], 100.0), ([1], 60.0)]})
     assert model.table.rewards.tolist() == [50, 60]
+
+
+def sells_one_each(self, state, action, rng):
+    before = state.y
+    state.y = np.maximum(state.y - 1, 0)
+    return 1.0 * (before - state.y).sum()
+
+
+def swaps(self, state, action, rng):
+    state.y, state.z = state.z, state.y
+    return 0.0
+
+
+@pytest.mark.parametrize("step", [sells_one_each, swaps])
+def test_a_list_may_not_be_used_after_an_assignment_has_overwritten_it(step):
+    lists = {"y": [range(2)] * 2, "z": [range(2)] * 2}
+    with pytest.raises(SojournError, match=r"\.copy\(\)"):
+        _ = one_step(step, state=lists, start={"y": 1}).table
+
+
+def test_a_list_may_be_copied_or_changed_in_place_under_another_name():
+    def step(self, state, action, rng):
+        same, before = state.y, state.y.copy()
+        state.y += 1
+        same[0] = 0
+        state.y = np.minimum(same, 1)
+        return 1.0 * (state.y - before).sum()
+
+    assert one_step(step).outcomes((0, 0, 0), 0)[0][:3] == (1, (0, 0, 1), 1)
+
+
+def test_a_flag_for_the_end_is_not_taken_for_the_time():
+    def step(self, state, action, rng):
+        state.x = rng.integers(3)
+        return 1.0, state.x == 2
+
+    with pytest.raises(SojournError, match=r"define ends\("):
+        _ = one_step(step).table
