@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -53,6 +53,7 @@ _RESERVED = frozenset(
 class _Prepared(NamedTuple):
     source: Source
     digest: object
+    watched: list[tuple[Callable[[], object], object]]  # each watcher, and what it gave
     method: Method
 
 
@@ -178,16 +179,23 @@ class Simulator(EngineModel):
 
     def _prepare(self) -> tuple[Method, Attributes]:
         known: _Prepared | None = vars(self).get("_prepared")
-        if known is None and type(self).step is Simulator.step:
+        if known is not None:
+            attributes = Attributes(self, known.source)
+            if known.digest == attributes.digest and all(
+                now() == was for now, was in known.watched
+            ):
+                return known.method, attributes
+            self._forget_derived()
+        if type(self).step is Simulator.step:
             self.step(None, None, np.random.default_rng(0))
-        source = known.source if known else Source(self, METHODS)
+        source = Source(self, METHODS)
         attributes = Attributes(self, source)
-        if known is None or known.digest != attributes.digest:
-            if known is not None:  # an array or a list was changed in place
-                self._forget_derived()
-            method = choose_method(self._runner, source, attributes, self._scenarios)
-            self._prepared = _Prepared(source, attributes.digest, method)
-        return self._prepared.method, attributes
+        before = [(watcher, watcher()) for watcher in source.watchers]
+        method = choose_method(self._runner, source, attributes, self._scenarios)
+        # What the step itself changes, such as a cache or a log, is no setting of the problem.
+        watched = [(now, was) for now, was in before if now() == was]
+        self._prepared = _Prepared(source, attributes.digest, watched, method)
+        return method, attributes
 
     def __setattr__(self, name: str, value: Any) -> None:
         _require_free(self, name, value)

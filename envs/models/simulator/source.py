@@ -33,6 +33,8 @@ class Source:
         self.attributes: list[str] = []
         #: The values of the globals that they read, to tell when they must be compiled again.
         self.constants: list[object] = []
+        #: Each gives a digest of a global or an attribute as it is now.
+        self.watchers: list[Callable[[], object]] = []
         for name in methods:
             self._read_attribute(name)
 
@@ -44,6 +46,7 @@ class Source:
                 self._read_function(method, is_method=True)
         elif name not in self.attributes and hasattr(self._model, name):
             self.attributes.append(name)
+            self.watchers.append(lambda: _fields(getattr(self._model, name)))
             self._note(getattr(self._model, name), f"self.{name}")
 
     def _read_function(self, function: FunctionType, is_method: bool = False) -> None:
@@ -63,12 +66,18 @@ class Source:
                     self._read_attribute(following.argval)
             elif one.opname in ("LOAD_GLOBAL", "LOAD_DEREF") and name in scope:
                 value = scope[name]
+                if one.opname == "LOAD_GLOBAL":
+                    self._watch(function.__globals__, name)
                 if inspect.ismodule(value) and is_attribute:
                     self._note(value, name)
+                    self._watch(vars(value), following.argval)
                     value = getattr(value, following.argval, None)
                     name = f"{name}.{following.argval}"
                 self._note(value, name)
                 self.constants.append(digest(frozen(value)))
+
+    def _watch(self, space: dict[str, Any], name: str) -> None:
+        self.watchers.append(lambda: (digest(frozen(space.get(name))), _fields(space.get(name))))
 
     def _note(self, value: object, name: str) -> None:
         owner = getattr(value, "__self__", value)
@@ -169,6 +178,14 @@ def digest(value: Any) -> object:
     except TypeError:
         return repr(value)
     return type(value), value
+
+
+def _fields(value: object) -> object:
+    """A digest of what a dict, an object or a class holds. `frozen` keeps only the numbers."""
+    held = value if isinstance(value, Mapping) else getattr(value, "__dict__", None)
+    if not held or inspect.ismodule(value) or (callable(value) and not isinstance(value, type)):
+        return None
+    return digest(tuple(held.values()))
 
 
 class _Listing(ast.NodeTransformer):

@@ -360,3 +360,28 @@ def test_a_flag_for_the_end_is_not_taken_for_the_time():
 
     with pytest.raises(SojournError, match=r"define ends\("):
         _ = one_step(step).table
+
+
+def test_a_changed_module_constant_takes_effect(monkeypatch):
+    model = one_step(lambda self, state, action, rng: PRICES["order"] * WEIGHTS[1])
+    assert gain_of(model) == 5
+    monkeypatch.setitem(PRICES, "order", 4)
+    assert gain_of(model) == 10
+    monkeypatch.setitem(globals(), "WEIGHTS", [1, 0.5])
+    assert gain_of(model) == 2
+
+
+def test_a_change_within_an_object_takes_effect_but_a_cache_is_no_change():
+    class Plain:
+        pass
+
+    def step(self, state, action, rng):
+        self.log.calls += 1
+        return len(self.terms.mode)
+
+    terms, log = Plain(), Plain()
+    log.calls, model = 0, one_step(step, methods={"terms": terms, "log": log})
+    for terms.mode in ("lost", "backlog"):
+        with pytest.warns(SojournWarning, match="runs in Python") as caught:
+            assert gain_of(model) == len(terms.mode)
+        assert len(caught) == 1
