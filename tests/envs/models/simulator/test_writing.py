@@ -10,6 +10,7 @@ from enum import IntEnum, auto
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from scipy import stats
 from simulators import Crews, Fleet
 
 from sojourn.envs import (
@@ -385,3 +386,19 @@ def test_a_change_within_an_object_takes_effect_but_a_cache_is_no_change():
         with pytest.warns(SojournWarning, match="runs in Python") as caught:
             assert gain_of(model) == len(terms.mode)
         assert len(caught) == 1
+
+
+def test_scipy_may_draw_from_the_rng():
+    def step(self, state, action, rng):
+        return stats.binom.rvs(4, 0.25, random_state=rng)
+
+    model = one_step(step)
+    with pytest.warns(SojournWarning, match="runs in Python"):
+        assert gain_of(model) == pytest.approx(1)
+    found = simulate(model, lambda _: 0, steps=2_000)
+    assert abs(found.mean - 1) < 2 * found.half_width < 0.2
+
+
+def test_a_draw_whose_size_is_a_shape_stays_compiled():
+    model = one_step(lambda self, state, action, rng: rng.integers(0, 3, state.y.shape).sum())
+    assert not calls_python(model) and gain_of(model) == pytest.approx(2)
