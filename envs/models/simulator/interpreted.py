@@ -54,9 +54,12 @@ class TapeGenerator(np.random.Generator):
                 named = {key: _plain(key, each) for key, each in keywords.items()}
                 form = (name, *named, *(_form(each) for each in (*given, *named.values())))
                 if form not in _uncompiled and None not in form and len(given) == len(arguments):
-                    with contextlib.suppress(NumbaError, TypeError):
+                    try:
                         return METHODS[name](rng, *given, **named)
-                    _uncompiled.add(form)
+                    except (NumbaError, TypeError):
+                        _uncompiled.add(form)
+                    except ValueError:  # NumPy can broadcast, and otherwise names the fault
+                        pass
             return getattr(_seeded(rng), name)(*arguments, **keywords)
 
         return method

@@ -402,3 +402,13 @@ def test_scipy_may_draw_from_the_rng():
 def test_a_draw_whose_size_is_a_shape_stays_compiled():
     model = one_step(lambda self, state, action, rng: rng.integers(0, 3, state.y.shape).sum())
     assert not calls_python(model) and gain_of(model) == pytest.approx(2)
+
+
+def test_the_arguments_of_a_draw_are_broadcast_as_in_numpy():
+    def step(self, state, action, rng):
+        return rng.binomial(np.array([1, 3]), 1.0, size=(3, 2)).sum()
+
+    with pytest.warns(SojournWarning, match="runs in Python"):
+        env = SemiMarkovEnv(one_step(step))
+    env.reset(seed=0)
+    assert env.step(0)[1] == 12
