@@ -182,10 +182,11 @@ def digest(value: Any) -> object:
 
 def _fields(value: object) -> object:
     """A digest of what a dict, an object or a class holds. `frozen` keeps only the numbers."""
+    if isinstance(value, type):  # Python adds entries of its own, as when it is first pickled
+        return digest(tuple(entry for key, entry in vars(value).items() if key[0] != "_"))
     held = value if isinstance(value, Mapping) else getattr(value, "__dict__", None)
-    if not held or inspect.ismodule(value) or (callable(value) and not isinstance(value, type)):
-        return None
-    return digest(tuple(held.values()))
+    is_code = inspect.ismodule(value) or callable(value)
+    return digest(tuple(held.values())) if held and not is_code else None
 
 
 class _Listing(ast.NodeTransformer):
