@@ -175,7 +175,11 @@ class Simulator(EngineModel):
         return Runner(self, self._description)
 
     def _kernels(self, for_planning: bool) -> Kernels:
-        return self._runner.kernels(*self._prepare(), for_planning)
+        method, attributes = self._prepare()
+        kernels = self._runner.kernels(method, attributes, for_planning)
+        if method.addresses is None:  # Python may read what `attributes` knows nothing of
+            return kernels._replace(contents=(kernels.contents, id(self)))
+        return kernels
 
     def _prepare(self) -> tuple[Method, Attributes]:
         known: _Prepared | None = vars(self).get("_prepared")

@@ -21,7 +21,7 @@ from sojourn.envs import (
     SojournWarning,
     check_model,
 )
-from sojourn.envs.engine.process import calls_python, is_exact
+from sojourn.envs.engine.process import calls_python, is_exact, kernels_of
 from sojourn.evaluation import evaluate, simulate
 
 WEIGHTS, PRICES = [1, 2.5], {"hold": 0.5, "order": 2}
@@ -412,3 +412,17 @@ def test_the_arguments_of_a_draw_are_broadcast_as_in_numpy():
         env = SemiMarkovEnv(one_step(step))
     env.reset(seed=0)
     assert env.step(0)[1] == 12
+
+
+def test_models_that_differ_in_what_only_a_helper_reads_are_not_the_same():
+    def pay_of(model):
+        return model.bonus
+
+    class Helped(TwoSteps):
+        def step(self, state, action, rng):
+            return pay_of(self)
+
+    one, other = Helped(), Helped()
+    one.bonus, other.bonus = 1.0, 2.0
+    with pytest.warns(SojournWarning, match="runs in Python"):
+        assert kernels_of(one, False).identity != kernels_of(other, False).identity
