@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import inspect
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -67,9 +68,15 @@ def recipe_of(model: Model) -> tuple[str, dict[str, Any]] | None:
 
     Each catalogue class keeps `arguments`: JSON values with every default filled in. An argument
     that a problem gained later is left out at its default, so that stored files still match.
-    A subclass is not one of ours, and what theory says of its parent need not hold for it.
+    A subclass is not one of ours, and what theory says of its parent need not hold for it. Nor is
+    a model whose attribute has been given another value than the argument of that name.
     """
     name = type(model).__name__
-    if name in PROBLEMS and type(model) is problem_class(name):
-        return name, vars(model)["arguments"]
-    return None
+    if name not in PROBLEMS or type(model) is not problem_class(name):
+        return None
+    arguments = vars(model)["arguments"]
+    for argument, given in arguments.items():
+        now = vars(model).get(argument)
+        if isinstance(now, Real | str | list | tuple) and now != given:
+            return None
+    return name, arguments

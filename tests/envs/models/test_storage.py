@@ -111,3 +111,10 @@ def test_any_damage_gives_a_sound_model_or_our_error(data, value, version):
         return
     assert np.allclose(table.transitions.sum(axis=1), 1)
     assert np.isfinite(table.rewards).all()
+
+
+def test_a_catalogue_model_that_was_changed_is_not_rebuilt_from_its_arguments():
+    model = make_model("DualSourcing", fast_cost=10)
+    assert model_from_json(model_to_json(model)).fast_cost == 10
+    model.fast_cost = 20
+    assert model_from_json(model_to_json(model)) is None
