@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
 from sojourn.envs.engine.branching import (
     ContinuousDrawError,
@@ -56,6 +57,8 @@ class StepError(SojournError):
 class Player:
     def __init__(self, sandbox: Sandbox, named: Sequence[str] | None) -> None:
         self.sandbox, self.observer = sandbox, Observer(sandbox.env, named)
+        if isinstance(sandbox.env.action_space, spaces.Tuple | spaces.Dict):
+            raise SojournError("Its actions are a Tuple or a Dict. Make them MultiDiscrete.")
         self.actions = Layout(sandbox.env.action_space)
         self.choices = self.actions.choices
         self.runs = 0

@@ -158,3 +158,12 @@ def test_a_subclass_that_overrides_step_is_not_read_from_p():
             return observation, reward - 1, *rest
 
     assert find(Costly()).rewards[0] == -1
+
+
+def test_nested_actions_are_refused_with_the_remedy():
+    env = gym.Env()
+    env.observation_space = gym.spaces.Discrete(1)
+    env.action_space = gym.spaces.Tuple([gym.spaces.Discrete(2)] * 2)
+    env.reset, env.step = lambda **_: (0, {}), lambda _: (0, 0.0, False, False, {})
+    with pytest.raises(SojournError, match="Make them MultiDiscrete"):
+        TransitionTable.from_gymnasium(env)
