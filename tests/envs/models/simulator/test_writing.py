@@ -22,6 +22,8 @@ from sojourn.envs import (
     check_model,
 )
 from sojourn.envs.engine.process import calls_python, is_exact, kernels_of
+from sojourn.envs.models.simulator.interpreted import TapeGenerator
+from sojourn.envs.models.simulator.tape import new_tape
 from sojourn.evaluation import evaluate, simulate
 
 WEIGHTS, PRICES = [1, 2.5], {"hold": 0.5, "order": 2}
@@ -405,13 +407,8 @@ def test_a_draw_whose_size_is_a_shape_stays_compiled():
 
 
 def test_the_arguments_of_a_draw_are_broadcast_as_in_numpy():
-    def step(self, state, action, rng):
-        return rng.binomial(np.array([1, 3]), 1.0, size=(3, 2)).sum()
-
-    with pytest.warns(SojournWarning, match="runs in Python"):
-        env = SemiMarkovEnv(one_step(step))
-    env.reset(seed=0)
-    assert env.step(0)[1] == 12
+    rng = TapeGenerator(*new_tape()[:2])
+    assert rng.binomial([1, 3], 1.0, size=(3, 2)).tolist() == [[1, 3]] * 3
 
 
 def test_models_that_differ_in_what_only_a_helper_reads_are_not_the_same():
