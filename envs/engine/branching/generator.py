@@ -3,8 +3,8 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Any, TypeVar
+from functools import cached_property, lru_cache
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -212,6 +212,11 @@ class BranchingGenerator(Draws, np.random.Generator):  # type: ignore[misc]
     def __init__(self) -> None:
         np.random.Generator.__init__(self, np.random.PCG64(0))
         self.path = Path()
+
+    @cached_property  # so that an instance can be given a real one
+    def bit_generator(self) -> NoReturn:  # type: ignore[override]
+        """numba draws from this, and so would take one outcome for all."""
+        self.path.refuse(ContinuousDrawError("it hands its generator to compiled code"))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "BranchingGenerator":
         return self

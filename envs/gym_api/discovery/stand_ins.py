@@ -15,7 +15,7 @@ from sojourn.envs.engine.branching import BranchingGenerator, Undecided
 from sojourn.envs.gym_api.objects import is_distribution
 from sojourn.envs.support.user_files import is_user_file
 
-_METHODS = [name for name in dir(np.random.Generator) if name[0] != "_" and name != "bit_generator"]
+_METHODS = [name for name in dir(np.random.Generator) if name[0] != "_"]
 _GENERATOR, _LEGACY, _PYTHON = _GENERATORS = (
     np.random.Generator,
     np.random.RandomState,

@@ -323,3 +323,9 @@ def test_a_change_of_a_global_is_noticed(monkeypatch):
     assert find(env).transitions[0, 1] == pytest.approx(0.3)
     monkeypatch.setitem(globals(), "CHANCE", 0.3001)
     assert find(env).transitions[0, 1] == pytest.approx(0.3001)
+
+
+def test_draws_from_the_bit_generator_are_not_taken_for_one_outcome():
+    """That is how a function that numba has compiled draws."""
+    with pytest.raises(SojournError, match="hands its generator to compiled code"):
+        find(ring(moves=lambda env: env.np_random.bit_generator.random_raw() % 2))

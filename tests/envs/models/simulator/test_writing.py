@@ -7,6 +7,7 @@ import random
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
+import numba
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
@@ -423,3 +424,12 @@ def test_models_that_differ_in_what_only_a_helper_reads_are_not_the_same():
     one.bonus, other.bonus = 1.0, 2.0
     with pytest.warns(SojournWarning, match="runs in Python"):
         assert kernels_of(one, False).identity != kernels_of(other, False).identity
+
+
+def test_draws_in_a_jitted_helper_are_not_taken_for_one_outcome():
+    helper = numba.njit(lambda rng: rng.integers(0, 100))
+    model = one_step(lambda self, state, action, rng: helper(rng))
+    with pytest.warns(SojournWarning, match="runs in Python"):
+        assert not is_exact(model)
+    found = simulate(model, lambda _: 0, steps=500)
+    assert abs(found.mean - 49.5) < 2 * found.half_width < 10
