@@ -34,10 +34,9 @@ _loaded: dict[str, ModuleType] = {}  # by us, so ours to replace
 
 def names_code(name: str) -> bool:
     """Whether a problem's name has the form of file.py:Class, or of package.module:Class."""
-    place, colon, _ = name.rpartition(":")
-    return name.endswith(".py") or bool(
-        colon and (place.endswith(".py") or _MODULE.fullmatch(place))
-    )
+    place, _, member = name.rpartition(":")
+    is_module = _MODULE.fullmatch(place) and not member.startswith(("/", "\\"))  # not C:\a.csv
+    return name.endswith(".py") or place.endswith(".py") or bool(is_module)
 
 
 def load(name: str) -> Maker:

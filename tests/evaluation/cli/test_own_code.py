@@ -6,6 +6,8 @@ import sys
 import pytest
 from own_files import edit
 
+from sojourn.evaluation.comparison.opening import is_model_file, is_own_code
+
 
 def parsed(result):
     return json.loads(result.stdout, parse_constant=pytest.fail)
@@ -37,6 +39,12 @@ def test_a_file_may_have_any_name(sojourn, project, name):
     queue = sys.modules["queue"]
     assert "slip=0.25" in sojourn(f"solve project/{name}:Machine --set slip=0.25").stdout
     assert sys.modules["queue"] is queue
+
+
+@pytest.mark.parametrize("folder", ["C:\\data\\", "C:/data/"])
+def test_a_drive_letter_is_no_module(folder):
+    assert is_model_file(f"{folder}machine.csv") and not is_own_code(f"{folder}machine.csv")
+    assert is_own_code(f"{folder}machine.py:Machine")
 
 
 def test_rollout_runs_code_only_if_the_command_names_it(sojourn, project):
