@@ -20,8 +20,8 @@ from sojourn.evaluation.cli.terminal import say
 from sojourn.evaluation.cli.wording import simulated
 from sojourn.evaluation.comparison.candidates import make_planner, settings_of
 from sojourn.evaluation.comparison.compare import GAP_SECONDS
-from sojourn.evaluation.comparison.opening import arguments_given, discount_for, is_own_code
-from sojourn.evaluation.comparison.problem import Problem
+from sojourn.evaluation.comparison.opening import discount_for, is_own_code
+from sojourn.evaluation.comparison.problem import Problem, arguments_of
 from sojourn.evaluation.comparison.reference import find_optimum, tightened
 from sojourn.evaluation.exact import evaluate
 from sojourn.evaluation.gap import Loss
@@ -65,7 +65,7 @@ def run(
         if posed.table is None:
             found |= _estimates(posed, solver, scoring, gap_seconds)
         else:
-            is_generated = found["arguments"] or is_own_code(problem)
+            is_generated = arguments_of(posed.model) or is_own_code(problem)
             most = _LISTED_FROM_CODE if is_generated else _LISTED_FROM_A_TABLE
             found |= _exact_figures(posed, solver, math.inf if as_json else most)
     click.echo(json_text(found) if as_json else _text(found))
@@ -80,7 +80,7 @@ def _fit(problem: Problem, solver: Agent, save: Path | None) -> Record:
         say(f"Saved the agent to {save}.")
     return {
         "problem": problem.name,
-        "arguments": problem.arguments | arguments_given(problem.env),
+        "arguments": problem.arguments,
         "discount": problem.discount,
         "costs": problem.model.costs,
         "agent": solver.kind,

@@ -53,7 +53,7 @@ def open_problem(
         return with_horizon(make_model(listed, **arguments), horizon, {})
     else:
         env = _make_registered(name.removeprefix(_OUR_MODULE), arguments)
-    return with_horizon(env, horizon, {} if maker is None else arguments)
+    return with_horizon(env, horizon, arguments)
 
 
 def with_horizon(env: OwnProblem, horizon: int | None, arguments: dict[str, Any]) -> OwnProblem:
@@ -66,7 +66,7 @@ def with_horizon(env: OwnProblem, horizon: int | None, arguments: dict[str, Any]
 
 
 def arguments_given(env: object) -> dict[str, Any]:
-    """For titles: those with which the user's own problem was opened here, and any horizon."""
+    """For titles: those with which it was opened here, which only catalogue models keep."""
     return next((arguments for opened, arguments in _given.items() if opened is env), {})
 
 

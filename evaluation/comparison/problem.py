@@ -28,6 +28,7 @@ from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arguments import check_discount
 from sojourn.envs.support.errors import SojournError, SojournWarning, TooLargeError, warn
 from sojourn.envs.tables.size import estimate_size
+from sojourn.evaluation.comparison.opening import arguments_given
 from sojourn.evaluation.exact import Evaluation, evaluate
 from sojourn.evaluation.failures import own_warnings
 from sojourn.evaluation.gap import GapEstimate, estimate_gap
@@ -131,7 +132,7 @@ class Problem:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        return arguments_of(self.model) if self.has_model else {}
+        return (arguments_of(self.model) if self.has_model else {}) | arguments_given(self.env)
 
     def heuristics(self) -> dict[str, Any]:
         return self.model.heuristics() if self.has_model else {}

@@ -25,6 +25,20 @@ def test_a_class_or_a_function_in_a_file_is_solved(sojourn, project, name, cost)
     assert parsed(sojourn(f"solve {name} --agent exact --json"))["gain"] == pytest.approx(-cost)
 
 
+@pytest.mark.parametrize(
+    ("name", "arguments", "optimum"),
+    [
+        ("project/machine.py:Machine --set slip=0.125", {"slip": 0.125}, -5 / 9),
+        ("FrozenLake-v1 --set is_slippery=false --discount 0.5", {"is_slippery": False}, 0.5**5),
+    ],
+)
+def test_a_comparison_records_the_arguments_that_were_set(
+    sojourn, project, name, arguments, optimum
+):
+    found = parsed(sojourn(f"compare {name} --agents exact --steps 500 --json"))["problem"]
+    assert (found["arguments"], found["optimum"]) == (arguments, pytest.approx(optimum))
+
+
 def test_a_module_of_a_package_keeps_its_relative_imports(sojourn, project):
     (project / "__init__.py").touch()
     edit(project / "machine.py", "import prices", "from . import prices")
