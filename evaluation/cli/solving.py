@@ -172,7 +172,8 @@ def _text(found: Record) -> str:
     if "at_start" in found:
         ends = found["at_start"]
         facts["Its policy"] = f"{wording.number(value)}, exactly"
-        facts[bounds] = between(ends["plain_lower"], ends["plain_upper"])
+        if discount != 1:  # a total has only tightened bounds
+            facts[bounds] = between(ends["plain_lower"], ends["plain_upper"])
         facts["Tightened"] = between(ends["lower"], ends["upper"])
         facts["The optimum"] = wording.number(wording.shown(found["optimum"], costs))
         gap = wording.percent(found["gap"])

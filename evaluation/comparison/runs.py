@@ -132,7 +132,7 @@ def _score_on_model(problem: Problem, policy: Any, view: View, seed: int) -> Rec
     is_scorable = not (isinstance(policy, RandomPolicy) or why_not_exact(acting, asked))
     is_fixed = is_scorable and choice_probabilities(acting, asked[:1]) is None
     scores: Record = {"is_fixed": is_fixed}
-    if valued:
+    if valued and (table is None or discount != 1):  # a total has only tightened bounds
         bounds = policy.bounds()
         scores["bounds"] = [problem.at_start(bounds.lower), problem.at_start(bounds.upper)]
         scores["proved"] = bounds.proved

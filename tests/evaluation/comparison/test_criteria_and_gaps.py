@@ -129,6 +129,14 @@ def test_policy_that_never_ends_has_an_infinite_gap_in_every_format(endless, tmp
     assert (saved["policies"][1]["exact"], saved["problem"]["optimum"]) == ("-Infinity", -2)
 
 
+def test_total_reward_shows_no_bounds_as_those_of_the_paper(endless, sojourn):
+    best = endless["exact"]
+    assert best.lower is None and (best.tight_lower, best.tight_upper) == pytest.approx((-2, -2))
+    solved = sojourn("solve FrozenLake-v1 --discount 1 --agent exact").stdout
+    for text in (str(endless), solved):
+        assert "Tightened" in text and "(2.4, 2.6)" not in text
+
+
 def test_infinite_figures_survive_the_records_of_a_study(endless, tmp_path):
     record = endless._record
     runs = [Run.from_json(json.loads(json_text(run))) for run in record.runs]
