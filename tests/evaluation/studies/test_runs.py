@@ -17,6 +17,7 @@ from sojourn.evaluation import run_study
 from sojourn.evaluation.records.runs import Reference, Run
 from sojourn.evaluation.studies.store import Store
 
+SAMPLES = Path(__file__).parent / "samples"
 SMALL = """steps = 20_000
 seeds = 2
 agents = ["exact", "heuristics", { agent = "q-learning", train_steps = 1000 }]
@@ -152,12 +153,25 @@ def test_damaged_run_is_repeated_with_a_warning(run, tmp_path, damage):
         assert timeless(run(SMALL).to_json()) == expected
 
 
-def test_sample_of_version_1_loads():
-    samples = Path(__file__).parent / "samples"
+@pytest.mark.parametrize("samples", [SAMPLES, SAMPLES / "version-2"], ids=["1", "2"])
+def test_stored_runs_of_each_version_load(samples):
     records = [Store(samples).load(Path(name).stem)["record"] for name in stored(samples)]
     (reference,) = (Reference.from_json(each) for each in records if "optimum" in each)
     (exact,) = (Run.from_json(each) for each in records if "optimum" not in each)
     assert reference.optimum == exact.exact == pytest.approx(-95 / 219)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_results_of_each_version_open_and_their_file_still_runs(run, version):
+    sample = json.loads((SAMPLES / f"study-{version}.json").read_text())
+    problem = sample["problems"]["Maintenance"]
+    reference = Reference.from_json(problem["problem"] | problem["figures"])
+    exact = Run.from_json(problem["policies"][0]["runs"][0])
+    assert sample["version"] == version
+    assert reference.optimum == exact.exact == pytest.approx(-95 / 219)
+    found = run(sample["file"]).to_json()
+    assert found.keys() >= sample.keys()
+    assert found["summaries"][1].keys() >= sample["summaries"][1].keys()
 
 
 def test_failed_run_is_recorded_left_out_of_the_summary_and_tried_again(run, tmp_path, monkeypatch):
