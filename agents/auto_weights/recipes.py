@@ -17,6 +17,7 @@ from sojourn.agents.auto_weights.shaped_bases import (
     CURVES,
     LINES,
     PAIRED_CURVES,
+    POOLS,
     QUADRATIC,
     SUMS,
 )
@@ -82,7 +83,7 @@ PROJECTION_PLAN = Plan(
         _lane(CURVES, size=40, view=SUMS),
         _lane(PLAIN, size=30, view=COUNTS),
         _lane(LINES, size=40),
-        _lane(CURVES, size=200),
+        _lane(CURVES, size=200, view=POOLS),
         _lane(CROSSED_CURVES, size=500),
         _least_squares(QUADRATIC, size=700, power=0.5),
         _lane(PLAIN, size=70),

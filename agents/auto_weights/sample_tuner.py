@@ -14,7 +14,14 @@ import numpy as np
 from sojourn.agents.auto_weights.backward import backward_values, without_clock
 from sojourn.agents.auto_weights.crossings import crossing_strengths
 from sojourn.agents.auto_weights.scorer import Trial
-from sojourn.agents.auto_weights.shaped_bases import CROSSED_CURVES, LINES, SUMS, offers, shaped
+from sojourn.agents.auto_weights.shaped_bases import (
+    COORDINATES,
+    CROSSED_CURVES,
+    LINES,
+    SUMS,
+    offers,
+    shaped,
+)
 from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer
 from sojourn.agents.auto_weights.tuner import Kept, Recipe, Tuner
 from sojourn.agents.auto_weights.visited_states import MOST_NUMBERS
@@ -27,7 +34,7 @@ from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import seconds_left
 from sojourn.envs.support.progress import track
 
-_FIRST_HORIZON, _LONGEST_HORIZON = 10, 200  # in decisions
+_FIRST_HORIZON, _SLOW_HORIZON, _LONGEST_HORIZON = 10, 90, 200  # in decisions
 _LONGEST_LANE, _PATIENCE = 7, 2  # in fits
 _MOST_FALLS = 3  # since a peak may have been luck
 _FEWEST_ROUNDS = 12  # enough to try most shapes
@@ -148,9 +155,13 @@ class SampleTuner(Tuner):
         return [lane for lane in lanes if lane.family not in unsuited]
 
     def _lane(self, recipe: Recipe, seconds: float) -> Iterator[None]:
+        if is_slow := self._scorer.is_slow(self._best):
+            self._best = self._scorer.afresh(self._best)
         own, left = self._best, seconds_left()
         horizon = _FIRST_HORIZON if own.score == -np.inf else self._recipe and self._recipe.horizon
-        self._lane_visits = self._blend(self._focus, self._seen, _LANE_RATE)
+        if is_slow and horizon is not None:  # what a shorter one gains is lost in the noise
+            horizon = max(horizon, _SLOW_HORIZON)
+        self._lane_visits = self._blend(self._focus, self._seen, _LANE_RATE * (not is_slow))
         self._explorer, highest, idle = own, -np.inf, 0
         for number in range(_LONGEST_LANE):
             self._play(recipe._replace(horizon=horizon, exploratory=True))
@@ -229,6 +240,7 @@ class SampleTuner(Tuner):
             self._lane_visits = self._blend(self._lane_visits, astray, _ASTRAY_RATE)
         alike = _ALIKE * abs(best.score)
         agrees = best.laps is not None and abs(tried[0][0].lead) <= alike
+        agrees = agrees and not scorer.is_slow(best)  # there the noise is as large as that
         self._agreeing = 0 if trial.lead > alike else self._agreeing + int(agrees)
         record = {**record, "step": step, "agreeing_fits": self._agreeing}
         return self.offer(fitted, record, scorer.with_visits(trial, best))
@@ -272,7 +284,7 @@ class SampleTuner(Tuner):
             visits,
             scorer.reach(),
         )
-        return features, f"{recipe.family} of {recipe.view}"
+        return features, f"{recipe.family} of {recipe.view if features.totals else COORDINATES}"
 
     def _crossings(self, recipe: Recipe) -> tuple[tuple[int, int], ...]:
         """Strongest first. Those in the basis no longer show, and so they are remembered."""

@@ -25,6 +25,7 @@ class Trial(NamedTuple):
     early_visits: Floats  # the same over its first hundred or so decisions
     bound_width: float = np.inf  # how far its w is from solving the optimality equations everywhere
     laps: Laps | None = None  # the runs behind a simulated score
+    persistence: float = 0.0  # how alike the sums of its states are, some dozens of steps apart
     lead: float = 0.0  # over the best policy, on as much of those runs as the two share
 
 

@@ -17,15 +17,19 @@ from sojourn.envs.support.arrays import Floats, Ints
 #: Families beside those of `default_bases`: a function of each axis, and then products of two axes.
 CURVES, PAIRED_CURVES = "curves", "curves and pairs"
 CROSSED_CURVES, LINES, QUADRATIC = "crossed curves", "lines", "quadratic"
-#: What a basis is a function of.
-COORDINATES, SUMS, COUNTS = "coordinates", "sums", "counts"
+#: What a basis is a function of. With no pools, the last is the same as the first.
+COORDINATES, SUMS, COUNTS, POOLS = "coordinates", "sums", "counts", "coordinates and their total"
 
 _RARE = 2e-4  # of the visits. A value seen less often gets no function of its own.
 _FEWEST_TIME_KNOTS, _CLOCK_KNOTS = 3, 20
 
 
 def offers(structure: Structure, view: str) -> bool:
-    return view == COORDINATES or bool(structure.sums if view == SUMS else structure.counts)
+    return view in (COORDINATES, POOLS) or bool(_totals(structure, view))
+
+
+def _totals(structure: Structure, view: str) -> tuple[Total, ...]:
+    return {SUMS: structure.sums, COUNTS: structure.counts, POOLS: structure.pools}.get(view, ())
 
 
 def shaped(
@@ -39,7 +43,7 @@ def shaped(
     reach: Ints,
 ) -> Features:
     """At most about `size` functions of a family, placed by `visits` to `states`."""
-    totals = {COORDINATES: (), SUMS: structure.sums}.get(view, structure.counts)
+    totals = _totals(structure, view)
     dimension = len(model.high)
     replaced = _replaced(totals) | set(structure.fresh)
     ends = with_totals(np.array([model.low, model.high]), totals)

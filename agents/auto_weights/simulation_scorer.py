@@ -8,7 +8,7 @@ import numpy as np
 from sojourn.agents.auto_weights.recovery import RECOVERIES, stuck_states
 from sojourn.agents.auto_weights.scorer import Trial
 from sojourn.agents.auto_weights.structure import Structure, find_structure
-from sojourn.agents.auto_weights.visited_states import VisitedStates
+from sojourn.agents.auto_weights.visited_states import RUNS, VisitedStates
 from sojourn.agents.bases.features import Features
 from sojourn.agents.greedy.policy import GreedyPolicy, myopic_policy
 from sojourn.agents.greedy.scoring import Laps, best_heuristic, work_per_decision
@@ -26,7 +26,6 @@ from sojourn.envs.support.deadline import OutOfTimeError, seconds_left
 
 _WORK_PER_SCORE = 1.5e7  # outcomes looked at
 _WORK_PER_FITTING = 1e6
-_RUNS = 8
 _LAPS = 6  # in a whole score. After the warm-up, each is as long as all before it.
 _DECISIVE = 3.5  # standard errors
 _FAR_BETTER = 0.1  # relatively. A smaller lead may not last once the runs have left the start.
@@ -38,6 +37,7 @@ _AMPLE = 3  # with time for over so many times the usual work, the work grows
 _USUAL_SAMPLE, _LARGEST_SAMPLE, _LONGEST_SCORE = 6000, 24_000, 4e6
 _PROBED_STATES = 600
 _RECOVERY_STEPS = 30, 1000
+_PERSISTENT = 0.4  # a correlation; above it, a system remembers for over 50 decisions
 _MANY_STATES = 1e7  # with fewer, most decisions are remembered
 
 
@@ -75,22 +75,41 @@ class SimulationScorer(VisitedStates):
             self.sample_size = int(np.clip(size, 120, _USUAL_SAMPLE))
 
     def _seconds_per_decision(self) -> float:
-        policy, left = myopic_policy(self.model, self.discount), seconds_left()
-        runs, steps = Rollouts(self.model, policy, _RUNS, self.generator, explore=0.5), 1
-        while (spent := left - seconds_left()) < min(left / 300, 0.05) or steps == 1:
-            left, steps = seconds_left(), 2 * steps
+        """The quickest of several runs, since one may also load code or be kept waiting."""
+        policy, paces = myopic_policy(self.model, self.discount), list[float]()
+        runs = Rollouts(self.model, policy, RUNS, self.generator, explore=0.5)
+        spent, steps = 0.0, 1
+        while spent < min(seconds_left() / 300, 0.05) or len(paces) < 3:
+            left = seconds_left()
             runs.run(steps)
-        return spent / (_RUNS * steps)
+            spent = left - seconds_left()
+            paces.append(spent / (RUNS * steps))
+            steps *= 2
+        return min(paces[-2:])
 
     def intensify(self) -> None:
         """From now on, score on runs twice as long, and fit on a larger sample."""
         self._most_laps += 1
         self.sample_size = min(2 * self.sample_size, _LARGEST_SAMPLE)
 
+    def is_slow(self, best: Trial) -> bool:
+        """Whether the system takes many decisions to fill or to empty, under the best policy.
+
+        Short runs then never see it full, and favour a policy that lets it fill. Queues with no
+        limit may never settle at all, and a station model affords long runs.
+        """
+        if self.discount is not None or self.model.unlimited or has_events(self.model):
+            return False
+        return best.laps is not None and best.persistence > _PERSISTENT
+
     def afresh(self, best: Trial) -> Trial:
         """Score on new random numbers from now on, since the best owes something to the old."""
         self._scoring_seed = int(self.generator.integers(2**63))
-        laps = Laps(self.model, best.policy, self.discount, self._scoring_seed, _RUNS)
+        self._starts = None
+        if best.laps is not None and self.is_slow(best):
+            # Later runs go on from these. One begins at the start, where a policy may be stuck.
+            self._starts = np.vstack([self.model.start, best.laps.states[1:]])
+        laps = self._laps(best.policy)
         self._lengthened(laps, self._most_laps - 1)
         return best._replace(score=laps.score(), laps=laps)
 
@@ -123,7 +142,7 @@ class SimulationScorer(VisitedStates):
 
     def race(self, policy: StatePolicy, best: Trial) -> Trial:
         """Lap by lap beside the best, until it is clear which is better. It notes no visits."""
-        own = Laps(self.model, policy, self.discount, self._scoring_seed, _RUNS)
+        own = self._laps(policy)
         lead = doubt = 0.0
         for laps in range(2, self._most_laps + 1):
             mine = self._lengthened(own, laps)
@@ -132,9 +151,7 @@ class SimulationScorer(VisitedStates):
                 break
             theirs = self._lengthened(best.laps, laps)
             lead = float(np.mean(mine - theirs))
-            doubt = (
-                0.0 if np.isinf(lead) else _DECISIVE * np.std(mine - theirs) / (_RUNS - 1) ** 0.5
-            )
+            doubt = 0.0 if np.isinf(lead) else _DECISIVE * np.std(mine - theirs) / (RUNS - 1) ** 0.5
             is_clear = abs(lead) >= doubt
             if is_clear and not 0 < lead < _FAR_BETTER * abs(theirs.mean()):
                 break
@@ -153,8 +170,13 @@ class SimulationScorer(VisitedStates):
 
     def with_visits(self, trial: Trial, best: Trial) -> Trial:
         is_sound = trial.lead > -_FAR_BETTER * abs(best.score)
-        visits, early = self._visits_of(trial.policy, self._steps / 4, is_sound)
-        return trial._replace(visits=visits, early_visits=early)
+        steps = self._steps / (4 if self._starts is None else 1)
+        visits, early, persistence = self._visits_of(trial.policy, steps, is_sound)
+        return trial._replace(visits=visits, early_visits=early, persistence=persistence)
+
+    def _laps(self, policy: StatePolicy) -> Laps:
+        model, seed = self.model, self._scoring_seed
+        return Laps(model, policy, self.discount, seed, RUNS, starts=self._starts)
 
     def _lengthened(self, runs: Laps, laps: int) -> Floats:
         while len(runs) < laps and not runs.has_run_away:

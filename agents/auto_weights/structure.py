@@ -19,6 +19,7 @@ _REMEMBERED = 0.1  # of a fresh coordinate's variance: the most that the state m
 _ROUNDING = 1e-9
 _FEWEST_ALIKE, _MOST_LEVELS, _MOST_SUMS = 4, 12, 48
 _FEWEST_PERIODS = 5
+_WIDEST = 1000  # a wider range most often stands in for no limit
 
 
 class Structure(NamedTuple):
@@ -28,6 +29,7 @@ class Structure(NamedTuple):
     fresh: tuple[int, ...] = ()  # those drawn anew at each decision, such as a request
     is_all_fresh: bool = False  # whether nothing else depends on what is drawn
     independent: tuple[int, ...] = ()  # the fresh ones, if only the clock bears on their law
+    pools: tuple[Total, ...] = ()  # sums of the coordinates that have one range, such as queues
     crossings: tuple[tuple[int, int], ...] = ()  # pairs that act together, as residuals show
 
 
@@ -41,7 +43,7 @@ def find_structure(
     kept = rows.transitions.sum(axis=1)
     goes_on = kept > 0.5
     if goes_on.sum() <= 2 * (len(model.high) + len(model.choices)):
-        return Structure(counts=_counts(model, states, ()))
+        return Structure(counts=_counts(model, states, ()), pools=_pools(model, ()))
     here, actions = states[goes_on], actions[goes_on]
     mean, square = (
         (rows.transitions @ rows.states.astype(np.float64) ** power)[goes_on] / kept[goes_on, None]
@@ -58,8 +60,8 @@ def find_structure(
     sums = () if has_events(model) else _sums(_flows(here, parts, mean))
     is_all_fresh = bool(fresh) and _is_all_fresh(model, discount, here, actions, fresh)
     independent = fresh if (foretold <= _ROUNDING * chance)[list(fresh)].all() else ()
-    counts = _counts(model, states, (clock, *fresh))
-    return Structure(sums, counts, clock, fresh, is_all_fresh, independent)
+    counts, pools = _counts(model, states, (clock, *fresh)), _pools(model, (clock, *fresh))
+    return Structure(sums, counts, clock, fresh, is_all_fresh, independent, pools)
 
 
 def _is_all_fresh(
@@ -105,13 +107,23 @@ def _sums(flows: Flags) -> tuple[Total, ...]:
     return tuple(Total(each) for each in sorted(distinct, key=lambda g: (len(g), g))[:_MOST_SUMS])
 
 
-def _counts(model: Model, states: Ints, left_out: tuple[int | None, ...]) -> tuple[Total, ...]:
+def _alike(model: Model, left_out: tuple[int | None, ...]) -> list[tuple[int, ...]]:
     # A terminal state may lie just below a coordinate's range, so the tops tell ranges apart.
+    groups = (
+        tuple(each for each in np.flatnonzero(model.high == high).tolist() if each not in left_out)
+        for high in np.unique(model.high)
+    )
+    return [group for group in groups if len(group) >= _FEWEST_ALIKE]
+
+
+def _pools(model: Model, left_out: tuple[int | None, ...]) -> tuple[Total, ...]:
+    widths = model.high - model.low
+    return tuple(Total(each) for each in _alike(model, left_out) if widths[each[0]] <= _WIDEST)
+
+
+def _counts(model: Model, states: Ints, left_out: tuple[int | None, ...]) -> tuple[Total, ...]:
     counts = []
-    for high in np.unique(model.high):
-        alike = tuple(c for c in np.flatnonzero(model.high == high).tolist() if c not in left_out)
-        if len(alike) >= _FEWEST_ALIKE:
-            low = int(states[:, alike].min())
-            levels = range(low + 1, high + 1)
-            counts += [Total(alike, level) for level in levels if len(levels) <= _MOST_LEVELS]
+    for alike in _alike(model, left_out):
+        levels = range(int(states[:, alike].min()) + 1, model.high[alike[0]] + 1)
+        counts += [Total(alike, level) for level in levels if len(levels) <= _MOST_LEVELS]
     return tuple(counts)

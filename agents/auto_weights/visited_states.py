@@ -10,14 +10,16 @@ from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 
-_RUNS = 8
+RUNS = 8
 _RECORDS_PER_STATE = 3
 _EXPLORE = 0.03  # a few random actions show the states with which the greedy rule compares
+_SLOW_EXPLORE = 0.15  # where one action moves the state little, it takes many to show much
 _WIDE_EXPLORE, _WIDE_SHARE = 0.3, 0.3
 _DETOUR_STEPS, _DETOUR_EXPLORE = 5, 0.15
 _LEAST_WEIGHT = 0.3  # of a discounted episode. Its later states matter less, and are seen less.
 _OPENING_RUNS, _OPENING_STEPS = 60, 100
 _EPISODES_PER_FUNCTION, _SAMPLES_OF_EPISODES = 6, 16
+_LAG = 50  # steps
 MOST_NUMBERS = 10**7  # in the states that are held
 
 
@@ -29,6 +31,7 @@ class VisitedStates(Scorer):
     ) -> None:
         super().__init__(model, discount, generator)
         self._index = StateIndex(model.low, model.high, model.start_states)
+        self._starts: Ints | None = None  # of long runs, if not the model's
 
     def keep_only(self, wanted: Flags) -> None:
         self._index = StateIndex(self.model.low, self.model.high, self.states[wanted])
@@ -45,20 +48,23 @@ class VisitedStates(Scorer):
 
     def _visits_of(
         self, policy: StatePolicy, steps: float, is_sound: bool
-    ) -> tuple[Floats, Floats]:
-        """In about so many steps, and over its first decisions."""
+    ) -> tuple[Floats, Floats, float]:
+        """In about so many steps, and over its first decisions, and then its `persistence`."""
         records = int(np.clip(steps / self.sample_size, 1, _RECORDS_PER_STATE) * self.sample_size)
         # Of a bad policy, only the way by which it goes wrong matters.
         every = int(np.clip(steps / records, 1, 20)) if is_sound else 1
         early = self._early_visits(policy, min(_OPENING_RUNS, records // 400 + 1))
-        visits = self._visits(policy, _RUNS, every * records // _RUNS, every)
+        explore = _EXPLORE if self._starts is None else _SLOW_EXPLORE
+        visited = self._visited(policy, RUNS, every * records // RUNS, every, explore, self._starts)
+        visits, persistence = self._shares(visited), _persistence(visited, _LAG // every + 1)
         if self.discount == 1:  # a small change of policy moves the whole course of an episode
-            wide = self._visits(policy, _RUNS, records // _RUNS, 2, _WIDE_EXPLORE)
+            wide = self._shares(self._visited(policy, RUNS, records // RUNS, 2, _WIDE_EXPLORE))
         elif has_events(self.model):
-            return visits, self.padded(early)
+            return visits, self.padded(early), persistence
         else:
             wide = self._detours(policy, visits, records // (2 * _DETOUR_STEPS) + 1)
-        return (1 - _WIDE_SHARE) * self.padded(visits) + _WIDE_SHARE * wide, self.padded(early)
+        visits = (1 - _WIDE_SHARE) * self.padded(visits) + _WIDE_SHARE * wide
+        return visits, self.padded(early), persistence
 
     def episodes(self, policy: StatePolicy, clock: int, functions: int) -> Ints | None:
         """The states of enough episodes to fit each period alone, if so many can be afforded."""
@@ -69,8 +75,8 @@ class VisitedStates(Scorer):
             return None
         visited = []
         for explore in (_EXPLORE, _WIDE_EXPLORE):
-            rollouts = Rollouts(model, policy, _RUNS, self.generator, discount=1, explore=explore)
-            rollouts.run(min(room, _EPISODES_PER_FUNCTION * least) // (2 * _RUNS), record_every=1)
+            rollouts = Rollouts(model, policy, RUNS, self.generator, discount=1, explore=explore)
+            rollouts.run(min(room, _EPISODES_PER_FUNCTION * least) // (2 * RUNS), record_every=1)
             visited.append(rollouts.visited)
         return np.vstack(visited)
 
@@ -91,17 +97,18 @@ class VisitedStates(Scorer):
 
     def _early_visits(self, policy: StatePolicy | None, runs: int) -> Floats:
         if self.discount == 1:  # late in an episode much may be different
-            return self._visits(policy, runs // 8 + 1, 8 * _OPENING_STEPS, 1)
-        return self._visits(policy, runs, _OPENING_STEPS, 1)
+            return self._shares(self._visited(policy, runs // 8 + 1, 8 * _OPENING_STEPS, 1))
+        return self._shares(self._visited(policy, runs, _OPENING_STEPS, 1))
 
-    def _visits(
+    def _visited(
         self,
         policy: StatePolicy | None,
         runs: int,
         steps: int,
         every: int,
         explore: float = _EXPLORE,
-    ) -> Floats:
+        starts: Ints | None = None,
+    ) -> Ints:
         rollouts = Rollouts(
             self.model,
             policy,
@@ -110,10 +117,19 @@ class VisitedStates(Scorer):
             discount=self.discount,
             explore=explore,
             least_weight=_LEAST_WEIGHT,
+            starts=starts,
         )
         rollouts.run(steps, record_every=every)
-        return self._shares(rollouts.visited)
+        return rollouts.visited
 
     def _shares(self, visited: Ints) -> Floats:
         counts = np.bincount(self._index.add(visited))
         return self.padded(counts / counts.sum())
+
+
+def _persistence(visited: Ints, lag: int) -> float:
+    """The correlation of the states' sums `lag` records apart, within the runs."""
+    sums = visited[: len(visited) // RUNS * RUNS].sum(axis=1).reshape(RUNS, -1)
+    if sums.shape[1] <= lag or not np.ptp(sums):
+        return 0.0
+    return float(1 - np.square(sums[:, lag:] - sums[:, :-lag]).mean() / (2 * sums.var()))

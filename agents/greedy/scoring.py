@@ -67,19 +67,24 @@ class Laps:
         seed: int,
         runs: int,
         control: FittedValue | None = None,
+        starts: Ints | None = None,
     ) -> None:
         # A station model's clocks tie runs more closely than a fitted slope would leave them.
         has_clocks = has_events(model) and discount is None
         control = None if has_clocks else control or compiled_value_of(policy)
         generator = np.random.default_rng(seed)
         self._rollouts = Rollouts(
-            model, policy, runs, generator, discount=discount, control=control
+            model, policy, runs, generator, discount=discount, control=control, starts=starts
         )
         self._runs, self._totals = runs, list[Floats]()
         self.has_run_away = False
 
     def __len__(self) -> int:
         return len(self._totals)
+
+    @property
+    def states(self) -> Ints:
+        return self._rollouts.states
 
     def add(self, steps: int) -> None:
         """One more lap, of so many steps in all. The first is the warm-up."""
