@@ -25,9 +25,9 @@ from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
 from sojourn.envs.support.errors import SojournError, SojournWarning, warn
 from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.exact import evaluate
+from sojourn.evaluation.statistics.gaps import says_little
 
 _SHOWN = 5
-_WIDE = 0.05  # a half-width past both this and the estimate itself tells little
 _TABLE, _PLACES = 0.3, 0.3  # shares of the time: for an exact gap, and then for its losses
 _ENTRIES_PER_SECOND = 2e5  # of the whole budget. A larger table is not tried
 _TOLERANCE = 1e-9
@@ -67,7 +67,11 @@ class GapEstimate:
         lines = [f"Estimated gap: {self.mean:.1%} ± {self.half_width:.1%} of the policy's value."]
         if self.is_exact:
             lines = [f"Gap: {self.mean:.1%} of the policy's value, from the table."]
-        elif self.at_least:
+        elif says_little(self.mean, self.half_width):
+            lines = [
+                f"Estimated gap: up to {self.mean + self.half_width:.0%} of the policy's value."
+            ]
+        if self.at_least and not self.is_exact:
             lines += [f"A policy was found that does at least {self.at_least:.1%} better."]
         lines += [
             f"  In state {each.state}, action {each.better} gains {each.advantage:.3g} over "
@@ -162,7 +166,7 @@ def _describe(model: Model, gap: Gap) -> GapEstimate:
     if gap.failure:
         cause = f"The gap cannot be told, since {gap.failure}."
         return GapEstimate(math.nan, math.nan, warning=cause)
-    is_wide = gap.half_width > max(_WIDE, gap.mean)
+    is_wide = says_little(gap.mean, gap.half_width)
     doubt = gap.doubt or is_wide * f"its interval reaches {gap.mean + gap.half_width:.0%}"
     warning = f"This estimate may mislead: {doubt}. Raise seconds." if doubt else None
     return GapEstimate(gap.mean, gap.half_width, _losses(model, gap), warning, gap.at_least)

@@ -66,6 +66,7 @@ def warn_if_estimated_poor(
     is_settled = bool(counts) and counts[-1] >= _AGREEING_FITS
     found = check_gap(agent.model, agent, discount, seed, seconds)
     name = type(agent).__name__
+    is_suspect = found.mean > _SUSPECT and (found.doubt or found.mean + found.half_width > POOR)
     if found.is_unstable:
         warn(
             f"A quick check could not rule out that this {name} is far from optimal: "
@@ -77,7 +78,7 @@ def warn_if_estimated_poor(
             f"This {name} is far from optimal: {found.summary}. Try AutoAgent with more seconds, "
             "or a basis that suits the problem. estimate_gap() shows where the policy loses."
         )
-    elif found.is_undecided and (found.mean > _SUSPECT or not is_settled):
+    elif is_suspect or (found.is_undecided and not is_settled):
         warn(
             f"A quick check could not rule out that this {name} is far from optimal: "
             f"{found.summary}. estimate_gap() looks closer."

@@ -62,7 +62,7 @@ class Gap(NamedTuple):
     def summary(self) -> str:
         if self.failure:
             return f"simulation cannot tell its gap, since {self.failure}"
-        if self.half_width > 1 + self.mean:
+        if self.half_width > max(self.mean, _VERY_POOR):
             return "simulation was too noisy to tell its gap in the time"
         figures = f"{self.mean:.1%} ± {self.half_width:.1%}"
         doubt = f", though {self.doubt}" if self.doubt else ""

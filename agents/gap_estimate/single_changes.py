@@ -98,7 +98,7 @@ def single_changes(
     if visits.instability:
         return Finding(Gap.unknown(f"the policy looks unstable: {visits.instability}", True))
     if math.isnan(visits.value):
-        return Finding(Gap.unknown("no episode ended in the time: raise seconds"))
+        return Finding(Gap.unknown("no run came to its end in the time: raise seconds"))
     if abs(visits.value) <= 3 * visits.error:
         return Finding(Gap.unknown("the policy's value, of which it is a share, may be 0"))
     fitted = earlier and earlier.fitted

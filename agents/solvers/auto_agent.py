@@ -17,7 +17,7 @@ from sojourn.agents.solvers.exact_agent import ExactAgent
 from sojourn.agents.solvers.fitted_agent import FittedAgent
 from sojourn.agents.solvers.planner import builds_in
 from sojourn.agents.solvers.search_agent import FirstFit, PolicySearchAgent, can_search
-from sojourn.envs.engine.dynamics import Dynamics
+from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS, Dynamics
 from sojourn.envs.engine.policy import Compiled, compile_policy, decide
 from sojourn.envs.engine.process import calls_python, has_events
 from sojourn.envs.engine.stopwatch import time_limit
@@ -95,6 +95,7 @@ class AutoAgent(Agent):
 
     def _learn(self) -> None:
         self._stages, self._critic = list[Record](), None
+        self._raced: float | None = None  # the winner's score, which is on the longest runs
         with time_limit(self.seconds):
             exact = self._solve_exactly()
             if exact is not None:
@@ -106,7 +107,8 @@ class AutoAgent(Agent):
                 warnings.filterwarnings("ignore", ".* did not converge", SojournWarning)
                 with time_limit((1 - _CHECKING) * seconds_left()):
                     self._chosen, reason = self._approximate()
-        self._gain = self._chosen.gain
+        is_raced = self.discount is None and self._raced is not None
+        self._gain = self._raced if is_raced else self._chosen.gain
         kept = next(stage for stage in self._stages if stage["stage"] == self._chosen.kind)
         remedy = "It keeps the best policy so far, which may be poor. Give it more seconds."
         self._finish(Result(reason, self._stages, kept), remedy)
@@ -199,7 +201,9 @@ class AutoAgent(Agent):
     def _obstacle_to_search(self) -> str:
         model = self.model
         if not can_search(model, self.discount):
-            return "it cannot handle these actions"
+            if has_events(model):
+                return "it cannot take the total reward of a station model"
+            return f"it takes at most {MOST_JOINT_ACTIONS} combinations of an action's parts"
         states = visited_by(model, None, self.discount, 16, np.random.default_rng(self.seed))
         if not quadratic_form(model, states).is_compiled:
             return "a coordinate has too many values"
@@ -221,6 +225,7 @@ class AutoAgent(Agent):
         if np.isnan(scores).any():
             return search, reason  # which has compared its fits with its start
         chosen = planner if scores[0] > scores[1] else search
+        self._raced = float(scores.max()) if np.isfinite(scores.max()) else None
         figures = " and ".join(f"{score:.6g}" for score in scores)
         note = (
             f"On fresh random numbers the two scored {figures}, so it kept {_NAMES[chosen.kind]}."

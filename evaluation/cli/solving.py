@@ -188,7 +188,7 @@ def _text(found: Record) -> str:
             facts["The optimum"] = f"{best}, from theory ({found['optimal_rule']})"
         gap = wording.share_interval(found["gap"], found["gap_half_width"])
         facts["Gap to the optimum"] = gap and f"{gap} (simulated, 95%)"
-        gap = wording.share_interval(found["estimated_gap"], found["estimated_gap_half_width"])
+        gap = wording.estimated_gap(found["estimated_gap"], found["estimated_gap_half_width"])
         facts["Estimated gap"] = gap and f"{gap} of its value (an estimate, not a bound)"
         if found["estimated_gap"] is not None and not gap:
             facts["Estimated gap"] = "could not be told: see the warning"

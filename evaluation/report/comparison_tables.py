@@ -201,7 +201,7 @@ def _columns(
             "Simulated": lambda row: simulated_cell(row, reference.discount),
             "Exact": lambda row: number(row["exact"]),
             "Gap": gap_cell,
-            _ESTIMATED: lambda row: wording.share_interval(
+            _ESTIMATED: lambda row: wording.estimated_gap(
                 row["estimated_gap"], row["estimated_gap_half_width"]
             ),
             "Time": lambda row: duration(row["seconds"]),

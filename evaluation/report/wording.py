@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from sojourn.evaluation.statistics.gaps import says_little
+
 _DIGITS = 5
 
 
@@ -89,6 +91,12 @@ def share_interval(mean: float | None, half_width: float | None) -> str:
         return percent(mean)
     decimals = 2 if half_width < 0.002 else 1 if half_width < 0.02 else 0
     return f"{mean:z,.{decimals}%} ± {half_width:,.{decimals}%}"
+
+
+def estimated_gap(mean: float | None, half_width: float | None) -> str:
+    if mean is not None and half_width is not None and says_little(mean, half_width):
+        return f"up to {mean + half_width:,.0%}"
+    return share_interval(mean, half_width)
 
 
 def duration(seconds: float | None) -> str:
