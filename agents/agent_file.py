@@ -71,7 +71,7 @@ def load_agent(
         env: The problem, if it is your own `Model`, which a file cannot hold.
         basis: The basis, if it includes your own function.
     """
-    content = _read(path)
+    content = read_agent_file(path)
     try:
         return _rebuild(content, env, basis)
     except (_EnvNeededError, BasisNeededError) as error:
@@ -109,7 +109,7 @@ def _rebuild(content: Record, env: EnvLike | None, basis: BasisLike | None) -> A
     return agent
 
 
-def _read(path: PathLike) -> Record:
+def read_agent_file(path: PathLike) -> Record:
     try:
         _require_small(path, Path(path).stat().st_size)
         data = Path(path).read_bytes()

@@ -89,7 +89,9 @@ def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) ->
 
 def _stretch_typing(typing_context: Any, vector: Any, first: Any, last: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = builder.gep(context.make_array(vector)(context, builder, values[0]).data, [values[1]])
+        data = builder.gep(
+            context.make_array(vector)(context, builder, values[0]).data, [values[1]]
+        )
         return _view(context, builder, vector, data, [builder.sub(values[2], values[1])])
 
     return vector(vector, types.int64, types.int64), generate

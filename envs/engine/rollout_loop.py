@@ -19,7 +19,18 @@ from sojourn.envs.engine.dynamics import (
 )
 from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.engine.memo import CREDIT, KEY, MISSES, Memo, fetch_links, key_at, note_miss, row_of, target_of, under_key
+from sojourn.envs.engine.memo import (
+    CREDIT,
+    KEY,
+    MISSES,
+    Memo,
+    fetch_links,
+    key_at,
+    note_miss,
+    row_of,
+    target_of,
+    under_key,
+)
 from sojourn.envs.engine.moves import (
     OTHER_STREAM,
     OUTCOME_STREAM,

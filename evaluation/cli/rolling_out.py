@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from sojourn.agents.agent_file import _read, load_agent
+from sojourn.agents.agent_file import load_agent, read_agent_file
 from sojourn.agents.result import Record
 from sojourn.agents.solvers.agent import Agent
 from sojourn.envs.gym_api.unwrap import EnvLike
@@ -72,7 +72,7 @@ def run(
 
 def _load(path: Path, problem: str | None, pairs: tuple[str, ...]) -> tuple[Agent, EnvLike]:
     """The agent, and the problem that the user names or else that the file holds."""
-    layers = list(_layers(_read(path).get("model")))
+    layers = list(_layers(read_agent_file(path).get("model")))
     if problem is not None:
         horizon = next((layer["steps"] for layer in layers if "steps" in layer), None)
         env = named_problem(problem, pairs, horizon)

@@ -7,7 +7,7 @@ import numpy as np
 from sojourn.agents.result import Record
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.model import Model
-from sojourn.envs.models.simulator.simulator import Simulator
+from sojourn.envs.models.simulator.simulator import Simulator, description_of
 from sojourn.envs.models.stations import StationModel
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.records.runs import View
@@ -86,4 +86,4 @@ def _action_parts(model: Model) -> dict[str, list[str]]:
 
 def _description_of(model: Model) -> "Description | None":
     source = source_of(model)
-    return source._description if isinstance(source, Simulator) else None  # noqa: SLF001
+    return description_of(source) if isinstance(source, Simulator) else None

@@ -33,7 +33,7 @@ from sojourn.envs.models.simulator.stepper import LEGAL_SIGNATURE, STEP_SIGNATUR
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.errors import SojournError
 
-METHODS = ("step", "legal", "ends")
+USER_METHODS = ("step", "legal", "ends")
 # Inlined, the user's code is seen to own no arrays, so it counts no references.
 _INNER: dict[str, Any] = {"forceinline": True, **NOT_FOR_PYTHON}
 _SITES = 1 << 20  # keys of draws, set aside for each function
@@ -142,7 +142,7 @@ class _Scope:
         return self._jitted[function]
 
     def compile(self, state: Layout, action: Layout, bare: bool) -> Addresses:
-        step, legal, ends = (self._jit(getattr(self._kind, name)) for name in METHODS)
+        step, legal, ends = (self._jit(getattr(self._kind, name)) for name in USER_METHODS)
         unpack_self = unpacker(self.attributes_type(*self._attributes.fields))
         state_of, action_of = _as_named(state.shape), _as_named(action.shape)
         if bare:
@@ -201,6 +201,10 @@ def _clip(values: Any, low: Any, high: Any) -> Any:
     return np.minimum(np.maximum(values, low), high)
 
 
+def _array(values: Any, dtype: Any = None) -> Any:
+    return np.asarray(values, dtype).copy()
+
+
 def _any(values: Any) -> bool:
     return bool(np.asarray(values).any())
 
@@ -214,7 +218,14 @@ def _prod(values: Any) -> Any:
 
 
 #: What step functions often call, and numba lacks or has only for some types.
-_SUBSTITUTES = [(np.dot, dot), (np.clip, _clip), (any, _any), (all, _all), (math.prod, _prod)]
+_SUBSTITUTES = [
+    (np.dot, dot),
+    (np.clip, _clip),
+    (np.array, _array),
+    (any, _any),
+    (all, _all),
+    (math.prod, _prod),
+]
 
 
 def _explain(error: Exception, source: Source) -> tuple[str, str]:
@@ -231,4 +242,7 @@ def _explain(error: Exception, source: Source) -> tuple[str, str]:
             break
     lines = (line.strip() for line in text.splitlines())
     reason = next((each for each in lines if each and not each.startswith("Failed in")), "")
+    if unknown := re.match(r"Unknown attribute '(\w+)' of type Rng", reason):
+        reason = f"rng.{unknown[1]} cannot be compiled there"
+    reason = reason.removesuffix(" found for signature:")
     return f"line {place[1]} of {Path(place[0]).name}", reason[:160]

@@ -12,7 +12,7 @@ import numpy as np
 from sojourn.envs.engine.process import MAX_ACTIONS, Kernels
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.compiled import EngineModel
-from sojourn.envs.models.simulator.compiling import METHODS, Attributes
+from sojourn.envs.models.simulator.compiling import USER_METHODS, Attributes
 from sojourn.envs.models.simulator.parts import Layout, Part, Parts
 from sojourn.envs.models.simulator.probing import choose_method
 from sojourn.envs.models.simulator.runner import Description, Method, Runner, label_action
@@ -192,7 +192,7 @@ class Simulator(EngineModel):
             self._forget_derived()
         if type(self).step is Simulator.step:
             self.step(None, None, np.random.default_rng(0))
-        source = Source(self, METHODS)
+        source = Source(self, USER_METHODS)
         attributes = Attributes(self, source)
         before = [(watcher, watcher()) for watcher in source.watchers]
         method = choose_method(self._runner, source, attributes, self._scenarios)
@@ -216,6 +216,11 @@ class Simulator(EngineModel):
         # The addresses of compiled code mean nothing in another process.
         state = super().__getstate__()
         return {key: value for key, value in state.items() if key not in ("_prepared", "_runner")}
+
+
+def description_of(model: Simulator) -> Description:
+    """The named parts of its states and actions."""
+    return model._description  # noqa: SLF001
 
 
 def _require_free(model: Simulator, name: str, value: object) -> None:

@@ -433,3 +433,13 @@ def test_draws_in_a_jitted_helper_are_not_taken_for_one_outcome():
         assert not is_exact(model)
     found = simulate(model, lambda _: 0, steps=500)
     assert abs(found.mean - 49.5) < 2 * found.half_width < 10
+
+
+def test_a_list_attribute_may_be_made_an_array():
+    def step(self, state, action, rng):
+        weights = np.array(self.weights)
+        weights[0] = 3
+        return (weights * np.array([1, 2], dtype=np.float64) * np.array((1, 1))).sum()
+
+    model = one_step(step, methods={"weights": [1, 2.5]})
+    assert not calls_python(model) and gain_of(model) == pytest.approx(8)
