@@ -66,12 +66,19 @@ def test_a_policy_that_gives_up_on_an_empty_shelf_is_found_stuck():
 
 
 @pytest.mark.parametrize(
-    ("gain", "agreeing", "warns"), [(0.0, 3, False), (0.0, 2, True), (0.03, 9, True)]
+    ("gain", "noise", "agreeing", "warns"),
+    [
+        (0, 0.2, 3, False),
+        (0, 0.2, 2, True),
+        (0.03, 0.2, 9, True),
+        (0.04, 0.01, 9, True),
+        (0.025, 0.005, 0, False),
+    ],
 )
 def test_a_gap_that_cannot_be_told_needs_another_cause_to_warn(
-    monkeypatch, recwarn, gain, agreeing, warns
+    monkeypatch, recwarn, gain, noise, agreeing, warns
 ):
-    monkeypatch.setattr(gap_check, "check_gap", lambda *given: Gap(gain, 0.2, 0.0))
+    monkeypatch.setattr(gap_check, "check_gap", lambda *given: Gap(gain, noise, 0.0))
     policy = myopic_policy(make_model("Taxicab"), None)
     gap_check.warn_if_estimated_poor(policy, None, 0, None, [{"agreeing_fits": agreeing}])
     assert [each.category for each in recwarn] == [SojournWarning] * warns

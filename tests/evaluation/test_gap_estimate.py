@@ -12,6 +12,7 @@ from sojourn.envs import Event, Model, Outcome, Simulator, StationModel
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.evaluation import estimate_gap
+from sojourn.evaluation.gap import GapEstimate
 
 
 class Offers(Model):
@@ -202,3 +203,8 @@ def test_a_policy_with_a_memory_is_refused():
 
     with pytest.raises(SojournError, match="has a memory"):
         estimate_gap(Offers(), Recurrent())
+
+
+def test_a_rough_estimate_does_not_lead_with_its_middle():
+    assert str(GapEstimate(0.0, 0.62)) == "Estimated gap: up to 62% of the policy's value."
+    assert "10.0% ± 6.0%" in str(GapEstimate(0.1, 0.06))
