@@ -44,11 +44,12 @@ class Copies:
         taken, stays = np.array(actions, np.int64), np.zeros((3, count))
         step_many(self._engine, self.states, taken, resting, self._streams, stays, self.masks)
         self.ages += 1
-        terminated, truncated = np.zeros(count, bool), np.zeros(count, bool)
-        if self.model.terminal_state is not None:
-            terminated = (self.states == self.model.terminal_state).all(axis=1) & ~resting
-        if self.episode_steps is not None:
-            truncated = (self.ages >= self.episode_steps) & ~resting
+        end, limit = self.model.terminal_state, self.episode_steps
+        # Between flags, > means "and not".
+        terminated = (
+            np.zeros(count, bool) if end is None else (self.states == end).all(axis=1) > resting
+        )
+        truncated = np.zeros(count, bool) if limit is None else (self.ages >= limit) > resting
         return Stays(taken, stays[0], stays[1], stays[2], terminated, truncated)
 
     def restart(self, which: Flags, states: Ints) -> None:

@@ -77,7 +77,7 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._copies: Copies | None = None
-        self._ended = np.zeros(self.num_envs, bool)
+        self._ended, self._all = np.zeros(self.num_envs, bool), np.ones(self.num_envs, bool)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -131,8 +131,9 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
         else:
             copies.restart_from_start(resting, self.np_random)
             self._ended = ended
-        info |= _flagged({"action_mask": copies.masks.copy()}, np.ones(self.num_envs, bool))
-        rewards = stays.lumps + stays.rates * stays.durations
+        info["action_mask"], info["_action_mask"] = copies.masks.copy(), self._all.copy()
+        rewards = stays.rates * stays.durations
+        rewards += stays.lumps
         return self._observe(), rewards, stays.terminated, stays.truncated, info
 
     def action_masks(self) -> Flags:
@@ -150,8 +151,9 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
         model = self.model
         plain = len(model.choices) == 1 and actions.shape == (self.num_envs,)
         if plain and actions.dtype == np.int64:
-            indices = actions - action_offset(model)
-            if indices.view(np.uint64).max() < model.n_actions:  # a negative one looks huge
+            indices = actions - offset if (offset := action_offset(model)) else actions
+            unsigned = indices.view(np.uint64)  # so that a negative one looks huge
+            if unsigned[unsigned.argmax()] < model.choices[0]:  # argmax is quicker than max
                 return indices
         return self.codec.to_indices(actions, self.num_envs)
 

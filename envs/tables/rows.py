@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from sojourn.envs.engine.jit import kernel
 from sojourn.envs.support.arrays import Floats, Ints, Sparse
 
 _RENUMBERED = 1 << 16  # entries at a time
@@ -73,8 +74,9 @@ class Rows:
 
     def best(self, numbers: Floats) -> Ints:
         """For each state, the first pair that has the greatest number."""
-        tops = np.flatnonzero(numbers == self.most(numbers)[self.pair_states])
-        return tops[np.searchsorted(tops, self.pair_starts[:-1])]
+        pairs = np.empty(self.count, np.int64)
+        _mark_best(self.pair_starts, np.require(numbers, np.float64, ["C", "W"]), pairs)
+        return pairs
 
     def paying(self, rewards: Floats) -> "Rows":
         return replace(self, rewards=rewards)
@@ -123,3 +125,12 @@ class Rows:
             sparse.csr_array(parts, shape=(len(pairs), len(kept))),
             self.discount,
         )
+
+
+@kernel
+def _mark_best(pair_starts: Ints, numbers: Floats, pairs: Ints) -> None:
+    for state in range(len(pairs)):
+        best = pair_starts[state]
+        for pair in range(best + 1, pair_starts[state + 1]):
+            best = pair if numbers[pair] > numbers[best] else best
+        pairs[state] = best
