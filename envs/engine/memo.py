@@ -114,14 +114,8 @@ def _prefetch_typing(typing_context: Any, array: Any, index: Any) -> Any:
     return types.none(array, types.int64), generate
 
 
-_prefetch = intrinsic(_prefetch_typing)
-
-
-@inline
-def fetch_links(memo: Memo, place: int) -> None:
-    """Have the processor start to load the links of a pair."""
-    for offset in (0, 12):
-        _prefetch(memo.links, place + offset)
+#: Have the processor start to load an entry of an array, counted through all its rows.
+fetch = intrinsic(_prefetch_typing)
 
 
 @inline
@@ -150,10 +144,9 @@ def row_of(memo: Memo, place: int, draw: float) -> np.uint64:
 
 
 @inline
-def target_of(memo: Memo, place: int, row: np.uint64) -> int:
-    """The number of a row's next state, or ABSENT if the model must be asked."""
-    target: int = memo.links[np.uint64(place + int(memo.rows[row, _LINK]))]
-    return target
+def link_of(memo: Memo, place: int, row: np.uint64) -> int:
+    """Where `links` has the number of a row's next state, or ABSENT if the model must be asked."""
+    return place + int(memo.rows[row, _LINK])
 
 
 @inline

@@ -24,11 +24,11 @@ from sojourn.envs.engine.memo import (
     KEY,
     MISSES,
     Memo,
-    fetch_links,
+    fetch,
     key_at,
+    link_of,
     note_miss,
     row_of,
-    target_of,
     under_key,
 )
 from sojourn.envs.engine.moves import (
@@ -50,7 +50,6 @@ REWARD, LENGTH, SURPRISE, AT_LIMIT, CUT, CUT_EARNING = range(COLUMNS)
 # Below this weight a discounted episode goes on at random instead of fading. It then ends in
 # finite time, and its expected return is still exact.
 LEAST_WEIGHT = 0.01
-_AHEAD = np.uint64(16)  # lanes whose links are on their way from memory
 _PROBATION = 5000  # steps in which a policy shows that it acts alike in like states
 
 
@@ -101,7 +100,7 @@ class Lanes(NamedTuple):
     steps_left: Ints
     stops: Ints  # the steps left at which the model must be asked, so as to record or to end
     missed: Ints  # the lanes that the memo could not move
-    places: Ints  # of their links there
+    places: Ints  # in its links: of each state's pair, and then of the next state
     rows: Ints  # on which their draws fall
     streams: Streams
     draws: Floats  # the next of each stream, under the memo's key
@@ -110,7 +109,7 @@ class Lanes(NamedTuple):
 
     @classmethod
     def with_room(cls, count: int) -> "Lanes":
-        ints = np.zeros((10, count + _AHEAD), np.int64)
+        ints = np.zeros((10, count + 8), np.int64)  # the spare room keeps threads' caches apart
         return cls._make([*ints[:6], ints[6].view(np.uint64), *ints[7:].view(np.float64)])
 
 
@@ -156,28 +155,35 @@ def advance(
 def _step_by_memo(memo: Memo, lanes: Lanes, count: int) -> tuple[int, int]:
     """Move each lane once. Return how many are `missed` instead, and how many have steps left.
 
-    A step is one long chain of loads. In short passes, the processor overlaps many such chains.
+    A step is one long chain of loads. In short passes, the processor overlaps many such chains,
+    and each pass fetches from memory what the next will read.
     """
     every, key, misses, busy = range(np.uint64(count)), memo.tally[KEY], 0, count
     for lane in every:  # on its own, this loop is vectorized
         lanes.draws[lane] = under_key(memo, peek(lanes.streams, lane), key)
     for lane in every:
-        fetch_links(memo, lanes.places[lane + _AHEAD])
+        number = lanes.numbers[lane]
+        lanes.places[lane] = place = 0 if number == ABSENT else memo.places[np.uint64(number), 0]
+        fetch(memo.links, place)
+    for lane in every:
         place, draw = lanes.places[lane], lanes.draws[lane]
         if place > 0:
             if key_at(memo, place) != key:
                 draw = under_key(memo, peek(lanes.streams, lane), key_at(memo, place))
-            lanes.rows[lane] = row_of(memo, place, draw)
+            lanes.rows[lane] = row = row_of(memo, place, draw)
+            lanes.places[lane] = link = link_of(memo, place, row)
+            fetch(memo.links, link)
     for lane in every:
-        place, row = lanes.places[lane], np.uint64(lanes.rows[lane])
-        is_due = place > 0 and lanes.steps_left[lane] > lanes.stops[lane]
-        target = target_of(memo, place, row) if is_due else ABSENT
+        link, row = lanes.places[lane], np.uint64(lanes.rows[lane])
+        is_due = link > 0 and lanes.steps_left[lane] > lanes.stops[lane]
+        target = memo.links[np.uint64(link)] if is_due else ABSENT
         if target != ABSENT:
             skip(lanes.streams, lane)
             law = memo.rows[row]
             lanes.rewards[lane] += law[LUMP] + law[REWARD_RATE] * law[TIME]
             lanes.lengths[lane] += law[TIME]
-            lanes.numbers[lane], lanes.places[lane] = target, memo.places[np.uint64(target), 0]
+            lanes.numbers[lane] = target
+            fetch(memo.places, target)
             lanes.steps_left[lane] -= 1
         elif lanes.steps_left[lane] > 0:
             lanes.missed[misses] = lane
@@ -194,7 +200,7 @@ def _enter(
     number, left = number_of(memo.seen, runs.states[run], True), runs.steps_left[run]
     stop = left - left % settings.record_every if settings.record_every else 0
     lanes.numbers[lane], lanes.steps_left[lane] = number, left
-    lanes.places[lane], lanes.stops[lane] = 0 if number == ABSENT else memo.places[number, 0], stop
+    lanes.stops[lane] = stop
     lanes.streams[lane] = runs.streams[run, OUTCOME_STREAM]
     lanes.rewards[lane], lanes.lengths[lane] = runs.totals[run, REWARD], runs.totals[run, LENGTH]
 

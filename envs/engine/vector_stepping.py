@@ -21,10 +21,10 @@ from sojourn.envs.engine.memo import (
     CREDIT,
     Memo,
     key_at,
+    link_of,
     new_memo,
     note_miss,
     row_of,
-    target_of,
     under_key,
 )
 from sojourn.envs.engine.packing import pack, unpacker
@@ -74,7 +74,7 @@ def step_many(
             place = memo.places[number, asked]
             draw = under_key(memo, peek(streams, copy), key_at(memo, place))
             row = row_of(memo, place, draw)
-            target = target_of(memo, place, row)
+            target = memo.links[np.uint64(link_of(memo, place, row))]
             if target != ABSENT:
                 skip(streams, copy)
                 law, mask = memo.rows[row], known_masks[np.uint64(target)]

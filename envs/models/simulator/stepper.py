@@ -32,7 +32,7 @@ _attempt = caller(STEP_SIGNATURE, on_error=FAILED)
 _attempt_legal = caller(LEGAL_SIGNATURE, on_error=FAILED)
 _MOST_LOST = 1e-9  # of the probability, to paths that are too rare to list
 _MOST_OF_ONE_DRAW = 250
-_RARE = 3e-3  # running the step on so few draws costs less than listing them
+_RARE = 5e-4  # running the step on so few draws costs less than listing them
 #: What went wrong, beside the faults of `tape`.
 STEP_RAISED, LEGAL_RAISED, OUT_OF_RANGE, UNSOUND = range(4, 8)
 
