@@ -52,7 +52,7 @@ def mix(value: int) -> int:
 def fraction(bits: int) -> float:
     """(k + 1/2) / 2^52 for the highest 52 bits. Unlike a conversion, this can be vectorized."""
     above_one = np.int64(((bits >> 12) & (2**52 - 1)) | _BITS_OF_ONE).view(np.float64)
-    return above_one - (1 - 2.0**-53)  # type: ignore[return-value]
+    return above_one - (1 - 2.0**-53)
 
 
 @inline

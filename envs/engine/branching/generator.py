@@ -214,7 +214,7 @@ class BranchingGenerator(Draws, np.random.Generator):  # type: ignore[misc]
         self.path = Path()
 
     @cached_property  # so that an instance can be given a real one
-    def bit_generator(self) -> NoReturn:  # type: ignore[override]
+    def bit_generator(self) -> NoReturn:
         """numba draws from this, and so would take one outcome for all."""
         self.path.refuse(ContinuousDrawError("it hands its generator to compiled code"))
 
