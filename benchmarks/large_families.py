@@ -7,7 +7,9 @@ it, and `rule_of_thumb()` a plausible policy, to show what is at stake.
 import itertools
 import math
 
+import numba
 import numpy as np
+from scipy import sparse
 
 from sojourn.envs import CompiledStationModel, Model, Outcome, Rule, Simulator, set_event
 
@@ -255,4 +257,86 @@ def work_on_highest(indices, state):
     return chosen
 
 
-FAMILIES = [Reservoirs, Assignment, Herd, Projects]
+class Servers(Simulator):
+    """Send the next arrival to a fast or a slow server, or turn it away. Long run; symmetry.
+
+    The load is 0.9, so the servers take hundreds of events to fill.
+    """
+
+    discount, small = None, {"fast": 1, "slow": 2}
+    room, fine, speeds = 5, 6.0, (3.0, 0.7)
+
+    def __init__(self, fast=4, slow=8):
+        self.sizes, self.rates = (fast, slow), np.repeat(self.speeds, (fast, slow))
+        self.arrivals = 0.9 * self.rates.sum()
+        queues = [range(self.room + 1)] * (fast + slow)
+        super().__init__(state={"queue": queues}, actions=range(fast + slow + 1), costs=True)
+
+    def legal(self, state, action):
+        return action == len(state.queue) or state.queue[action] < self.room
+
+    def step(self, state, action, rng):
+        rates, jobs = np.append(self.rates * (state.queue > 0), self.arrivals), state.queue.sum()
+        event, fine = rng.choice(len(rates), p=rates / rates.sum()), 0.0
+        if event < len(state.queue):
+            state.queue[event] -= 1
+        elif action < len(state.queue):
+            state.queue[action] += 1
+        else:
+            fine = self.fine
+        return -fine, 1 / rates.sum(), -jobs, 1.0
+
+    def optimum(self):
+        """Among like servers the shortest queue is best, so only the kind is to be chosen."""
+        jobs, serving, joined, barred = zip(*map(self._kind, self.sizes, self.speeds), strict=True)
+
+        def residuals(values):
+            going = serving[0] @ values + values @ serving[1].T - jobs[0][:, None] - jobs[1]
+            fast, slow = values[joined[0]] + barred[0][:, None], values[:, joined[1]] + barred[1]
+            return going + self.arrivals * (np.array([fast, slow, values - self.fine]) - values)
+
+        shape, fastest = tuple(map(len, jobs)), self.arrivals + self.rates.sum()
+        gain, table = relative_values(residuals, shape, 1 / fastest)
+        return gain, self._by_table(table)
+
+    def rule_of_thumb(self):
+        """A fast server while they hold under three jobs each, and then a slow one."""
+        fast, slow = (self._kind(size, 1.0)[0] for size in self.sizes)
+        return self._by_table(np.tile(fast[:, None] >= 3 * self.sizes[0], len(slow)))
+
+    def _kind(self, size, speed):
+        """By rank: the jobs, the rates of service, where an arrival leads, and -inf if full."""
+        queues = itertools.combinations_with_replacement(range(self.room + 1), size)
+        queues = sorted(map(np.array, queues), key=rank)
+        serving, joined = sparse.lil_array((len(queues),) * 2), []
+        for at, queue in enumerate(queues):
+            for change in np.eye(size, dtype=int)[queue > 0]:
+                serving[at, rank(queue - change)] += speed
+                serving[at, at] -= speed
+            joined.append(rank(np.r_[min(queue[0] + 1, self.room), queue[1:]]))
+        barred = np.where(np.min(queues, axis=1) == self.room, -np.inf, 0)
+        return np.sum(queues, axis=1), serving.tocsr(), joined, barred
+
+    def _by_table(self, table):
+        return Rule(self, route_by_ranks, np.r_[self.sizes[0], table.shape[1], table.ravel()])
+
+
+@numba.njit
+def rank(queues):
+    """The number of a set of like queues, in the combinatorial number system."""
+    number = 0
+    for place, jobs in enumerate(np.sort(queues)):
+        ways = 1
+        for factor in range(place + 1):
+            ways = ways * (jobs + place - factor) // (factor + 1)
+        number += ways
+    return number
+
+
+def route_by_ranks(table, queues):
+    fast, slow = queues[: int(table[0])], queues[int(table[0]) :]
+    kind = table[2 + rank(fast) * int(table[1]) + rank(slow)]
+    return fast.argmin() if kind == 0 else len(fast) + slow.argmin() if kind == 1 else len(queues)
+
+
+FAMILIES = [Reservoirs, Assignment, Herd, Projects, Servers]
