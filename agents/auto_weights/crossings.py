@@ -4,25 +4,30 @@ from itertools import permutations
 
 import numpy as np
 
+from sojourn.agents.bases.totals import Total, with_totals
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.deadline import check_time
 
 FINE, COARSE = 12, 4  # the most levels of the first coordinate of a pair, and of the second
 
 
-def crossing_strengths(states: Ints, residuals: Floats) -> Floats:
+def crossing_strengths(states: Ints, residuals: Floats, totals: tuple[Total, ...] = ()) -> Floats:
     """For each ordered pair of coordinates, what its cells explain beyond the two alone.
 
     The figure is a z-score of a two-way analysis of variance. It uses ranks, since a few states
-    have most of a Bellman residual's variance.
+    have most of a Bellman residual's variance. `totals` count as further coordinates, since a
+    market may act together with a sum of orders. Two that overlap are too alike to be crossed.
     """
-    dimension = states.shape[1]
+    parts = [{each} for each in range(states.shape[1])] + [set(t.coordinates) for t in totals]
+    states, dimension = with_totals(states, totals), len(parts)
     ranks = np.searchsorted(np.sort(residuals), residuals).astype(np.float64)
     ranks = (ranks - ranks.mean()) / (ranks.std() or 1)
     fine, coarse = ([_levels(column, most) for column in states.T] for most in (FINE, COARSE))
     strengths = np.zeros((dimension, dimension))
     for one, other in permutations(range(dimension), 2):
         check_time()
+        if parts[one] & parts[other]:
+            continue
         rest = ranks - _means(fine[one], ranks)
         rest -= _means(coarse[other], rest)
         cells = fine[one] * COARSE + coarse[other]

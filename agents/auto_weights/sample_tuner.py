@@ -21,11 +21,13 @@ from sojourn.agents.auto_weights.shaped_bases import (
     SUMS,
     offers,
     shaped,
+    totals_of,
 )
 from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer
 from sojourn.agents.auto_weights.tuner import Kept, Recipe, Tuner
 from sojourn.agents.auto_weights.visited_states import MOST_NUMBERS
 from sojourn.agents.bases.features import Features
+from sojourn.agents.bases.totals import Total
 from sojourn.agents.greedy.policy import GreedyPolicy
 from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.result import Record, Result, StopReason
@@ -66,13 +68,13 @@ class SampleTuner(Tuner):
     _scorer: SimulationScorer
     _lane_visits: Floats
     _agreeing = 0  # fits, since the last that was plainly better
-    _strengths: Floats | float = 0.0
     _recipe: Recipe | None = None  # of the fit that is kept
     _peak: tuple[float, Recipe] | None = None  # the highest score of any that was kept
     _falls = 0
 
     def explore(self, lanes: Sequence[Recipe], moves: Sequence[Move], rounds: int) -> Kept:
         seconds, done = seconds_left(), 0.0
+        self._strengths = dict[tuple[Total, ...], Floats]()
         if seconds == np.inf:
             rounds = max(round(rounds * self._scorer.share_of_rounds), min(rounds, _FEWEST_ROUNDS))
         if rounds < _FEWEST_ROUNDS:  # the most general shape must not be left out
@@ -294,7 +296,8 @@ class SampleTuner(Tuner):
         scorer = self._scorer
         visits = scorer.padded(self._focus)
         states = scorer.states[scorer.generator.choice(len(visits), scorer.sample_size, p=visits)]
-        found = crossing_strengths(states, fitted.maximize(states)[1])
-        self._strengths = found = np.maximum(found, self._strengths)
+        totals = totals_of(scorer.structure, recipe.view)
+        found = crossing_strengths(states, fitted.maximize(states)[1], totals)
+        self._strengths[totals] = found = np.maximum(found, self._strengths.get(totals, 0))
         ranked = np.argsort(-found, axis=None)[: np.count_nonzero(found > _SIGNIFICANT)]
         return tuple(divmod(place, len(found)) for place in ranked.tolist())

@@ -25,10 +25,10 @@ _FEWEST_TIME_KNOTS, _CLOCK_KNOTS = 3, 20
 
 
 def offers(structure: Structure, view: str) -> bool:
-    return view in (COORDINATES, POOLS) or bool(_totals(structure, view))
+    return view in (COORDINATES, POOLS) or bool(totals_of(structure, view))
 
 
-def _totals(structure: Structure, view: str) -> tuple[Total, ...]:
+def totals_of(structure: Structure, view: str) -> tuple[Total, ...]:
     return {SUMS: structure.sums, COUNTS: structure.counts, POOLS: structure.pools}.get(view, ())
 
 
@@ -43,7 +43,7 @@ def shaped(
     reach: Ints,
 ) -> Features:
     """At most about `size` functions of a family, placed by `visits` to `states`."""
-    totals = _totals(structure, view)
+    totals = totals_of(structure, view)
     dimension = len(model.high)
     replaced = _replaced(totals) | set(structure.fresh)
     ends = with_totals(np.array([model.low, model.high]), totals)

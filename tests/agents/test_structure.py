@@ -185,3 +185,12 @@ def test_an_exact_line_search_does_not_stop_a_tuner_that_averages_over_the_offer
     model = Offers()
     agent = LSAgent(model, discount=1, states="sample", line_search="exact", rounds=12).learn()
     assert evaluate(model, agent, discount=1).value == pytest.approx(best_sales(), rel=0.02)
+
+
+def test_a_label_is_crossed_with_a_sum_but_no_sum_with_its_own_parts():
+    rng = np.random.default_rng(0)
+    states = rng.integers([3, 10, 10, 10], size=(3000, 4))
+    residuals = np.array([1, -1, 0])[states[:, 0]] * (states[:, 1:].sum(axis=1) - 13.5)
+    strengths = crossing_strengths(states, residuals, (Total((1, 2, 3)),))
+    assert set(np.unravel_index(strengths.argmax(), (5, 5))) == {0, 4}
+    assert not strengths[4, 1:].any()
