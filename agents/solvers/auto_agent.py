@@ -180,9 +180,11 @@ class AutoAgent(Agent):
     def _start_of_search(self, planner: FirstFit, seed: int) -> FirstFit:
         """The search's soft policy keeps many queues stable only if w grows as their cost does.
 
-        The planner's runs are too short to see that, and often prefer a flatter w.
+        The planner's runs are too short to see that, and often prefer a flatter w. A single
+        station is as stable in one order of service as in another.
         """
-        if not has_events(self.model) or len(self.model.high) not in _MANY_QUEUES:
+        is_network = has_events(self.model) and len(self.model.choices) > 1
+        if not is_network or len(self.model.high) not in _MANY_QUEUES:
             return planner
         quadratic = FirstFit(
             self.model,
