@@ -33,7 +33,7 @@ _SECONDS_PER_ENTRY = 2e-8  # the least that building a table takes
 # Shares of the time that is left when each stage begins.
 _BUILDING, _SOLVING, _CHECKING, _SEARCHING = 0.35, 0.6, 0.07, 0.88
 # Fits are noisy where queues are long, and there the search does most of the work.
-_PLANNING, _PLANNING_ON_STATIONS, _PLANNING_EPISODES = 0.6, 0.2, 0.85
+_PLANNING, _PLANNING_ON_NETWORKS, _PLANNING_EPISODES = 0.6, 0.2, 0.85
 _QUADRATIC, _QUADRATIC_ROUNDS = 0.15, 4
 _MANY_QUEUES = range(5, 41)  # the planner's bases serve fewer well, and more have too many pairs
 _LEAST_SECONDS = 1e-3  # a stage needs some budget, even if none is left
@@ -147,7 +147,7 @@ class AutoAgent(Agent):
             obstacle = self._obstacle_to_search()
         except OutOfTimeError:
             obstacle = "there is no time"
-        share = _PLANNING_ON_STATIONS if has_events(model) else _PLANNING
+        share = _PLANNING_ON_NETWORKS if self._is_network else _PLANNING
         share = 1 if obstacle else _PLANNING_EPISODES if discount == 1 else share
         seconds = max(share * seconds_left(), _LEAST_SECONDS)
         states = "sample" if model.has_vectors else "auto"
@@ -177,14 +177,17 @@ class AutoAgent(Agent):
         self._note(search.kind, f"Policy search went on from {origin}.")
         return self._choose(planner, search, seeds[2])
 
+    @property
+    def _is_network(self) -> bool:
+        """A single station is as stable in one order of service as in another, so fits serve it."""
+        return has_events(self.model) and len(self.model.choices) > 1
+
     def _start_of_search(self, planner: FirstFit, seed: int) -> FirstFit:
         """The search's soft policy keeps many queues stable only if w grows as their cost does.
 
-        The planner's runs are too short to see that, and often prefer a flatter w. A single
-        station is as stable in one order of service as in another.
+        The planner's runs are too short to see that, and often prefer a flatter w.
         """
-        is_network = has_events(self.model) and len(self.model.choices) > 1
-        if not is_network or len(self.model.high) not in _MANY_QUEUES:
+        if not self._is_network or len(self.model.high) not in _MANY_QUEUES:
             return planner
         quadratic = FirstFit(
             self.model,
