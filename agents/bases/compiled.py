@@ -17,6 +17,7 @@ from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 
 _AT_ANCHOR, _AT_LAST, _LONE_AT_ANCHOR = range(3)
+_KEPT_OUTCOMES = 256
 
 
 class ValueFunction(NamedTuple):
@@ -34,6 +35,11 @@ class ValueFunction(NamedTuple):
     gradient: Floats  # of w in the factors, at the anchor
     changes: Floats  # of the factors, under the last move
     moved: NDArray[np.uint64]  # which factors those are, if it was a move of several axes
+    kept_states: Ints  # the outcomes of one action, by which to score those like it
+    kept_numbers: Floats
+    kept_weights: Floats
+    expected: Floats  # the factors, over those outcomes
+    slopes: Floats  # of the expected w, in the factors of one axis
 
 
 def value_function(layout: Layout, coefficients: Floats) -> ValueFunction:
@@ -59,6 +65,11 @@ def value_function(layout: Layout, coefficients: Floats) -> ValueFunction:
         gradient=short[-1].copy(),
         changes=np.zeros(size),
         moved=np.zeros(size, np.uint64),
+        kept_states=np.empty((_KEPT_OUTCOMES, len(layout.low)), np.int64),
+        kept_numbers=np.empty((_KEPT_OUTCOMES, 5)),
+        kept_weights=np.empty(_KEPT_OUTCOMES),
+        expected=np.zeros(size),
+        slopes=np.zeros(size),
     )
 
 

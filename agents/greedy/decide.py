@@ -20,6 +20,14 @@ from sojourn.agents.bases.compiled import (
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.lines import NO_LINE, along_line, axis_of_line, start_line
 from sojourn.agents.bellman.step import beats, greedy
+from sojourn.agents.greedy.alike_actions import (
+    UNLIKE,
+    expected_reward,
+    expected_rise,
+    find_slopes,
+    keep_outcomes,
+    only_difference,
+)
 from sojourn.agents.greedy.blocks import in_blocks
 from sojourn.envs.engine.dynamics import (
     ALWAYS,
@@ -53,6 +61,7 @@ from sojourn.envs.tables.expanding import expand
 
 _BLOCK = 2048  # states whose outcomes are listed at once
 _MOST_PASSES = 3  # of the search over an action's parts; a fourth very seldom changes anything
+_NONE_YET = -1
 _Sums = tuple[float, float, float, float]  # over outcomes: q, t, the change of w, and its size
 
 
@@ -122,13 +131,34 @@ def score_choices(
             else:
                 scores[slot] += scale * score
         return base, magnitude
-    highest = -math.inf
+    return base, _score_actions(dynamics, w, state, decay, here, scores)
+
+
+@kernel
+def _score_actions(
+    dynamics: Dynamics, w: ValueFunction, state: Ints, decay: float, here: float, scores: Floats
+) -> float:
+    """For one station without events. Return the size of the terms of the best score."""
+    highest, magnitude, first = -math.inf, 0.0, (0.0, 0.0, 0.0, 0.0)
+    kept, sloped = _NONE_YET, UNLIKE  # how many outcomes are kept, and the axis of w.slopes
     for action in range(len(scores)):
-        if dynamics.mask[action] != 0:
-            scores[action], size = score_action(dynamics, w, state, action, decay, here)
-            if scores[action] > highest:  # a vast penalty on one action must not blur the others
-                highest, magnitude = scores[action], size
-    return base, magnitude
+        if dynamics.mask[action] == 0:
+            continue
+        count = outcomes_for(w, dynamics, state, action, 0)
+        axis, pays_other = only_difference(w, dynamics, count) if count == kept else (UNLIKE, False)
+        if axis == UNLIKE:  # and then later actions are not compared either
+            sums = first = _sum_outcomes(dynamics, w, count, decay, here)
+            kept = count * (kept == _NONE_YET and keep_outcomes(w, dynamics, count, decay))
+        else:
+            if axis != sloped:
+                find_slopes(w, dynamics, count, decay, axis)
+            rise, sloped = expected_rise(w, axis, dynamics.next_states[0, axis]), axis
+            reward = expected_reward(dynamics, count, decay) if pays_other else first[0]
+            sums = (reward, first[1], first[2] + rise, first[3] + abs(rise))
+        scores[action], size = _score(sums, decay, here)
+        if scores[action] > highest:  # a vast penalty on one action must not blur the others
+            highest, magnitude = scores[action], size
+    return magnitude
 
 
 @kernel
@@ -136,7 +166,15 @@ def score_action(
     dynamics: Dynamics, w: ValueFunction, state: Ints, action: int, decay: float, here: float
 ) -> tuple[float, float]:
     """The score of an action of a model without events, and the size of its terms."""
-    targets, count = dynamics.next_states, outcomes_for(w, dynamics, state, action, 0)
+    count = outcomes_for(w, dynamics, state, action, 0)
+    return _score(_sum_outcomes(dynamics, w, count, decay, here), decay, here)
+
+
+@kernel
+def _sum_outcomes(
+    dynamics: Dynamics, w: ValueFunction, count: int, decay: float, here: float
+) -> _Sums:
+    targets = dynamics.next_states
     axis, sums = axis_of_line(w, targets, count), (0.0, 0.0, 0.0, 0.0)
     for row in range(count):
         if dynamics.numbers[row, PROBABILITY] == 0.0:
@@ -150,6 +188,11 @@ def score_action(
                     rise = offset + along_line(w, axis, targets[later, np.uint64(axis)])
                     sums = _add_outcome(sums, dynamics, later, decay, rise, here)
             break
+    return sums
+
+
+@inline
+def _score(sums: _Sums, decay: float, here: float) -> tuple[float, float]:
     reward, time, drift, size = sums
     size += abs(reward) + (0.0 if decay == 0.0 else time * abs(here))
     if decay == TOTAL:  # t may be 0, so nothing is divided by it
