@@ -1,11 +1,10 @@
 """AutoAgent, time budgets and the warning of a poor policy."""
 
 import itertools
-import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
+from counted_time import counted_time
 
 from sojourn.agents import (
     AutoAgent,
@@ -20,7 +19,6 @@ from sojourn.agents import (
 from sojourn.agents.auto_weights.sample_tuner import SampleTuner
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient
 from sojourn.envs import Model, Outcome, SojournError, SojournWarning, make_model
-from sojourn.envs.engine import stopwatch
 from sojourn.envs.tables import size
 from sojourn.evaluation import evaluate, simulate
 
@@ -28,10 +26,9 @@ LOST_SALES_OPTIMUM = -6.53  # Zipkin (2008): Poisson demand, penalty 9, lead tim
 
 
 @pytest.fixture
-def clock(monkeypatch):
-    """Budgets count this process's own time, so that a busy machine does not cut them."""
-    monkeypatch.setattr(stopwatch, "time", SimpleNamespace(perf_counter=time.process_time))
-    monkeypatch.setattr("numba.core.event.timer", time.process_time)
+def clock():
+    with counted_time():
+        yield
 
 
 @pytest.fixture
@@ -62,12 +59,13 @@ def test_without_a_table_it_plans_searches_and_chooses(too_large, clock, tmp_pat
     stages = [stage["stage"] for stage in agent.result.history]
     assert stages == ["table", "pia", "search", "choice", "check"]
     assert evaluate(too_large, agent).gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.01)
+    assert f"{agent.gain:.6g}" in agent.result.history[3]["note"]  # the score in the last race
     agent.save(tmp_path / "agent.json")
     loaded, states = load_agent(tmp_path / "agent.json"), too_large.table.state_vectors
     assert (loaded.predict(states)[0] == agent.predict(states)[0]).all()
 
 
-@pytest.mark.filterwarnings("ignore:A quick check")
+@pytest.mark.filterwarnings("ignore:A quick check", "ignore:This AutoAgent is far")
 def test_a_network_is_searched_from_a_quadratic_fit(clock, monkeypatch):
     monkeypatch.setattr("sojourn.agents.solvers.auto_agent._FEWEST_SEARCH_STEPS", 0)
     line = make_model("ReentrantLine", stations=2)
@@ -102,7 +100,7 @@ def test_a_planner_keeps_its_best_fit_when_time_is_up(planner, clock):
 
 
 @pytest.mark.parametrize("made", [AutoAgent, PIAAgent, LPAgent, PolicySearchAgent])
-def test_too_little_time_gives_a_legal_policy_and_a_warning(made, clock, tmp_path):
+def test_too_little_time_gives_a_legal_policy_and_a_warning(made, tmp_path):
     model = make_model("LostSales", lead_time=8)
     with pytest.warns(SojournWarning, match="out of time"):
         agent = made(model, seconds=1e-9).learn()
@@ -145,13 +143,12 @@ class Widening(Model):
 @pytest.mark.parametrize(
     ("made", "arguments"), [(AutoAgent, {"seconds": 1}), (PIAAgent, {"weights": "uniform"})]
 )
-def test_a_table_that_outgrows_its_estimate_gives_way_to_a_sample(
-    made, arguments, clock, monkeypatch
-):
+def test_a_table_that_outgrows_its_estimate_gives_way_to_a_sample(made, arguments, monkeypatch):
     monkeypatch.setattr(size, "MAX_ENTRIES", 800)  # it has 880, and the corridor suggests 700
     model = Widening()
     assert size.estimate_size(model).fits
-    assert made(model, **arguments).learn().predict([345])[0] == 1
+    with counted_time(step=1e-4):  # it runs in Python
+        assert made(model, **arguments).learn().predict([345])[0] == 1
 
 
 @pytest.mark.filterwarnings("ignore:A quick check", "ignore:This AutoAgent is far")

@@ -1,5 +1,6 @@
 import gymnasium as gym
 import pytest
+from counted_time import counted_time
 from own_environments import Seats, Sign
 
 from sojourn.envs import SojournWarning
@@ -76,7 +77,8 @@ def test_without_a_table_the_gap_is_simulated_against_a_known_optimum():
 def test_without_a_table_the_gap_is_from_theory_or_else_is_logged_as_an_estimate():
     env = gym.make("sojourn/LostSales-v0", lead_time=10)
     estimating = GapCallback(env, steps=500, gap_seconds=0.3)
-    trained(env, estimating)
+    with counted_time(step=1e-5):
+        trained(env, estimating)
     assert "estimated_gap" in estimating.history[0] and "gap" not in estimating.history[0]
 
     env = gym.make(

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from counted_time import counted_time
 from matplotlib.figure import Figure
 
 from sojourn.envs import SojournWarning, make_model
@@ -55,7 +56,8 @@ def estimated():
     model = make_model("QueueingNetwork", **QUEUE)
     model.known_optimum = lambda discount: None
     rules = {"best": model.priority_rule([0, 1]), "worst": model.priority_rule([1, 0])}
-    return compare(model, [rules, "random"], steps=50_000, gap_seconds=1)
+    with counted_time(step=2e-7):
+        return compare(model, [rules, "random"], steps=50_000, gap_seconds=1)
 
 
 def test_without_an_optimum_a_gap_is_only_ever_called_an_estimate(estimated, tmp_path):
