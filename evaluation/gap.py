@@ -13,6 +13,7 @@ from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
 from sojourn.agents.exact.optimum import optimum
 from sojourn.agents.gap_estimate import Budget, Gap, find_gap, single_changes
+from sojourn.agents.gap_estimate.gap import gap_in_words, rough_gap
 from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
 from sojourn.agents.result import StopReason
 from sojourn.agents.solvers.search_agent import FirstFit
@@ -25,7 +26,6 @@ from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
 from sojourn.envs.support.errors import SojournError, SojournWarning, warn
 from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.exact import evaluate
-from sojourn.evaluation.statistics.gaps import says_little
 
 _SHOWN = 5
 _TABLE, _PLACES = 0.3, 0.3  # shares of the time: for an exact gap, and then for its losses
@@ -64,13 +64,10 @@ class GapEstimate:
     def __str__(self) -> str:
         if math.isnan(self.mean):
             return str(self.warning)
-        lines = [f"Estimated gap: {self.mean:.1%} ± {self.half_width:.1%} of the policy's value."]
+        figures = gap_in_words(self.mean, self.half_width)
+        lines = [f"Estimated gap: {figures} of the policy's value."]
         if self.is_exact:
             lines = [f"Gap: {self.mean:.1%} of the policy's value, from the table."]
-        elif says_little(self.mean, self.half_width):
-            lines = [
-                f"Estimated gap: up to {self.mean + self.half_width:.0%} of the policy's value."
-            ]
         if self.at_least and not self.is_exact:
             lines += [f"A policy was found that does at least {self.at_least:.1%} better."]
         lines += [
@@ -166,8 +163,8 @@ def _describe(model: Model, gap: Gap) -> GapEstimate:
     if gap.failure:
         cause = f"The gap cannot be told, since {gap.failure}."
         return GapEstimate(math.nan, math.nan, warning=cause)
-    is_wide = says_little(gap.mean, gap.half_width)
-    doubt = gap.doubt or is_wide * f"its interval reaches {gap.mean + gap.half_width:.0%}"
+    rough = rough_gap(gap.mean, gap.half_width)
+    doubt = gap.doubt or (rough and f"its interval reaches {rough}")
     warning = f"This estimate may mislead: {doubt}. Raise seconds." if doubt else None
     return GapEstimate(gap.mean, gap.half_width, _losses(model, gap), warning, gap.at_least)
 

@@ -5,6 +5,16 @@ from typing import NamedTuple
 
 _POOR, _GOOD, _VERY_POOR = 0.05, 0.02, 0.1
 _METHOD_ERROR = 0.5  # of what single changes gain: they are not the gap, even with no noise
+_WIDE = 0.05  # a half-width
+
+
+def rough_gap(mean: float, half_width: float) -> str:
+    """The top of an interval that is so wide that its middle would mislead. Otherwise nothing."""
+    return f"up to {mean + half_width:,.0%}" if half_width > max(_WIDE, mean) else ""
+
+
+def gap_in_words(mean: float, half_width: float) -> str:
+    return rough_gap(mean, half_width) or f"{mean:.1%} ± {half_width:.1%}"
 
 
 class Change(NamedTuple):
@@ -62,8 +72,7 @@ class Gap(NamedTuple):
     def summary(self) -> str:
         if self.failure:
             return f"simulation cannot tell its gap, since {self.failure}"
-        if self.half_width > max(self.mean, _VERY_POOR):
-            return "simulation was too noisy to tell its gap in the time"
-        figures = f"{self.mean:.1%} ± {self.half_width:.1%}"
+        figures = gap_in_words(self.mean, self.half_width)
         doubt = f", though {self.doubt}" if self.doubt else ""
-        return f"simulation estimates that its policy is {figures} from the optimum{doubt}"
+        shown = f", and found one at least {self.at_least:.1%} better" * (self.at_least > _GOOD)
+        return f"simulation estimates that its policy is {figures} from the optimum{shown}{doubt}"

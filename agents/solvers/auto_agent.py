@@ -1,6 +1,7 @@
 """One call for any problem: the best policy that can be found in a given time."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from sojourn.agents.solvers.agent import Agent, policy_to_json, restore, values_
 from sojourn.agents.solvers.exact_agent import ExactAgent
 from sojourn.agents.solvers.fitted_agent import FittedAgent
 from sojourn.agents.solvers.planner import builds_in
-from sojourn.agents.solvers.search_agent import FirstFit, PolicySearchAgent, can_search
-from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS, Dynamics
+from sojourn.agents.solvers.search_agent import FirstFit, PolicySearchAgent, limit_of_search
+from sojourn.envs.engine.dynamics import Dynamics
 from sojourn.envs.engine.policy import Compiled, compile_policy, decide
 from sojourn.envs.engine.process import calls_python, has_events
 from sojourn.envs.engine.stopwatch import time_limit
@@ -42,6 +43,12 @@ _PARTS: dict[str, type[Agent]] = {
     agent.kind: agent for agent in (ExactAgent, FirstFit, PolicySearchAgent)
 }
 _NAMES = {"exact": "the exact solver", "pia": "PIA", "search": "policy search"}
+
+
+class _Choice(NamedTuple):
+    agent: FittedAgent
+    reason: StopReason
+    score: float | None = None  # in a race, whose runs are the longest
 
 
 class AutoAgent(Agent):
@@ -95,7 +102,6 @@ class AutoAgent(Agent):
 
     def _learn(self) -> None:
         self._stages, self._critic = list[Record](), None
-        self._raced: float | None = None  # the winner's score, which is on the longest runs
         with time_limit(self.seconds):
             exact = self._solve_exactly()
             if exact is not None:
@@ -106,9 +112,8 @@ class AutoAgent(Agent):
             with warnings.catch_warnings():  # only the stage that is kept matters
                 warnings.filterwarnings("ignore", ".* did not converge", SojournWarning)
                 with time_limit((1 - _CHECKING) * seconds_left()):
-                    self._chosen, reason = self._approximate()
-        is_raced = self.discount is None and self._raced is not None
-        self._gain = self._raced if is_raced else self._chosen.gain
+                    self._chosen, reason, score = self._approximate()
+        self._gain = score if self.discount is None and score is not None else self._chosen.gain
         kept = next(stage for stage in self._stages if stage["stage"] == self._chosen.kind)
         remedy = "It keeps the best policy so far, which may be poor. Give it more seconds."
         self._finish(Result(reason, self._stages, kept), remedy)
@@ -140,7 +145,7 @@ class AutoAgent(Agent):
         self._note("table", "Solving its table exactly would take too much time or memory.")
         return None
 
-    def _approximate(self) -> tuple[FittedAgent, StopReason]:
+    def _approximate(self) -> _Choice:
         model, discount = self.model, self.discount
         seeds = np.random.default_rng(self.seed).integers(2**31, size=3).tolist()
         try:
@@ -160,7 +165,7 @@ class AutoAgent(Agent):
         if obstacle:
             self._note("no search", f"Policy search was left out: {obstacle}.")
         if obstacle or fits.stop_reason in ended or seconds_left() <= 0:
-            return planner, fits.stop_reason
+            return _Choice(planner, fits.stop_reason)
         try:
             start = self._start_of_search(planner, seeds[0])
             seconds = max(_SEARCHING * seconds_left(), _LEAST_SECONDS)
@@ -168,11 +173,11 @@ class AutoAgent(Agent):
                 model, discount=discount, start=start, seconds=seconds, seed=seeds[1]
             ).learn()
         except KeyboardInterrupt:
-            return planner, StopReason.INTERRUPTED
+            return _Choice(planner, StopReason.INTERRUPTED)
         if not search.result.history:
             self._note("no search", "Policy search had too little time to score a policy.")
             is_interrupted = search.result.stop_reason == StopReason.INTERRUPTED
-            return planner, StopReason.INTERRUPTED if is_interrupted else fits.stop_reason
+            return _Choice(planner, StopReason.INTERRUPTED if is_interrupted else fits.stop_reason)
         origin = "that fit" if start is planner else "a quadratic fit"
         self._note(search.kind, f"Policy search went on from {origin}.")
         return self._choose(planner, search, seeds[2])
@@ -205,10 +210,8 @@ class AutoAgent(Agent):
 
     def _obstacle_to_search(self) -> str:
         model = self.model
-        if not can_search(model, self.discount):
-            if has_events(model):
-                return "it cannot take the total reward of a station model"
-            return f"it takes at most {MOST_JOINT_ACTIONS} combinations of an action's parts"
+        if limit := limit_of_search(model, self.discount):
+            return f"it {limit}"
         states = visited_by(model, None, self.discount, 16, np.random.default_rng(self.seed))
         if not quadratic_form(model, states).is_compiled:
             return "a coordinate has too many values"
@@ -216,27 +219,26 @@ class AutoAgent(Agent):
         is_slow = seconds > (1 - _PLANNING) * seconds_left() * thread_count()
         return "decisions cost too much for it to gain in the time" if is_slow else ""
 
-    def _choose(
-        self, planner: FittedAgent, search: FittedAgent, seed: int
-    ) -> tuple[FittedAgent, StopReason]:
+    def _choose(self, planner: FittedAgent, search: FittedAgent, seed: int) -> _Choice:
         reason = search.result.stop_reason
         if reason == StopReason.INTERRUPTED:
-            return search, reason
+            return _Choice(search, reason)
         self._critic = compiled_value_of(planner)
         try:
             scores = race(self.model, [planner, search], self.discount, seed, self._critic)
         except KeyboardInterrupt:
-            return search, StopReason.INTERRUPTED
+            return _Choice(search, StopReason.INTERRUPTED)
         if np.isnan(scores).any():
-            return search, reason  # which has compared its fits with its start
+            return _Choice(search, reason)  # which has compared its fits with its start
         chosen = planner if scores[0] > scores[1] else search
-        self._raced = float(scores.max()) if np.isfinite(scores.max()) else None
         figures = " and ".join(f"{score:.6g}" for score in scores)
         note = (
             f"On fresh random numbers the two scored {figures}, so it kept {_NAMES[chosen.kind]}."
         )
         self._note("choice", note)
-        return chosen, StopReason.BUDGET_SPENT if scores.max() > -np.inf else StopReason.DIVERGED
+        if scores.max() == -np.inf:
+            return _Choice(chosen, StopReason.DIVERGED)
+        return _Choice(chosen, StopReason.BUDGET_SPENT, float(scores.max()))
 
     def _note(self, stage: str, note: str, **details: object) -> None:
         self._stages.append({"stage": stage, "note": note, **details})

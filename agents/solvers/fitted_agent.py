@@ -23,6 +23,7 @@ from sojourn.envs.support.errors import TooLargeError
 from sojourn.envs.tables.size import estimate_size
 
 _ESTIMATE_RUNS, _ESTIMATE_STEPS = 4, 25_000
+_ESTIMATE_SEED = 0  # not the agent's own, so that a loaded agent gives the same
 
 
 class FittedAgent(Agent):
@@ -74,7 +75,7 @@ class FittedAgent(Agent):
                 f"Tightening the bounds takes a table, and {self.model.name} is too large for one. "
                 "bounds() gives estimates, and simulate() the policy's performance."
             )
-        generator, is_total = np.random.default_rng(self.seed), self.discount == 1
+        generator, is_total = np.random.default_rng(_ESTIMATE_SEED), self.discount == 1
         episodes = self.discount if is_total else None
         rollouts = Rollouts(self.model, self, _ESTIMATE_RUNS, generator, discount=episodes)
         totals = rollouts.run(_ESTIMATE_STEPS, record_every=5)

@@ -92,11 +92,8 @@ class PolicySearchAgent(FittedAgent):
         seed: int = 0,
     ) -> None:
         super().__init__(env, discount=discount, basis=basis, seed=seed)
-        if not can_search(self.model, self.discount):
-            raise SojournError(
-                f"Policy search takes at most {MOST_JOINT_ACTIONS} combinations of an action's "
-                "parts, and no station model under discount=1. Use AutoAgent or PIAAgent."
-            )
+        if limit := limit_of_search(self.model, self.discount):
+            raise SojournError(f"Policy search {limit}. Use AutoAgent or PIAAgent.")
         if seconds is not None and steps is not None:
             raise SojournError("Give one budget: seconds or steps.")
         self.steps = None if steps is None else check_integer("steps", steps, 1)
@@ -261,10 +258,13 @@ class FirstFit(PIAAgent):
     _is_only_a_start = True
 
 
-def can_search(model: Model, discount: float | None) -> bool:
+def limit_of_search(model: Model, discount: float | None) -> str:
+    """What policy search cannot do that this problem needs, if anything."""
     if has_events(model):
-        return discount != 1
-    return len(model.choices) == 1 or model.n_actions <= MOST_JOINT_ACTIONS
+        return "cannot take the total reward of a station model" if discount == 1 else ""
+    if len(model.choices) > 1 and model.n_actions > MOST_JOINT_ACTIONS:
+        return f"takes at most {MOST_JOINT_ACTIONS} combinations of an action's parts"
+    return ""
 
 
 def _is_quadratic(features: Features) -> bool:

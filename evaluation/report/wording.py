@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from sojourn.evaluation.statistics.gaps import says_little
+from sojourn.agents.gap_estimate.gap import rough_gap
 
 _DIGITS = 5
 
@@ -94,9 +94,8 @@ def share_interval(mean: float | None, half_width: float | None) -> str:
 
 
 def estimated_gap(mean: float | None, half_width: float | None) -> str:
-    if mean is not None and half_width is not None and says_little(mean, half_width):
-        return f"up to {mean + half_width:,.0%}"
-    return share_interval(mean, half_width)
+    rough = "" if mean is None or half_width is None else rough_gap(mean, half_width)
+    return rough or share_interval(mean, half_width)
 
 
 def duration(seconds: float | None) -> str:

@@ -3,7 +3,6 @@
 import math
 
 _ACCURACY = 1e-8  # of exact values, relatively
-_WIDE = 0.05  # a half-width
 
 
 def shortfall(value: float, best: float) -> float | None:
@@ -16,8 +15,3 @@ def shortfall(value: float, best: float) -> float | None:
     if math.isinf(value) or math.isinf(best):
         return best - value
     return (best - value) / abs(best) if best else None
-
-
-def says_little(mean: float, half_width: float) -> bool:
-    """Whether an estimated gap is so rough that the middle of its interval would mislead."""
-    return half_width > max(_WIDE, mean)

@@ -84,6 +84,14 @@ def test_a_gap_that_cannot_be_told_needs_another_cause_to_warn(
     assert [each.category for each in recwarn] == [SojournWarning] * warns
 
 
+def test_a_rough_estimate_that_found_a_better_policy_says_so(monkeypatch):
+    found = Gap(0.0, 0.3, 0.0, lead=0.06, lead_noise=0.02)
+    monkeypatch.setattr(gap_check, "check_gap", lambda *given: found)
+    policy = myopic_policy(make_model("Taxicab"), None)
+    with pytest.warns(SojournWarning, match="is far from .* up to 36% .* at least 4.0% better"):
+        gap_check.warn_if_estimated_poor(policy, None, 0, None, [])
+
+
 def test_a_w_that_is_wild_beyond_the_runs_does_not_flatter_a_score():
     model = make_model("Taxicab")
     laps = Laps(model, myopic_policy(model, None), None, 0, 8)
