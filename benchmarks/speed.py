@@ -296,6 +296,7 @@ def run(python, *arguments, **variables):
     """What another process prints. It runs in an empty folder, to import nothing by chance."""
     with tempfile.TemporaryDirectory() as folder:
         variables = {name: value.format(folder) for name, value in variables.items()}
+        variables["PYTHONDONTWRITEBYTECODE"] = ""  # what pip installs has bytecode, as peers do
         options = {"cwd": folder, "env": os.environ | variables, "capture_output": True}
         return subprocess.run([python, *arguments], check=True, text=True, **options).stdout
 
@@ -350,7 +351,7 @@ def cold_start(released):
             partial(run, python, *arguments, NUMBA_CACHE_DIR="{}")
             for python in (sys.executable, python_of(released))
         ]
-        times = turns(lambda sides=sides: [seconds(side) for side in sides], least=1)
+        times = turns(lambda sides=sides: [seconds(side) for side in sides], least=3)
         report(f"The very first {words}", "The last release", times, 2)
 
 

@@ -6,8 +6,8 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy  # its sub-packages load on first use
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
@@ -127,7 +127,9 @@ def _mixed(rows: Rows, chances: Floats) -> Rows:
 
 def _reached(own: Rows, start: Floats) -> Ints:
     """The states that the policy of these rows can come to."""
-    steps = dijkstra(own.transitions, indices=np.flatnonzero(start), unweighted=True, min_only=True)
+    steps = scipy.sparse.csgraph.dijkstra(
+        own.transitions, indices=np.flatnonzero(start), unweighted=True, min_only=True
+    )
     return np.asarray(own.states[np.isfinite(steps)])
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
+import scipy  # its sub-packages load on first use
 
 from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features
@@ -98,7 +98,7 @@ def _flows(states: Ints, parts: Ints, mean: Floats) -> Flags:
 
 def _sums(flows: Flags) -> tuple[Total, ...]:
     """Each coordinate with all that lies ahead of it, and all that is within so many steps."""
-    steps = csgraph.shortest_path(flows, unweighted=True)
+    steps = scipy.sparse.csgraph.shortest_path(flows, unweighted=True)
     groups = [np.isfinite(ahead) for ahead in steps]
     for end in np.flatnonzero(~flows.any(axis=1)):
         away = steps[:, end]

@@ -8,7 +8,7 @@ steps to come, as it can for a poor policy on a slippery grid.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
+import scipy  # its sub-packages load on first use
 
 from sojourn.agents.chains.components import Components, components
 from sojourn.agents.chains.kernels import RowArrays, arrays_of
@@ -61,7 +61,7 @@ def _lay_out(parts: Components) -> _Layout:
 
 def _large(rows: Rows, guess: Floats) -> Floats:
     """One large component."""
-    order = csgraph.reverse_cuthill_mckee(rows.transitions).astype(np.int64)
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(rows.transitions).astype(np.int64)
     layout, arrays = _lay_out(Components(np.zeros(rows.count, np.int64), order)), arrays_of(rows)
     width = _bandwidth(arrays, layout, 0)
     work, numbers = rows.count * float(width) ** 2, rows.count * (2 * width + 3)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
-from scipy import special
+import scipy  # its sub-packages load on first use
 
 from sojourn.agents.gap_estimate.budget import Budget, OverdueError
 from sojourn.agents.gap_estimate.visits import count_runs
@@ -76,4 +76,4 @@ def _difference(totals: Floats) -> tuple[float, float]:
     freedom = len(ahead) - design.shape[1]
     variance = np.square(ahead - behind - design @ fitted).sum() / freedom
     error = math.sqrt(variance * inverse[0] @ inverse[0])
-    return float(fitted[0]), float(special.stdtrit(freedom, 0.975) * error)
+    return float(fitted[0]), float(scipy.special.stdtrit(freedom, 0.975) * error)

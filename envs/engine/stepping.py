@@ -28,6 +28,7 @@ from sojourn.envs.engine.packing import unpacker
 from sojourn.envs.support.arrays import Floats, Ints, Mask, Streams
 from sojourn.envs.support.errors import SojournError
 
+NO_STEP = -1
 _MOST_TRIED = 1 << 20  # joint actions, from each end
 TOWARDS_SIGNATURE = numba.int64(numba.typeof(BLANK_DYNAMICS), numba.int64)
 _call_towards, _unpack_dynamics = caller(TOWARDS_SIGNATURE), unpacker(BLANK_DYNAMICS)
@@ -132,9 +133,13 @@ def take_step(
 def step_one(
     packed: Floats, state: Ints, action: int, streams: Streams
 ) -> tuple[int, float, float, float]:
-    """Take a step, and leave the mask of the new state in the packed `Dynamics`."""
-    dynamics = _unpack_dynamics(packed)
-    stay = take_step(dynamics, state, action, survey(dynamics, state), streams, 0)
+    """Take a step, and leave the mask of the new state in the packed `Dynamics`.
+
+    With NO_STEP it only does the latter, which spares an environment the compiling of `fill_masks`.
+    """
+    dynamics, stay = _unpack_dynamics(packed), Stay(action, 0.0, 0.0, 0.0)
+    if action != NO_STEP:
+        stay = take_step(dynamics, state, action, survey(dynamics, state), streams, 0)
     survey(dynamics, state)
     return stay.action, stay.lump, stay.rate, stay.duration
 

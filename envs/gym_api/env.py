@@ -16,7 +16,7 @@ from sojourn.envs.engine.process import (
     legal_actions,
     limits_of,
 )
-from sojourn.envs.engine.stepping import step_one
+from sojourn.envs.engine.stepping import NO_STEP, step_one
 from sojourn.envs.gym_api.toy_text import ToyTextTable
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import time_unit
@@ -106,7 +106,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         super().reset(seed=seed)
         self._state = starting_states(self.codec, self.np_random, options, 1)[0]
         self._seed_streams()
-        self._dynamics.mask[:] = self.model.action_masks(self._state)[0]
+        step_one(self._packed, self._state, NO_STEP, self._streams)
         self._time, self._last_action, self._started = 0.0, None, True
         return self._observe(), {"action_mask": self._dynamics.mask.copy()}
 
@@ -190,7 +190,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         vars(self).update(state)
         self._dynamics = dynamics_of(self.model)
         self._packed = pack(self._dynamics)
-        self._dynamics.mask[:] = self.model.action_masks(self._state)[0]
+        step_one(self._packed, self._state, NO_STEP, self._streams)
 
 
 _WHOLE = (int, np.integer)

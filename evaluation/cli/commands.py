@@ -48,7 +48,9 @@ class _Commands(click.Group):
 @click.version_option(package_name="sojourn", prog_name="sojourn")
 def main() -> None:
     """Solve semi-Markov decision problems, and tell how good any policy is."""
-    # Collecting numba's and SciPy's objects on the way out is a sixth of a short command's time.
+    # Searching numba's and SciPy's objects for garbage, as they load and on the way out, would be
+    # a quarter of a short command's time.
+    gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
 

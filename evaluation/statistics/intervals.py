@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy  # its sub-packages load on first use
 
 from sojourn.envs.support.arrays import Floats
 
@@ -15,7 +15,7 @@ _FEW, _NEARLY_NONE = 3, 0.15  # without its 3 farthest, a normal sample keeps 0.
 def half_width(samples: Floats, quantile: float = 0.975) -> float:
     """That of Student's interval for their mean."""
     error = samples.std(ddof=1) / math.sqrt(len(samples))
-    return float(stdtrit(len(samples) - 1, quantile) * error)
+    return float(scipy.special.stdtrit(len(samples) - 1, quantile) * error)
 
 
 def skewed_half_width(samples: Floats) -> float:
@@ -26,7 +26,7 @@ def skewed_half_width(samples: Floats) -> float:
     """
     if is_flat(samples):
         return half_width(samples)
-    count, quantile = len(samples), float(stdtrit(len(samples) - 1, 0.975))
+    count, quantile = len(samples), float(scipy.special.stdtrit(len(samples) - 1, 0.975))
     skewness = abs(float(np.mean(((samples - samples.mean()) / samples.std()) ** 3)))
     shift = skewness * (2 * quantile**2 + 1) / (6 * math.sqrt(count))
     return half_width(samples) * (1 + shift / quantile)
