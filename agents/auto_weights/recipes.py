@@ -15,6 +15,7 @@ from sojourn.agents.auto_weights.shaped_bases import (
     COUNTS,
     CROSSED_CURVES,
     CURVES,
+    KINDS,
     LINES,
     PAIRED_CURVES,
     POOLS,
@@ -82,6 +83,7 @@ PROJECTION_PLAN = Plan(
     lanes=(
         _lane(CURVES, size=40, view=SUMS),
         _lane(PLAIN, size=30, view=COUNTS),
+        _lane(LINES, size=60, view=KINDS),
         _lane(LINES, size=40),
         _lane(CURVES, size=200, view=POOLS),
         _lane(CROSSED_CURVES, size=500),
@@ -133,6 +135,7 @@ LP_PLAN = Plan(
     lanes=(
         _lp_lane(CURVES, size=40, view=SUMS),
         _lp_lane(PLAIN, size=30, view=COUNTS),
+        _lp_lane(LINES, size=60, view=KINDS),
         _lp_lane(LINES, size=40),
         _lp_lane(CURVES, size=150),
         _lp_lane(PLAIN, size=40, power=0.25),

@@ -36,7 +36,7 @@ from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import seconds_left
 from sojourn.envs.support.progress import track
 
-_FIRST_HORIZON, _SLOW_HORIZON, _LONGEST_HORIZON = 10, 90, 200  # in decisions
+_FIRST_HORIZON, _LONGEST_HORIZON, _RUN_UP = 10, 200, (90, 270, None)  # in decisions
 _LONGEST_LANE, _PATIENCE = 7, 2  # in fits
 _MOST_FALLS = 3  # since a peak may have been luck
 _FEWEST_ROUNDS = 12  # enough to try most shapes
@@ -51,7 +51,7 @@ _ALIKE = 0.02  # a fit that scores this near the best agrees with it
 _NEAR = 0.1  # a lane that is no further behind than this looks farther ahead
 _HOPELESS = 0.6  # a lane that is this far behind ends
 # The shares of the newest visits in running means: a lane's own, and those of a step too far.
-_LANE_RATE, _ASTRAY_RATE = 0.4, 0.15
+_LANE_RATE, _RUN_UP_RATE, _ASTRAY_RATE = 0.4, 0.7, 0.15
 _SIGNIFICANT = 3.0  # the z-score of a crossing
 _MOST_LP_STATES = 2500  # the time of an LP grows much faster than its sample
 _FEWEST_STATES_PER_FUNCTION = 6
@@ -161,10 +161,12 @@ class SampleTuner(Tuner):
             self._best = self._scorer.afresh(self._best)
         own, left = self._best, seconds_left()
         horizon = _FIRST_HORIZON if own.score == -np.inf else self._recipe and self._recipe.horizon
-        if is_slow and horizon is not None:  # what a shorter one gains is lost in the noise
-            horizon = max(horizon, _SLOW_HORIZON)
         self._lane_visits = self._blend(self._focus, self._seen, _LANE_RATE * (not is_slow))
         self._explorer, highest, idle = own, -np.inf, 0
+        # In a slow system any horizon misleads, and scores are too noisy to guide each step.
+        for horizon in _RUN_UP if is_slow else ():
+            self._play(recipe._replace(horizon=horizon, exploratory=True, is_scored=False))
+            self._lane_visits = self._blend(self._lane_visits, self._explorer.visits, _RUN_UP_RATE)
         for number in range(_LONGEST_LANE):
             self._play(recipe._replace(horizon=horizon, exploratory=True))
             last, best = self._explorer, self._best
@@ -181,12 +183,14 @@ class SampleTuner(Tuner):
             if best.score > -np.inf and (idle >= _PATIENCE or behind > _HOPELESS * abs(best.score)):
                 break
             # The later shapes must get their turn.
-            if number and left - seconds_left() > seconds * (
-                2 if last is best and has_gained else 1
-            ):
+            allowed = seconds * (2 if last is best and has_gained else 1)
+            if (number or is_slow) and left - seconds_left() > allowed:
                 break
             highest = max(highest, last.score)
             horizon = next_horizon(horizon) if behind < _NEAR * abs(best.score) else horizon
+            if not is_slow and self._scorer.is_slow(best):  # as the very first fit may show
+                yield from self._lane(recipe, 2 * seconds)
+                break
 
     def _play(self, recipe: Recipe) -> float:
         kept = self._kept
@@ -225,7 +229,7 @@ class SampleTuner(Tuner):
             None if old is None or best.laps is None else fitting.project(old.at(fitting.states))
         )
         tried = []
-        for step in _STEPS:
+        for step in _STEPS[: 1 if scorer.goes_on else None]:
             mixed = theta if from_old is None else from_old + step * (theta - from_old)
             fitted = fitting.fitted(mixed)
             tried.append((scorer.race(GreedyPolicy(fitted), best), fitted, step))

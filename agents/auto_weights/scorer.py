@@ -52,6 +52,10 @@ class Scorer:
     def assess(self, policy: StatePolicy, best: Trial) -> Trial:
         raise NotImplementedError
 
+    def follow(self, policy: StatePolicy, last: Trial) -> Trial:
+        """Where a policy goes. Its score may be left out."""
+        return self.assess(policy, last)
+
     def reach(self) -> Ints:
         """The largest value of each coordinate that a basis should cover."""
         raise NotImplementedError

@@ -17,8 +17,9 @@ from sojourn.envs.support.arrays import Floats, Ints
 #: Families beside those of `default_bases`: a function of each axis, and then products of two axes.
 CURVES, PAIRED_CURVES = "curves", "curves and pairs"
 CROSSED_CURVES, LINES, QUADRATIC = "crossed curves", "lines", "quadratic"
-#: What a basis is a function of. With no pools, the last is the same as the first.
+#: What a basis is a function of. With no pools, POOLS is the same as COORDINATES.
 COORDINATES, SUMS, COUNTS, POOLS = "coordinates", "sums", "counts", "coordinates and their total"
+KINDS = "counts by kind"
 
 _RARE = 2e-4  # of the visits. A value seen less often gets no function of its own.
 _FEWEST_TIME_KNOTS, _CLOCK_KNOTS = 3, 20
@@ -29,7 +30,8 @@ def offers(structure: Structure, view: str) -> bool:
 
 
 def totals_of(structure: Structure, view: str) -> tuple[Total, ...]:
-    return {SUMS: structure.sums, COUNTS: structure.counts, POOLS: structure.pools}.get(view, ())
+    found = (structure.sums, structure.counts, structure.pools, structure.kinds)
+    return dict(zip((SUMS, COUNTS, POOLS, KINDS), found, strict=True)).get(view, ())
 
 
 def shaped(
@@ -67,7 +69,10 @@ def shaped(
     each = max((size - len(pairs)) // max(len(axes), 1), 2)
     times = [] if clock is None else _curve(clock, max(int(each**0.5) - 1, _FEWEST_TIME_KNOTS))
     curves = [factor for axis in axes for factor in _curve(axis, each // (len(times) + 1))]
-    curves = [_line(axis) for axis in axes] if family == LINES else curves
+    if family == LINES:  # but a sum of many parts says how full the system is, which is not linear
+        sums = {dimension + at for at, total in enumerate(totals) if total.level is None}
+        bent = [factor for axis in axes if axis.number in sums for factor in _curve(axis, FINE)[1:]]
+        curves = [*map(_line, axes), *bent]
     # Coordinates that drift with the clock would otherwise stand in for its finer shape.
     fine = [] if clock is None else _curve(clock, _CLOCK_KNOTS)
     terms: list[Term] = [(factor,) for factor in (*curves, *fine)]

@@ -27,6 +27,8 @@ from sojourn.envs.support.deadline import OutOfTimeError, seconds_left
 _WORK_PER_SCORE = 1.5e7  # outcomes looked at
 _WORK_PER_FITTING = 1e6
 _LAPS = 6  # in a whole score. After the warm-up, each is as long as all before it.
+# In a slow system, a better policy may first pay to empty it. Short laps would see only that.
+_SLOW_WARM_UP, _SLOW_LAPS = 0.5, 4
 _DECISIVE = 3.5  # standard errors
 _FAR_BETTER = 0.1  # relatively. A smaller lead may not last once the runs have left the start.
 _QUEUES_PER_EFFORT = 10  # an event moves one job, so many queues need longer runs
@@ -140,11 +142,14 @@ class SimulationScorer(VisitedStates):
     def assess(self, policy: StatePolicy, best: Trial) -> Trial:
         return self.with_visits(self.race(policy, best), best)
 
+    def follow(self, policy: StatePolicy, last: Trial) -> Trial:
+        return self.with_visits(last._replace(policy=policy, laps=None, lead=0.0), last)
+
     def race(self, policy: StatePolicy, best: Trial) -> Trial:
         """Lap by lap beside the best, until it is clear which is better. It notes no visits."""
         own = self._laps(policy)
         lead = doubt = 0.0
-        for laps in range(2, self._most_laps + 1):
+        for laps in range(_SLOW_LAPS if self.goes_on else 2, self._most_laps + 1):
             mine = self._lengthened(own, laps)
             if best.laps is None or own.has_run_away:
                 lead = -np.inf if own.has_run_away else np.inf
@@ -170,7 +175,7 @@ class SimulationScorer(VisitedStates):
 
     def with_visits(self, trial: Trial, best: Trial) -> Trial:
         is_sound = trial.lead > -_FAR_BETTER * abs(best.score)
-        steps = self._steps / (4 if self._starts is None else 1)
+        steps = self._steps / (1 if self.goes_on else 4)
         visits, early, persistence = self._visits_of(trial.policy, steps, is_sound)
         return trial._replace(visits=visits, early_visits=early, persistence=persistence)
 
@@ -180,7 +185,8 @@ class SimulationScorer(VisitedStates):
 
     def _lengthened(self, runs: Laps, laps: int) -> Floats:
         while len(runs) < laps and not runs.has_run_away:
-            runs.add(int(self._steps * 2.0 ** (max(len(runs), 2) - _LAPS)))
+            share = 2.0 ** (max(len(runs), 2) - _LAPS)
+            runs.add(int(self._steps * (_SLOW_WARM_UP if self.goes_on and not runs else share)))
         return runs.by_run(laps)
 
     def _fitting(

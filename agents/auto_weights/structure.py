@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its sub-packages load on first use
 
+from sojourn.agents.auto_weights import like_parts
 from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.totals import Total
@@ -17,9 +18,7 @@ from sojourn.envs.tables.exploring import rows_of
 _CARRIED = 0.4  # of a unit. Where more than this passes to another coordinate, it flows there.
 _REMEMBERED = 0.1  # of a fresh coordinate's variance: the most that the state may foretell
 _ROUNDING = 1e-9
-_FEWEST_ALIKE, _MOST_LEVELS, _MOST_SUMS = 4, 12, 48
-_FEWEST_PERIODS = 5
-_WIDEST = 1000  # a wider range most often stands in for no limit
+_MOST_SUMS, _FEWEST_PERIODS = 48, 5
 
 
 class Structure(NamedTuple):
@@ -30,6 +29,7 @@ class Structure(NamedTuple):
     is_all_fresh: bool = False  # whether nothing else depends on what is drawn
     independent: tuple[int, ...] = ()  # the fresh ones, if only the clock bears on their law
     pools: tuple[Total, ...] = ()  # sums of the coordinates that have one range, such as queues
+    kinds: tuple[Total, ...] = ()  # in place of `counts`, where those parts are of a few kinds
     crossings: tuple[tuple[int, int], ...] = ()  # pairs that act together, as residuals show
 
 
@@ -43,7 +43,7 @@ def find_structure(
     kept = rows.transitions.sum(axis=1)
     goes_on = kept > 0.5
     if goes_on.sum() <= 2 * (len(model.high) + len(model.choices)):
-        return Structure(counts=_counts(model, states, ()), pools=_pools(model, ()))
+        return _with_like_parts(Structure(), model, states)
     here, actions = states[goes_on], actions[goes_on]
     mean, square = (
         (rows.transitions @ rows.states.astype(np.float64) ** power)[goes_on] / kept[goes_on, None]
@@ -60,8 +60,15 @@ def find_structure(
     sums = () if has_events(model) else _sums(_flows(here, parts, mean))
     is_all_fresh = bool(fresh) and _is_all_fresh(model, discount, here, actions, fresh)
     independent = fresh if (foretold <= _ROUNDING * chance)[list(fresh)].all() else ()
-    counts, pools = _counts(model, states, (clock, *fresh)), _pools(model, (clock, *fresh))
-    return Structure(sums, counts, clock, fresh, is_all_fresh, independent, pools)
+    found = Structure(sums, (), clock, fresh, is_all_fresh, independent)
+    return _with_like_parts(found, model, states)
+
+
+def _with_like_parts(structure: Structure, model: Model, states: Ints) -> Structure:
+    groups = like_parts.groups_of(model, (structure.clock, *structure.fresh))
+    kinds = like_parts.counts_by_kind(model, states, groups)
+    counts = () if kinds else like_parts.counts(model, states, groups)
+    return structure._replace(counts=counts, pools=like_parts.pools(model, groups), kinds=kinds)
 
 
 def _is_all_fresh(
@@ -105,25 +112,3 @@ def _sums(flows: Flags) -> tuple[Total, ...]:
         groups += [away <= most for most in np.unique(away[np.isfinite(away)])]
     distinct = {tuple(np.flatnonzero(group).tolist()) for group in groups if group.sum() > 1}
     return tuple(Total(each) for each in sorted(distinct, key=lambda g: (len(g), g))[:_MOST_SUMS])
-
-
-def _alike(model: Model, left_out: tuple[int | None, ...]) -> list[tuple[int, ...]]:
-    # A terminal state may lie just below a coordinate's range, so the tops tell ranges apart.
-    groups = (
-        tuple(each for each in np.flatnonzero(model.high == high).tolist() if each not in left_out)
-        for high in np.unique(model.high)
-    )
-    return [group for group in groups if len(group) >= _FEWEST_ALIKE]
-
-
-def _pools(model: Model, left_out: tuple[int | None, ...]) -> tuple[Total, ...]:
-    widths = model.high - model.low
-    return tuple(Total(each) for each in _alike(model, left_out) if widths[each[0]] <= _WIDEST)
-
-
-def _counts(model: Model, states: Ints, left_out: tuple[int | None, ...]) -> tuple[Total, ...]:
-    counts = []
-    for alike in _alike(model, left_out):
-        levels = range(int(states[:, alike].min()) + 1, model.high[alike[0]] + 1)
-        counts += [Total(alike, level) for level in levels if len(levels) <= _MOST_LEVELS]
-    return tuple(counts)

@@ -51,6 +51,7 @@ class Recipe(NamedTuple):
     price: float | None = None  # of violating a constraint, in a smoothed LP
     steadying: float = 0.0  # in decisions; see `Fitting`
     view: str = COORDINATES  # what the basis is a function of
+    is_scored: bool = True  # if not, it is only a step to the next exploratory fit
 
 
 class Kept(NamedTuple):
@@ -178,6 +179,9 @@ class Tuner:
         except LPFailedError as error:
             self._history.append({"round": len(self._history), **record, "error": str(error)})
             return -1.0
+        if not recipe.is_scored:
+            self._explorer = self._last = scorer.follow(GreedyPolicy(fitting.fitted(theta)), first)
+            return 0.0
         record["method"] = method or record["method"]
         record |= {"stop_reason": str(result.stop_reason), "a0": float(theta[0])}
         gained = self._try(fitting, theta, record)

@@ -40,6 +40,11 @@ class VisitedStates(Scorer):
     def states(self) -> Ints:
         return self._index.states
 
+    @property
+    def goes_on(self) -> bool:
+        """Whether runs go on from where earlier ones ended, as they do in a slow system."""
+        return self._starts is not None
+
     def reach(self) -> Ints:
         return np.asarray(np.minimum(self.states.max(axis=0) + 1, self.model.high))
 
@@ -54,7 +59,7 @@ class VisitedStates(Scorer):
         # Of a bad policy, only the way by which it goes wrong matters.
         every = int(np.clip(steps / records, 1, 20)) if is_sound else 1
         early = self._early_visits(policy, min(_OPENING_RUNS, records // 400 + 1))
-        explore = _EXPLORE if self._starts is None else _SLOW_EXPLORE
+        explore = _SLOW_EXPLORE if self.goes_on else _EXPLORE
         visited = self._visited(policy, RUNS, every * records // RUNS, every, explore, self._starts)
         visits, persistence = self._shares(visited), _persistence(visited, _LAG // every + 1)
         if self.discount == 1:  # a small change of policy moves the whole course of an episode
