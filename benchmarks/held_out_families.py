@@ -9,7 +9,6 @@ import itertools
 
 import numpy as np
 from large_families import relative_values, work_on_highest
-from scipy.stats import binom
 
 from sojourn.envs import Model, Outcome, Rule, Simulator
 
@@ -98,61 +97,59 @@ def place_on_fullest(sizes, state):
     return np.argmax(fits * (used + 1)) + 1 if state[0] > 0 and fits.any() else 0
 
 
-class Importer(Simulator):
-    """Order with a fixed fee and a long lead time, as a market drifts. Discounted; the market and
-    the inventory position suffice (Song and Zipkin 1993)."""
+class Relays(Simulator):
+    """Packets cross a lossy radio network, one at a time. Choose which of the nodes that have heard
+    the packet broadcasts it next. Discounted; the index rule of Lott and Teneketzis (2006)."""
 
-    discount, small = 0.98, {"lead": 2}
-    customers, buying = 5, np.array([0.15, 0.4, 0.7])
-    changes = np.array([[18, 2, 0], [1, 18, 1], [0, 2, 18]]) / 20
-    container, fee, holding, shortage = 10, 12.0, 0.5, 5.0
+    discount, small = 0.98, {"relays": 7}
+    payment, reach = 20.0, 1.2  # for a delivery; the distance at which a typical link loses half
 
-    def __init__(self, lead=8):
-        # No good policy comes near the limit, so the optimum is that of an unlimited stock.
-        self.lead, self.first, self.limit = lead, 3 * lead, self.customers * lead + 25
-        self.levels = np.arange(-3 * self.limit, 3 * self.limit + 1)  # of the inventory position
-        orders, stocks = range(self.container + 1), range(-self.limit, self.limit + 1)
-        state = {"market": range(3), "stock": stocks, "due": [orders] * lead}
-        start = {"market": 1, "stock": self.first}
-        super().__init__(state=state, actions=orders, start=start, costs=True)
+    def __init__(self, relays=36):
+        # The source and the sink face each other across a square, with one relay to a unit of area.
+        drawn, side = np.random.RandomState(0), relays**0.5
+        places = side * np.vstack([[0, 0.5], drawn.random_sample((relays, 2)), [1, 0.5]])
+        self.distances = np.linalg.norm(places[:-1, None] - places[1:], axis=2)
+        shadowing = drawn.lognormal(0, 0.3, self.distances.shape)
+        heard = 1 / (1 + (self.distances * shadowing / self.reach) ** 4)
+        self.links = np.where(heard > 0.05, heard, 0.0)  # from the source or a relay; sink last
+        self.energy = drawn.uniform(0.5, 1.5, relays + 1)
+        super().__init__(state={"holds": [range(2)] * relays}, actions=range(relays + 1))
+
+    def legal(self, state, action):
+        return action == 0 or state.holds[action - 1] == 1  # the source always has the packet
 
     def step(self, state, action, rng):
-        stock = state.stock + state.due[0] - rng.binomial(self.customers, self.buying[state.market])
-        state.stock = min(max(stock, -self.limit), self.limit)
-        state.due[:-1], state.due[-1] = state.due[1:], action
-        state.market = rng.choice(3, p=self.changes[state.market])
-        return -self.fee * (action > 0) - max(self.holding * stock, -self.shortage * stock)
+        if rng.random() < self.links[action, -1]:
+            state.holds[:] = 0
+            return self.payment - self.energy[action]
+        for relay in range(len(state.holds)):
+            if state.holds[relay] == 0 and rng.random() < self.links[action, relay]:
+                state.holds[relay] = 1
+        return -self.energy[action]
 
     def optimum(self):
-        at, sales = np.arange(len(self.levels)), np.arange(self.customers + 1)[:, None]
-        chances, orders = binom.pmf(sales, self.customers, self.buying), range(self.container + 1)
-
-        def a_week_before(values):
-            later = (self.changes @ values).take(at - sales, axis=1, mode="clip")
-            return np.einsum("dm,mdx->mx", chances, later)
-
-        # An order is charged the stock's cost in the week it arrives. Earlier weeks are sunk.
-        cost = np.maximum(self.holding * self.levels, -self.shortage * self.levels)
-        cost, sunk = a_week_before(np.tile(cost, (3, 1))), 0.0
-        for _ in range(self.lead):
-            cost, sunk = self.discount * a_week_before(cost), sunk + cost
-        values = np.zeros_like(cost)
+        # A set of holders is worth as much as its best member, so one value for each node will do.
+        values, delivered = np.zeros(len(self.energy)), self.links[:, -1]
         for _ in range(1500):
-            after = cost + self.discount * a_week_before(values)
-            each = [self.fee * (n > 0) + after.take(at + n, axis=1, mode="clip") for n in orders]
-            values = np.min(each, axis=0)
-        rule = Rule(self, order_by_position, np.argmin(each, axis=0))
-        return -(sunk + values)[1, self.first - self.levels[0]], rule
+            best = values  # by sender, the mean value of the best holder after its broadcast
+            for relay in np.argsort(values[1:]):
+                worth = values[relay + 1]
+                best = best + self.links[:, relay] * (worth > values) * (worth - best)
+            later = delivered * values[0] + (1 - delivered) * best
+            values = delivered * self.payment - self.energy + self.discount * later
+        return values[0], Rule(self, send_from_highest, values)
 
     def rule_of_thumb(self):
-        """Order a container at a fixed reorder point: the mean lead-time demand and a quarter."""
-        low = self.levels <= 1.25 * (self.lead + 1) * self.customers * self.buying[1]
-        return Rule(self, order_by_position, [self.container * low] * 3)
+        """Geographic forwarding: the holder nearest to the sink sends."""
+        return Rule(self, send_from_highest, -self.distances[:, -1])
 
 
-def order_by_position(table, state):
-    size = len(table) // 3
-    return int(table[state[0] * size + min(state[1:].sum() + size // 2, size - 1)])
+def send_from_highest(priorities, holds):
+    sender = 0
+    for relay in range(len(holds)):
+        if holds[relay] and priorities[relay + 1] > priorities[sender]:
+            sender = relay + 1
+    return sender
 
 
 class Inspection(Simulator):
@@ -246,4 +243,4 @@ class FlowShop(Model):
         return Rule(self, work_on_highest, 1 / (1 / self.rates).sum(axis=0))
 
 
-FAMILIES = [Hosting, Importer, Inspection, FlowShop]
+FAMILIES = [Hosting, Relays, Inspection, FlowShop]

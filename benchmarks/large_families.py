@@ -10,6 +10,7 @@ import math
 import numba
 import numpy as np
 from scipy import sparse
+from scipy.stats import binom
 
 from sojourn.envs import CompiledStationModel, Model, Outcome, Rule, Simulator, set_event
 
@@ -339,4 +340,61 @@ def route_by_ranks(table, queues):
     return fast.argmin() if kind == 0 else len(fast) + slow.argmin() if kind == 1 else len(queues)
 
 
-FAMILIES = [Reservoirs, Assignment, Herd, Projects, Servers]
+class Importer(Simulator):
+    """Order with a fixed fee and a long lead time, as a market drifts. Discounted; the market and
+    the inventory position suffice (Song and Zipkin 1993)."""
+
+    discount, small = 0.98, {"lead": 2}
+    customers, buying = 5, np.array([0.15, 0.4, 0.7])
+    changes = np.array([[18, 2, 0], [1, 18, 1], [0, 2, 18]]) / 20
+    container, fee, holding, shortage = 10, 12.0, 0.5, 5.0
+
+    def __init__(self, lead=8):
+        # No good policy comes near the limit, so the optimum is that of an unlimited stock.
+        self.lead, self.first, self.limit = lead, 3 * lead, self.customers * lead + 25
+        self.levels = np.arange(-3 * self.limit, 3 * self.limit + 1)  # of the inventory position
+        orders, stocks = range(self.container + 1), range(-self.limit, self.limit + 1)
+        state = {"market": range(3), "stock": stocks, "due": [orders] * lead}
+        start = {"market": 1, "stock": self.first}
+        super().__init__(state=state, actions=orders, start=start, costs=True)
+
+    def step(self, state, action, rng):
+        stock = state.stock + state.due[0] - rng.binomial(self.customers, self.buying[state.market])
+        state.stock = min(max(stock, -self.limit), self.limit)
+        state.due[:-1], state.due[-1] = state.due[1:], action
+        state.market = rng.choice(3, p=self.changes[state.market])
+        return -self.fee * (action > 0) - max(self.holding * stock, -self.shortage * stock)
+
+    def optimum(self):
+        at, sales = np.arange(len(self.levels)), np.arange(self.customers + 1)[:, None]
+        chances, orders = binom.pmf(sales, self.customers, self.buying), range(self.container + 1)
+
+        def a_week_before(values):
+            later = (self.changes @ values).take(at - sales, axis=1, mode="clip")
+            return np.einsum("dm,mdx->mx", chances, later)
+
+        # An order is charged the stock's cost in the week it arrives. Earlier weeks are sunk.
+        cost = np.maximum(self.holding * self.levels, -self.shortage * self.levels)
+        cost, sunk = a_week_before(np.tile(cost, (3, 1))), 0.0
+        for _ in range(self.lead):
+            cost, sunk = self.discount * a_week_before(cost), sunk + cost
+        values = np.zeros_like(cost)
+        for _ in range(1500):
+            after = cost + self.discount * a_week_before(values)
+            each = [self.fee * (n > 0) + after.take(at + n, axis=1, mode="clip") for n in orders]
+            values = np.min(each, axis=0)
+        rule = Rule(self, order_by_position, np.argmin(each, axis=0))
+        return -(sunk + values)[1, self.first - self.levels[0]], rule
+
+    def rule_of_thumb(self):
+        """Order a container at a fixed reorder point: the mean lead-time demand and a quarter."""
+        low = self.levels <= 1.25 * (self.lead + 1) * self.customers * self.buying[1]
+        return Rule(self, order_by_position, [self.container * low] * 3)
+
+
+def order_by_position(table, state):
+    size = len(table) // 3
+    return int(table[state[0] * size + min(state[1:].sum() + size // 2, size - 1)])
+
+
+FAMILIES = [Reservoirs, Assignment, Herd, Projects, Servers, Importer]
