@@ -15,7 +15,7 @@ from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.errors import warn
 from sojourn.envs.tables.rows import Rows
 
-WORTH_GROUPING, WORTH_LANES, WORTH_MORE_ROUNDS, POOR = 0.005, 0.01, 0.02, 0.05
+CLOSE, POOR = 0.005, 0.05
 _AGREEING_FITS = 3
 _SUSPECT = 0.02  # a rough estimate above this is cause for doubt
 _TOLERANCE, _ITERATIONS = 2e-3, 30
@@ -35,7 +35,7 @@ def shortfall(model: Model, rows: Rows, fitted: FittedValue) -> float:
     best = solve(rows, _TOLERANCE, max_iterations=_ITERATIONS, first=(pairs, mine)).value
     lower, upper = (from_start(start, value.figures(rows)) for value in (mine, best))
     gap = relative_gap(lower, upper)
-    is_noise = gap > WORTH_GROUPING and upper - lower <= _NOISE * from_start(start, gross(own))
+    is_noise = gap > CLOSE and upper - lower <= _NOISE * from_start(start, gross(own))
     return 0.0 if is_noise else gap
 
 

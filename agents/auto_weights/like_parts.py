@@ -1,16 +1,17 @@
 """Coordinates that have one range, and so may be like parts, such as machines or servers."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from sojourn.agents.bases.totals import Total
-from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS
 from sojourn.envs.engine.process import legal_actions
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.deadline import OutOfTimeError
-from sojourn.envs.tables.exploring import rows_of
+from sojourn.envs.tables.exploring import has_many_actions, rows_of
 
-Group = tuple[int, ...]
+Group: TypeAlias = tuple[int, ...]
 
 _FEWEST_ALIKE, _MOST_LEVELS, _MOST_COUNTS = 4, 12, 40
 _WIDEST = 1000  # a wider range most often stands in for no limit
@@ -52,7 +53,7 @@ def _levels(model: Model, states: Ints, group: Group) -> range:
 def _kinds(model: Model, states: Ints, group: Group) -> list[Group]:
     """Parts are of one kind if it makes no difference which of them alone is raised."""
     levels, probes = _levels(model, states, group), []
-    for level in {levels[0], levels[len(levels) // 2], levels[-1]}:
+    for level in sorted({levels[0], levels[len(levels) // 2], levels[-1]}):
         probes.append(np.tile(states[0], (len(group), 1)))
         probes[-1][:, group] = np.where(np.eye(len(group)), level, levels.start - 1)
     try:
@@ -69,7 +70,7 @@ def _kinds(model: Model, states: Ints, group: Group) -> list[Group]:
 def _marks(model: Model, states: Ints, group: Group) -> Floats:
     """Figures of each state that depend on the order of neither the actions nor the group."""
     first = legal_actions(model, states, np.zeros(len(states), np.int64))
-    rows = rows_of(model, states, None, None if model.n_actions <= MOST_JOINT_ACTIONS else first)
+    rows = rows_of(model, states, None, first if has_many_actions(model) else None)
     sums = [(rows.states[:, group] ** power).sum(axis=1) for power in (1, 2)]
     figures = np.column_stack([rows.rewards, rows.times, rows.transitions @ np.column_stack(sums)])
     return np.add.reduceat(figures, rows.pair_starts[:-1])

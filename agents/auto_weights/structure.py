@@ -66,7 +66,8 @@ def find_structure(
 
 def _with_like_parts(structure: Structure, model: Model, states: Ints) -> Structure:
     groups = like_parts.groups_of(model, (structure.clock, *structure.fresh))
-    kinds = like_parts.counts_by_kind(model, states, groups)
+    # Their basis is of lines, which do not suit a problem with a clock.
+    kinds = like_parts.counts_by_kind(model, states, groups) if structure.clock is None else ()
     counts = () if kinds else like_parts.counts(model, states, groups)
     return structure._replace(counts=counts, pools=like_parts.pools(model, groups), kinds=kinds)
 

@@ -10,9 +10,6 @@ from threadpoolctl import threadpool_limits
 from sojourn.agents.auto_weights.complete_basis import completed, is_complete
 from sojourn.agents.auto_weights.default_bases import MOST_FUNCTIONS
 from sojourn.agents.auto_weights.gap_check import (
-    WORTH_GROUPING,
-    WORTH_LANES,
-    WORTH_MORE_ROUNDS,
     checks_cheaply,
     relative_gap,
     shortfall,
@@ -24,6 +21,7 @@ from sojourn.agents.auto_weights.sample_tuner import SampleTuner
 from sojourn.agents.auto_weights.scorer import Scorer, Trial
 from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer, usual_fineness
 from sojourn.agents.auto_weights.table_scorer import TableScorer, greedy_on
+from sojourn.agents.auto_weights.table_tuning import USUAL_ROUNDS, tune_on_table
 from sojourn.agents.auto_weights.tuner import Kept, Recipe, Tuner
 from sojourn.agents.bases.basis import Basis, BasisLike, Indicators, Polynomial, bind
 from sojourn.agents.bases.features import Features
@@ -51,7 +49,7 @@ from sojourn.envs.tables.size import estimate_size
 
 # Past these, simulation scores a policy sooner than its table does.
 MOST_TUNED_STATES, _MOST_TUNED_ENTRIES = 500_000, 80_000_000
-USUAL_ROUNDS, _TIMED_ROUNDS = 30, 1000
+_TIMED_ROUNDS = 1000
 _CHECKING_SHARE = 0.12  # of a time budget, for estimating the gap
 _TABLE_SHARE = 0.25  # of a time budget. If the table takes longer, a sample replaces it.
 
@@ -76,7 +74,7 @@ class Planner(FittedAgent):
         gain_from: In the long run, "a0" or the "midpoint" (3.6).
         tolerance: How near, relatively, counts as converged.
         max_iterations: LMAX, for one run as printed.
-        rounds: The most fits that "auto" tries. By default 30, or as many as `seconds` allows.
+        rounds: The most fits that "auto" scores. By default 30, or as many as `seconds` allows.
         seconds: A time budget, which leaves out compiling. On a sample, "auto" uses all of it, on
             ever larger samples. The result then depends on the machine's speed.
         seed: For sampling states.
@@ -300,26 +298,7 @@ class Planner(FittedAgent):
         if isinstance(tuner, SampleTuner):
             return tuner.explore(plan.lanes, plan.moves, self.rounds), 0.0
         assert isinstance(scorer, TableScorer)
-        kept = tuner.run(plan.opening, plan.portfolio, self.rounds)
-        if not checks_cheaply(scorer.rows):
-            return kept, 0.0
-        gap = shortfall(self.model, scorer.rows, kept.fitted)
-        rounds_left = self.rounds - len(kept.result.history)
-        if self.discount == 1 and self.basis is None:
-            while gap > WORTH_GROUPING and rounds_left > 0:
-                kept, rounds_left = tuner.run((), plan.grouping, 1), rounds_left - 1
-                gap = shortfall(self.model, scorer.rows, kept.fitted)
-        elif plan.reserve and gap > WORTH_MORE_ROUNDS and rounds_left > 0:
-            kept = tuner.run((), plan.reserve, rounds_left)
-            gap = shortfall(self.model, scorer.rows, kept.fitted)
-        is_free = self.basis is None and self.model.has_vectors and self.rounds >= USUAL_ROUNDS
-        if gap > WORTH_LANES and is_free and (found := self._from_lanes()) is not None:
-            tuner.offer(
-                found.fitted, {**(found.result.kept or {}), "round": len(kept.result.history)}
-            )
-            kept = tuner.kept(kept.result.stop_reason)
-            gap = shortfall(self.model, scorer.rows, kept.fitted)
-        return kept, gap
+        return tune_on_table(tuner, scorer, plan, self.rounds, self.basis is None, self._from_lanes)
 
     def _from_lanes(self) -> Kept | None:
         """The best fit of the methods for a sample, whose bases follow the model's structure."""

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from sojourn.agents.auto_weights.table_tuning import USUAL_ROUNDS
 from sojourn.agents.bases.basis import BasisLike, bind
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.quadratic_form import quadratic_form
@@ -19,7 +20,7 @@ from sojourn.agents.policy_search.natural_gradient import NaturalGradient
 from sojourn.agents.policy_value import fitted_value, visited_by
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.agents.solvers.fitted_agent import FittedAgent
-from sojourn.agents.solvers.planner import MOST_TUNED_STATES, USUAL_ROUNDS
+from sojourn.agents.solvers.planner import MOST_TUNED_STATES
 from sojourn.agents.solvers.planner_agents import PIAAgent
 from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS
 from sojourn.envs.engine.policy import decide
