@@ -32,7 +32,8 @@ def only_difference(w: ValueFunction, dynamics: Dynamics, count: int) -> tuple[i
     states, numbers, rows = dynamics.next_states, dynamics.numbers, range(np.uint64(count))
     axis, differences = np.uint64(0), 0
     for coordinate in range(np.uint64(states.shape[1])):
-        axis = coordinate if states[0, coordinate] != w.kept_states[0, coordinate] else axis
+        differs = states[0, coordinate] != w.kept_states[0, coordinate]
+        axis = np.uint64(coordinate) if differs else axis
     new, old = states[0, axis], w.kept_states[0, axis]
     for row in rows:
         if states[row, axis] != new or w.kept_states[row, axis] != old:

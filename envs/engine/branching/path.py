@@ -10,6 +10,8 @@ T = TypeVar("T")
 
 #: The chance past which an unbounded draw is cut. It goes to the last value that is kept.
 TAIL = 1e-12
+#: The quantiles at which a draw that is held at its mean is also tried.
+PROBES = (1e-9, 1 - 1e-9)
 #: A run that is less likely than TAIL after this many draws is taken to be in a loop, and dropped.
 _LOOP_DRAWS = 8
 _MOST_DROPPED = 1e-9  # in all; the other runs share it

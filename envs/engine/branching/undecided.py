@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.envs.engine.branching import laws
-from sojourn.envs.engine.branching.path import Path, Pin, used_as_real
+from sojourn.envs.engine.branching.path import PROBES, Path, Pin, used_as_real
 
 _NUMBERS = (int, float, np.number, np.bool_)
 _COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
@@ -42,6 +42,9 @@ class Draw:
     def is_whole(self, *families: str) -> bool:
         return self.law.family in families and (self.low, self.high) == laws.support(self.law)
 
+    def quantile(self, level: float) -> float:
+        return laws.quantile(self.law, self.low, self.high, level)
+
     def pin(self) -> None:
         path = self.path
         mean, deviation = laws.moments(self.law, self.low, self.high)
@@ -49,7 +52,7 @@ class Draw:
             path.refuse(used_as_real(self.name))
         value = mean
         if len(path.pins) in path.probe:
-            value = laws.quantile(self.law, self.low, self.high, path.probe[len(path.pins)])
+            value = self.quantile(path.probe[len(path.pins)])
         path.pins.append(Pin(self.name, value, mean, deviation, self.is_whole("expon", "gamma")))
         self.replacement = Undecided(value, {})
 
@@ -93,15 +96,24 @@ class Undecided:
             return slope if draw.locate(((threshold - self._constant) / slope,)) else -slope
         if not terms or not math.isfinite(threshold):
             return self._constant - threshold
-        ends = [sorted((b * x.low, b * x.high)) for x, b in terms.items()]
-        least, most = (self._constant - threshold + sum(end) for end in zip(*ends, strict=True))
-        if least >= 0 or most <= 0:
-            return 1.0 if least >= 0 else -1.0
+        least, most = self._span(lambda draw: (draw.low, draw.high))
+        if not least < threshold < most:
+            return 1.0 if threshold <= least else -1.0
         if len(terms) == 2 and self._constant == threshold:
             first, second = terms.items()
             if first[0].is_whole("expon") and second[0].is_whole("expon"):
                 return _race(first, second)
+        # Trying the ends of the draws would not show a band between two thresholds.
+        least, most = self._span(lambda draw: [draw.quantile(level) for level in PROBES])
+        if least < threshold < most:
+            draw = next(iter(terms))
+            draw.path.refuse(used_as_real(draw.name))
         return float(self) - threshold
+
+    def _span(self, ends_of: Callable[[Draw], Sequence[float]]) -> tuple[float, float]:
+        ends = [sorted(b * end for end in ends_of(x)) for x, b in self._terms.items()]
+        least, most = (self._constant + sum(end) for end in zip(*ends, strict=True))
+        return least, most
 
     def _settle(self) -> dict[Draw, float]:
         for draw, slope in self._terms.items():

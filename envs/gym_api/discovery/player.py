@@ -15,7 +15,7 @@ from sojourn.envs.engine.branching import (
     Undecided,
     expected,
 )
-from sojourn.envs.engine.branching.path import Path, Pin, used_as_real
+from sojourn.envs.engine.branching.path import PROBES, Path, Pin, used_as_real
 from sojourn.envs.gym_api.discovery.observer import Key, Observer
 from sojourn.envs.gym_api.discovery.sandbox import Sandbox, Snapshot
 from sojourn.envs.gym_api.stepped import read_mask
@@ -24,7 +24,6 @@ from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.user_files import error_text
 
 #: The quantiles at which a real number is tried, to see that only its mean matters.
-_PROBES = (1e-9, 1 - 1e-9)
 _STRAIGHT = 1e-5  # how near a line the three results must lie, allowing for float32
 _ROUNDING = 1e-9
 
@@ -190,7 +189,7 @@ class Player:
                 is_all = pin.is_gamma and math.isclose(slope * pin.mean, duration, rel_tol=1e-4)
                 self.approximates_durations |= bool(slope) and not is_all
         # Several draws may pass a threshold that none can alone, so they also go out one by one.
-        for level in _PROBES if count > 1 else ():
+        for level in PROBES if count > 1 else ():
             middle = leaves
             for k in range(count):
                 middle = self._slopes(middle, walk, k, dict.fromkeys(range(k), level))[1][level]
@@ -205,7 +204,7 @@ class Player:
         """Those of each leaf's reward and duration in its k-th pin, and the leaves at its ends."""
         name = next(result.pins[k].name for _, result in leaves if len(result.pins) > k)
         probed, slopes = {}, []
-        for level in _PROBES:
+        for level in PROBES:
             self._path.probe = others | {k: level}
             probed[level] = walk()
             if [_outline(*each) for each in probed[level]] != [_outline(*each) for each in leaves]:

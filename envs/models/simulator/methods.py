@@ -52,6 +52,8 @@ def _sampler(single: Any, dtype: type) -> Callable[..., Any]:
     def sample(rng: Rng, law: int, one: Any, other: Any, size: Any) -> Any:
         def many(rng: Rng, law: int, one: Any, other: Any, size: Any) -> Any:
             drawn: Any = np.empty(_shape(one, other, size), dtype)
+            if not (_fills(one, drawn) and _fills(other, drawn)):
+                raise ValueError("The arguments of a draw differ in shape.")
             for at in range(drawn.size):
                 first, second = entry(one, at, drawn.size), entry(other, at, drawn.size)
                 drawn.flat[at] = single(keyed(rng, at), law, float(first), float(second))
@@ -71,6 +73,17 @@ def _shape(one: Any, other: Any, size: Any) -> Any:
     if isinstance(one, _SCALAR):
         return lambda one, other, size: np.shape(other)
     return lambda one, other, size: np.shape(one)
+
+
+@by_types
+def _fills(values: Any, drawn: Any) -> Any:
+    if isinstance(values, _SCALAR):
+        return lambda values, drawn: True
+    if getattr(values, "ndim", 1) != drawn.ndim:
+        return lambda values, drawn: False
+    if drawn.ndim == 1:
+        return lambda values, drawn: len(values) == len(drawn)
+    return lambda values, drawn: values.shape == drawn.shape
 
 
 @by_types

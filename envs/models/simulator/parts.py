@@ -124,6 +124,9 @@ class Parts:
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self.__layout.places)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parts, (self.__layout, self.__vector.copy())
+
     def __repr__(self) -> str:
         return self.__layout.label(self.__vector.tolist())
 

@@ -11,6 +11,7 @@ from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS, PROBABILITY
 from sojourn.envs.engine.packing import pack
 from sojourn.envs.models.simulator import stepper, tape
 from sojourn.envs.models.simulator.compiling import Attributes, NotCompiledError, compile_model
+from sojourn.envs.models.simulator.interpreted import TapeGenerator
 from sojourn.envs.models.simulator.parts import Parts, RebindingParts
 from sojourn.envs.models.simulator.runner import Method, Runner, UnlistedError
 from sojourn.envs.models.simulator.source import Source
@@ -26,6 +27,7 @@ _OUTCOMES_PER_SWEEP, _MOST_WITH_FEW_STATES = 1 << 21, 4096
 _WORTH_OF_EXACTNESS = 4  # a listing may cost this many times as much as the scenarios would
 _LARGEST_TABLE, _LARGEST_IN_PYTHON = 3e9, 3e7  # runs of the step; about two minutes of either
 _WALKED, _SCATTERED, _LISTED = 128, 64, 32  # pairs met from the start, anywhere, and listed of each
+_ROAMED, _REACH = 96, 256  # a loop in Python may run as often as a coordinate is large
 _SPARE_ROOM = 64  # times the most outcomes seen, since other states may have more
 _TRIES_FOR_AN_ACTION = 200
 
@@ -47,18 +49,15 @@ def choose_method(
         method = Method(compiled)
     except NotCompiledError as error:
         method, obstacle = Method(), "{} does not compile ({})".format(*error.args)
-    walked = probe.walk(method)
+    walked, roamed = probe.walk(method), _Probe(runner, attributes).roam()
     in_python = probe.results(Method(), walked)
     _require_no_memory(runner, source, attributes, in_python, probe.results(Method(), walked))
-    _require_plain_meaning(runner, walked)
-    if method.addresses and not _same(in_python, probe.results(method, walked)):
-        method, obstacle = Method(), "compiled, its step gives other results than Python does"
-    if (
-        method.addresses
-        and has_legal
-        and probe.legal(method, walked) != probe.legal(Method(), walked)
-    ):
-        method, obstacle = Method(), "compiled, its legal() gives other answers than Python does"
+    _require_plain_meaning(runner, walked + roamed)
+    if has_legal:
+        _require_state_left_alone(runner, walked + roamed)
+    if method.addresses:
+        obstacle = _what_compiling_changes(probe, method, walked, roamed)
+        method = Method() if obstacle else method
     if obstacle and any(each is not None for each in in_python):
         began = time.perf_counter()
         probe.results(method, walked)
@@ -71,6 +70,18 @@ def choose_method(
     if scenarios:
         return probe.with_scenarios(method, walked, scenarios, f"is set to scenarios={scenarios}")
     return _listing_or_scenarios(probe, method, walked, insists=scenarios == 0)
+
+
+def _what_compiling_changes(
+    probe: "_Probe", method: Method, walked: list[_Pair], roamed: list[_Pair]
+) -> str | None:
+    asked = {"step gives other results": probe.results}
+    if probe.runner.description.has_legal:
+        asked["legal() gives other answers"] = probe.legal
+    for words, ask in asked.items():
+        if not _same(ask(Method(), walked + roamed), ask(method, walked + roamed), len(walked)):
+            return f"compiled, its {words} than Python does"
+    return None
 
 
 def _listing_or_scenarios(
@@ -118,7 +129,7 @@ def _require_no_memory(
     again: list[Floats | None],
 ) -> None:
     changed = before.changes(Attributes(runner.model, source))
-    if changed or not _same(once, again):
+    if changed or not _same(once, again, len(once)):
         fault = f"changes self.{changed[0]}" if changed else "differs on the same random numbers"
         raise SojournError(
             f"The step of {runner.model.name} {fault}. It is run from any state in any order, so "
@@ -136,7 +147,9 @@ def _require_plain_meaning(runner: Runner, pairs: list[_Pair]) -> None:
             kind(states, pair.state.copy()),
             Parts(actions, runner.action_vector(pair.action)),
         )
-        answer = model.step(state, action[0] if is_bare else action, np.random.default_rng(seed))
+        words, frames, _ = tape.new_tape()
+        words[[tape.KEYED, tape.SEED]] = 0, tape.mix(seed + 1)
+        answer = model.step(state, action[0] if is_bare else action, TapeGenerator(words, frames))
         return answer, np.hstack([answer, *state], dtype=float)
 
     for seed, pair in enumerate(pairs):
@@ -157,10 +170,29 @@ def _require_plain_meaning(runner: Runner, pairs: list[_Pair]) -> None:
             )
 
 
-def _same(ones: list[Floats | None], others: list[Floats | None]) -> bool:
+def _require_state_left_alone(runner: Runner, pairs: list[_Pair]) -> None:
+    """Compiled code asks about one action after another in the same array."""
+    model: Any = runner.model
+    states, actions, is_bare, _ = runner.description
+    for at, pair in enumerate(pairs):
+        for asked in (pair.action, at % model.n_actions):
+            state, action = pair.state.copy(), Parts(actions, runner.action_vector(asked))
+            with contextlib.suppress(Exception):
+                model.legal(Parts(states, state), action[0] if is_bare else action)
+            if not np.array_equal(state, pair.state):
+                raise SojournError(
+                    f"legal() of {model.name} changes the state. A list of the state is no copy, "
+                    "so work on one, as in left = state.stock.copy()."
+                )
+
+
+def _same(ones: list[Floats | None], others: list[Floats | None], reachable: int) -> bool:
+    """A fault on one side counts only in the first pairs, since the rest may never be met."""
     return all(
-        one is other if one is None or other is None else np.allclose(one, other, 1e-9, 1e-12)
-        for one, other in zip(ones, others, strict=True)
+        (one is other or at >= reachable)
+        if one is None or other is None
+        else np.allclose(one, other, 1e-9, 1e-12)
+        for at, (one, other) in enumerate(zip(ones, others, strict=True))
     )
 
 
@@ -195,21 +227,33 @@ class _Probe:
         )
         return [pair for state in states if (pair := self._with_action(state))]
 
+    def roam(self) -> list[_Pair]:
+        """Pairs that a short walk misses. Half of their coordinates are at an end."""
+        layout, start = self.runner.description.state, self.runner.model.start_states[0]
+        low, high = np.maximum(layout.low, start - _REACH), np.minimum(layout.high, start + _REACH)
+        pairs = []
+        for _ in range(_ROAMED):
+            numbers = np.fromiter(self._numbers, np.int64, len(low))
+            inside = low + numbers // 4 % (high - low + 1)
+            if pair := self._with_action(np.choose(numbers % 4, [low, high, inside, inside])):
+                pairs.append(pair)
+        return pairs
+
     def results(self, method: Method, pairs: list[_Pair]) -> list[Floats | None]:
-        """One outcome of each pair. Keys are off, since Python's differ from the compiled ones."""
+        """One outcome of each pair, on numbers that are the same compiled and in Python."""
         packed = self._packed(method, keyed=False)
         return [self._draw(packed, pair, 1 / (2 + at)) for at, pair in enumerate(pairs)]
 
-    def legal(self, method: Method, pairs: list[_Pair]) -> list[int | None]:
+    def legal(self, method: Method, pairs: list[_Pair]) -> list[Floats | None]:
         """Whether each pair's action is allowed in its state, and two other actions."""
         packed, count = self._packed(method), self.runner.model.n_actions
-        answers: list[int | None] = []
+        answers: list[Floats | None] = []
         for at, (state, action) in enumerate(pairs):
-            for asked in (action, at % count, int(tape.mix(at + 1)) % count):
-                try:
-                    answers.append(stepper.allows(packed, state, asked))
-                except SojournError:
-                    answers.append(None)
+            asked = action, at % count, int(tape.mix(at + 1)) % count
+            try:
+                answers.append(np.array([stepper.allows(packed, state, each) for each in asked]))
+            except SojournError:
+                answers.append(None)
         return answers
 
     def with_scenarios(self, method: Method, pairs: list[_Pair], count: int, cause: str) -> Method:

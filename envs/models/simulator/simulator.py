@@ -203,6 +203,11 @@ class Simulator(EngineModel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         _require_free(self, name, value)
+        if name in USER_METHODS:
+            raise SojournError(
+                f"Sojourn reads {name}() from the class, so self.{name} cannot be assigned. Define "
+                f"it as a method of {type(self).__name__}, or give your attribute another name."
+            )
         if not name.startswith("_"):
             self._forget_derived()
         super().__setattr__(name, value)

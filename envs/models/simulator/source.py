@@ -22,6 +22,7 @@ from sojourn.envs.support.errors import SojournError
 
 _OTHER_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _INSTALLED = ("numpy", "scipy", "numba", *sys.stdlib_module_names)
+_DEEPEST = 4  # objects within objects
 
 
 class Source:
@@ -46,7 +47,7 @@ class Source:
                 self._read_function(method, is_method=True)
         elif name not in self.attributes and hasattr(self._model, name):
             self.attributes.append(name)
-            self.watchers.append(lambda: _fields(getattr(self._model, name)))
+            self._watch_within(lambda: getattr(self._model, name))
             self._note(getattr(self._model, name), f"self.{name}")
 
     def _read_function(self, function: FunctionType, is_method: bool = False) -> None:
@@ -66,18 +67,22 @@ class Source:
                     self._read_attribute(following.argval)
             elif one.opname in ("LOAD_GLOBAL", "LOAD_DEREF") and name in scope:
                 value = scope[name]
-                if one.opname == "LOAD_GLOBAL":
-                    self._watch(function.__globals__, name)
+                self._watch(functools.partial(_look_up, function, name))
                 if inspect.ismodule(value) and is_attribute:
                     self._note(value, name)
-                    self._watch(vars(value), following.argval)
+                    self._watch(functools.partial(vars(value).get, following.argval))
                     value = getattr(value, following.argval, None)
                     name = f"{name}.{following.argval}"
                 self._note(value, name)
                 self.constants.append(digest(frozen(value)))
 
-    def _watch(self, space: dict[str, Any], name: str) -> None:
-        self.watchers.append(lambda: (digest(frozen(space.get(name))), _fields(space.get(name))))
+    def _watch(self, read: Callable[[], object]) -> None:
+        self.watchers.append(lambda: digest(frozen(read())))
+        self._watch_within(read)
+
+    def _watch_within(self, read: Callable[[], object]) -> None:
+        # A watcher is dropped if the step changes what it sees, as a cache deep inside might.
+        self.watchers += [lambda: _fields(read(), 1), lambda: _fields(read(), _DEEPEST)]
 
     def _note(self, value: object, name: str) -> None:
         owner = getattr(value, "__self__", value)
@@ -103,6 +108,12 @@ def _pairs(code: CodeType) -> Iterator[tuple[dis.Instruction, dis.Instruction]]:
 def scope_of(function: FunctionType) -> dict[str, Any]:
     cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
     return function.__globals__ | {name: cell.cell_contents for name, cell in cells}
+
+
+def _look_up(function: FunctionType, name: str) -> object:
+    if name not in (names := function.__code__.co_freevars):
+        return function.__globals__.get(name)
+    return (function.__closure__ or ())[names.index(name)].cell_contents
 
 
 def is_plain_function(value: object) -> TypeGuard[FunctionType]:
@@ -180,13 +191,25 @@ def digest(value: Any) -> object:
     return type(value), value
 
 
-def _fields(value: object) -> object:
-    """A digest of what a dict, an object or a class holds. `frozen` keeps only the numbers."""
+def _fields(value: object, depth: int) -> object:
+    """A digest of what a container, an object or a class holds. `frozen` keeps only the numbers."""
     if isinstance(value, type):  # Python adds entries of its own, as when it is first pickled
-        return digest(tuple(entry for key, entry in vars(value).items() if key[0] != "_"))
-    held = value if isinstance(value, Mapping) else getattr(value, "__dict__", None)
-    is_code = inspect.ismodule(value) or callable(value)
-    return digest(tuple(held.values())) if held and not is_code else None
+        held = [entry for key, entry in vars(value).items() if key[0] != "_"]
+    elif isinstance(value, list | tuple):
+        held = [] if all(np.isscalar(each) for each in value[:1]) else list(value)
+    elif isinstance(value, Mapping):
+        held = list(value.values())
+    else:
+        is_code = inspect.ismodule(value) or inspect.isroutine(value)
+        held = [] if is_code else list(getattr(value, "__dict__", {}).values())
+    inner = [_fields(each, depth - 1) for each in held if _is_own(each)] if depth > 1 else []
+    return digest(tuple(held)), inner
+
+
+def _is_own(value: object) -> bool:
+    """A container, or an object of the user's. Those of other libraries keep caches."""
+    is_container = isinstance(value, list | tuple | Mapping | SimpleNamespace)
+    return is_container or type(value).__module__.split(".")[0] not in (*_INSTALLED, "sojourn")
 
 
 class _Listing(ast.NodeTransformer):

@@ -6,6 +6,9 @@ SCENARIO: likewise, but each draw takes a different stratum in each of a few sce
 hypercube, McKay, Beckman and Conover 1979). If a step has few draws, their strata are Sobol's
 points with a random digital shift. Those are even in pairs too, as a race of two clocks needs.
 LIST: the step is run once for each way in which its draws can fall, depth first.
+
+Compiled code is compared with Python on a tape without keys, since their keys differ. There a
+quarter of the numbers lie at an end, so that rare branches are compared too.
 """
 
 import functools
@@ -37,6 +40,7 @@ _MOST_IN_A_NET = 8  # past so many draws, few of Sobol's points are even in ever
 _DEEPEST = 1024
 _SHALLOW = 16  # a path of so few draws is listed however rare it is
 _DRAWS_PER_STEP = 1 << 24
+_RARELY = 1e-9
 
 
 class Rng(NamedTuple):
@@ -93,7 +97,9 @@ def uniform(rng: Rng) -> float:
     words[slot] = count + 1
     bits = mix((words[SEED] ^ key) + (count - words[EPOCH]) * 0x61C8864680B583EB)
     if words[MODE] == DRAW:
-        return fraction(bits)
+        if words[KEYED] or bits & 6:
+            return fraction(bits)
+        return _RARELY if bits & 1 else 1 - _RARELY
     last, strata = words[STRATA] - 1, words[slot + np.uint64(_SLOTS)]
     if strata and count == words[EPOCH]:
         stratum = (words[strata + words[STRATUM]] ^ bits) & last

@@ -171,6 +171,10 @@ REFUSED = {
         {"moves": lambda env: env.np_random.random(2).sum() > 1.999},
         r"random\(\) as a real",
     ),
+    "a band on a sum of draws": (
+        {"pays": lambda env: 0.2 < env.np_random.random() + env.np_random.random() < 0.6},
+        r"random\(\) as a real",
+    ),
     "a bend that only several draws reach": (
         {"pays": lambda env: max(-7 - env.np_random.normal(size=4).sum(), 0)},
         r"normal\(\) as a real",

@@ -194,6 +194,54 @@ def test_a_step_that_compiles_to_something_else_runs_in_python():
         assert one_step(step).table.rewards.tolist() == [4, 4]
 
 
+FEES = {0: 5, 1: 7}
+
+
+def in_a_far_state(self, state, action, rng):
+    state.x = min(state.x + (rng.random() < 0.01), 99)
+    return 2 ** (98 - state.x) if state.x > 95 else 0
+
+
+def after_a_rare_draw(self, state, action, rng):
+    return (1 in FEES) if rng.random() < 1e-6 else 0
+
+
+@pytest.mark.parametrize(
+    ("step", "x", "reward"), [(in_a_far_state, 99, 0.5), (after_a_rare_draw, 0, 1e-6)]
+)
+def test_compiled_code_is_also_compared_where_a_short_walk_does_not_go(step, x, reward):
+    with pytest.warns(SojournWarning, match="other results"):
+        outcomes = one_step(step, state={"x": range(100)}).outcomes((x,), 0)
+    assert sum(each.probability * each.reward for each in outcomes) == pytest.approx(reward)
+
+
+def test_legal_may_not_change_the_state():
+    def legal(self, state, action):
+        left = state.y
+        left -= action
+        return left.min() >= 0
+
+    with pytest.raises(SojournError, match=r"legal\(\) of Toy changes the state"):
+        _ = one_step(slips, methods={"legal": legal}).table
+
+
+@pytest.mark.parametrize("name", ["step", "legal", "ends"])
+def test_a_method_may_not_be_assigned(name):
+    with pytest.raises(SojournError, match=f"self.{name} cannot be assigned"):
+        setattr(Fleet(2), name, lambda *_: True)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_step_may_copy_its_state(duplicate):
+    def step(self, state, action, rng):
+        before = duplicate(state)
+        state.x = 2 - state.x
+        return before.x
+
+    with pytest.warns(SojournWarning, match="runs in Python"):
+        assert one_step(step).outcomes((2, 0, 0), 0)[0][:3] == (1, (0, 0, 0), 2)
+
+
 def test_a_draw_that_only_python_can_list_still_gives_the_table():
     def step(self, state, action, rng):
         state.x = int(3 * rng.random())
@@ -391,6 +439,22 @@ def test_a_change_within_an_object_takes_effect_but_a_cache_is_no_change():
         assert len(caught) == 1
 
 
+def test_a_change_deep_within_an_object_or_to_a_closure_takes_effect():
+    class Plain:
+        pass
+
+    def step(self, state, action, rng):
+        return scale * self.plant.lines[0].rate
+
+    scale, plant = 1, Plain()
+    plant.lines = [line := Plain()]
+    model, gains = one_step(step, methods={"plant": plant}), []
+    for scale, line.rate in ((1, 2), (1, 3), (5, 3)):  # noqa: B007
+        with pytest.warns(SojournWarning, match="runs in Python"):
+            gains.append(gain_of(model))
+    assert gains == [2, 3, 15]
+
+
 def test_scipy_may_draw_from_the_rng():
     def step(self, state, action, rng):
         return stats.binom.rvs(4, 0.25, random_state=rng)
@@ -410,6 +474,7 @@ def test_a_draw_whose_size_is_a_shape_stays_compiled():
 def test_the_arguments_of_a_draw_are_broadcast_as_in_numpy():
     rng = TapeGenerator(*new_tape()[:2])
     assert rng.binomial([1, 3], 1.0, size=(3, 2)).tolist() == [[1, 3]] * 3
+    assert rng.binomial([[2], [3]], [0.0, 1.0]).tolist() == [[0, 2], [0, 3]]
 
 
 def test_models_that_differ_in_what_only_a_helper_reads_are_not_the_same():
