@@ -17,6 +17,7 @@ from sojourn.agents.solvers.posterior_agent import PosteriorFitAgent
 from sojourn.agents.solvers.search_agent import PolicySearchAgent
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
 from sojourn.envs.model_json import check_same_problem, model_from_json, model_to_json
+from sojourn.envs.model_parameters import parameters_of, warn_of_other_parameters
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.support.arguments import check_choice, check_discount, check_number
 from sojourn.envs.support.atomic_files import PathLike, write_text
@@ -55,6 +56,8 @@ def save_agent(agent: Agent, path: PathLike) -> None:
         },
         "policy": policy_to_json(agent),
     }
+    if parameters := parameters_of(agent.model):
+        content["parameters"] = parameters
     document = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), **content}
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in document.items()]
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -91,6 +94,7 @@ def _rebuild(content: Record, env: EnvLike | None, basis: BasisLike | None) -> A
     if env is not None:
         codec = codec_of(env, discount)
         check_same_problem(content["model"], codec.model)
+        warn_of_other_parameters(content.get("parameters", {}), codec.model)
     elif (model := model_from_json(content["model"])) is not None:
         codec = Codec(model, content["observation"])
     else:

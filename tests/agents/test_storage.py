@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from random_models import RandomModel
+from simulators import Fleet
 
 from sojourn.agents import (
     Aggregation,
@@ -21,7 +22,7 @@ from sojourn.agents import (
     agent_file,
     load_agent,
 )
-from sojourn.envs import SojournError, make_model
+from sojourn.envs import SojournError, SojournWarning, make_model
 from sojourn.evaluation import evaluate
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -82,6 +83,20 @@ def test_the_users_own_code_is_asked_for_and_checked(tmp_path):
     with pytest.raises(SojournError, match="not the problem"):
         load_agent(path, env=RandomModel(0, (4, 4)), basis=np.sin)
     assert load_agent(path, env=model, basis=np.sin).value((1, 2)) == saved.value((1, 2))
+
+
+def test_loading_says_which_attributes_of_the_users_model_have_changed(tmp_path):
+    def fleet(slip, fees):
+        model = Fleet(2, slip)
+        model.fees = fees
+        return model
+
+    ExactAgent(fleet(0.1, np.arange(99))).learn().save(path := tmp_path / "agent.json")
+    load_agent(path, env=fleet(0.3 - 0.2, list(range(99))).table)
+    with pytest.warns(SojournWarning, match="with slip = 0.1, and is now given slip = 0.5"):
+        load_agent(path, env=fleet(0.5, np.arange(99)))
+    with pytest.warns(SojournWarning, match="with fees = "):
+        load_agent(path, env=fleet(0.1, np.r_[np.arange(98), 0]))
 
 
 @pytest.mark.parametrize(
