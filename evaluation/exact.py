@@ -11,6 +11,7 @@ from scipy import sparse
 
 from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
+from sojourn.agents.exact.limits import warn_if_held_back
 from sojourn.agents.exact.optimum import optimum
 from sojourn.agents.exact.policy_iteration import Solution
 from sojourn.agents.exact.proof import CANCELLED, gross
@@ -63,6 +64,7 @@ class Evaluation:
         if self.discount not in known:
             rows = table.rows(self.discount)
             best = optimum(rows, _TOLERANCE)
+            warn_if_held_back(table, rows, best.pairs, "The optimal policy")
             known[self.discount] = _at_start(table, rows, best), best.result.converged
         value, is_proved = known[self.discount]
         if not is_proved:
@@ -107,6 +109,7 @@ def evaluate(env: EnvLike, policy: PolicyLike, *, discount: float | None = None)
             SojournWarning,
             stacklevel=2,
         )
+    warn_if_held_back(table, own, solution.pairs, "This policy")
     value, found = _at_start(table, own, solution), solution.value
     if discount is None:
         relative = found.relative - found.relative[table.start_distribution.argmax()]

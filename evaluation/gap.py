@@ -11,6 +11,7 @@ import numpy as np
 
 from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
+from sojourn.agents.exact.limits import warn_if_held_back
 from sojourn.agents.exact.optimum import optimum
 from sojourn.agents.gap_estimate import Budget, Gap, find_gap, single_changes
 from sojourn.agents.gap_estimate.gap import gap_in_words, rough_gap
@@ -139,6 +140,7 @@ def _exact_gap(
         if size.fits and size.entries <= _ENTRIES_PER_SECOND * seconds:
             value, table = evaluate(env, policy, discount=discount).value, model.table
             best = optimum(rows := table.rows(discount), _TOLERANCE)
+            warn_if_held_back(table, rows, best.pairs, "The optimal policy")
             shortfall = from_start(table.start_distribution, best.value.figures(rows)) - value
             if best.result.converged and value and math.isfinite(shortfall):
                 return shortfall / abs(value) if shortfall > 10 * _TOLERANCE * abs(value) else 0.0

@@ -6,6 +6,7 @@ import numpy as np
 
 from sojourn.agents.bases.basis import BasisLike
 from sojourn.agents.chains.chain import from_start, unequal_gains
+from sojourn.agents.exact.limits import warn_if_held_back
 from sojourn.agents.exact.optimum import METHODS, optimum
 from sojourn.agents.result import Record, StopReason, numbers_in
 from sojourn.agents.solvers.agent import Agent
@@ -82,6 +83,7 @@ class ExactAgent(Agent):
         else:
             self._state_values = value.figures(rows)
             self._warn_if_endless(from_start(start, self._state_values))
+        warn_if_held_back(table, rows, pairs, "The optimal policy")
         is_capped = result.stop_reason == StopReason.ITERATION_LIMIT
         self._finish(result, "Raise max_iterations or tolerance." if is_capped else _TOO_FINE)
 

@@ -29,7 +29,12 @@ _CLEARLY = 0.9999  # a quantile
 _RUNAWAY_GROWTH, _RUNAWAY_BACKLOG = 1.5, 3.0
 
 _UNSTABLE = (
-    "The policy looks unstable: {}. It gets no estimate. If it is only slow to settle, raise steps."
+    "The policy looks unstable: its cost was still growing at the end. It gets no estimate. If it "
+    "is only slow to settle, raise steps."
+)
+_AT_LIMIT = (
+    "The policy looks unstable: a queue reached the limit of its buffer. It gets no estimate. If "
+    "that limit is only too low, raise it."
 )
 _DRIFTS = "The simulated reward drifts slowly for runs of this length, so {}. Raise steps."
 
@@ -57,7 +62,7 @@ def measure_long_run(
                 pilot = _in_segments(runs, lengths, advance)
         totals = _in_segments(runs, lengths, report)
     except _AtLimitError:
-        return Measurement(None, _UNSTABLE.format("a queue reached the limit of its buffer"))
+        return Measurement(None, _AT_LIMIT)
     if not totals[:, :, LENGTH].sum() > 0:
         raise SojournError(f"No time passed in {plan.steps} steps. Simulate more of them.")
     whole = totals if pilot is None else np.concatenate([pilot, totals], axis=1)
@@ -66,7 +71,7 @@ def measure_long_run(
     if backlog is not None:
         taken = plan.warm_up + whole.shape[1] * plan.length
         if has_trend and _runs_away(whole) and backlog() > _RUNAWAY_BACKLOG * math.sqrt(taken):
-            return Measurement(None, _UNSTABLE.format("its cost was still growing at the end"))
+            return Measurement(None, _UNSTABLE)
         if unsettled:
             unknown = "they are too short to tell whether the policy is stable, or what it costs"
             return Measurement(totals, _DRIFTS.format(unknown), stable=None)
