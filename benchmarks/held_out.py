@@ -1,7 +1,7 @@
 """AutoAgent on four large families on which no default was tuned.
 
     python benchmarks/held_out.py --seconds 120
-    python benchmarks/held_out.py --tuned          # the five that serve in choosing the defaults
+    python benchmarks/held_out.py --tuned          # the six that serve in choosing the defaults
     python benchmarks/held_out.py --check          # the optima themselves; it runs no planner
 
 A gap is the optimal policy's value less the agent's, on common random numbers that no training

@@ -2,6 +2,7 @@
 
 import contextlib
 import zlib
+from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.model import Model
+from sojourn.envs.models.simulator.simulator import Simulator
 from sojourn.envs.models.simulator.source import frozen, is_data
 from sojourn.envs.support.errors import warn
 
@@ -19,13 +21,13 @@ _MOST_ENTRIES = 10_000  # of an array, that are read
 
 
 def parameters_of(model: Model) -> dict[str, str]:
-    """Its public numbers and words. A model that a file can hold whole has none."""
+    """Its public numbers and words, and its class's. One that a file can hold whole has none."""
     while isinstance(model, ModelView):
         model = model.source
     if type(model) is ListedModel or recipe_of(model) is not None:
         return {}
-    found = {}
-    for name, value in vars(model).items():
+    found, own = {}, [kind for kind in type(model).__mro__ if kind not in Simulator.__mro__]
+    for name, value in ChainMap(vars(model), *(dict(vars(kind)) for kind in own)).items():
         with contextlib.suppress(
             Exception
         ):  # an attribute may be anything, and must not bar saving

@@ -30,7 +30,7 @@ class SteppedTask:
         self.has_masks = False
 
     def new_copy(self) -> SteppedEnv:
-        stepped = SteppedEnv(self.env, time_limit=self.discount == 1)
+        stepped = SteppedEnv.scored_at(self.env, self.discount)
         freeze(stepped.env)
         return stepped
 

@@ -28,7 +28,8 @@ def require_ending(model: Model, discount: float | None) -> None:
     raise SojournError(
         f"discount=1 is the total reward of an episode, but {model.name} {found}. For the long-run "
         "reward per unit of time, leave it out (discount=None). For the total over some steps, use "
-        "FiniteHorizon(env, steps=...). If it does end, declare its terminal_state."
+        "FiniteHorizon(env, steps=...). If it does end, declare its terminal_state, or in a "
+        "Simulator define ends()."
     )
 
 

@@ -13,10 +13,10 @@ _NEGLIGIBLE = 1e-4  # of the time, or of a decision in each episode
 
 def warn_if_held_back(table: TransitionTable, rows: Rows, pairs: Ints, policy: str) -> None:
     """`policy` names the one that takes these pairs."""
-    if not table.source.unlimited:
+    if not table.unlimited:
         return
     own = rows.take_pairs(pairs)
-    at_limit = (own.states == limits_of(table.source)).any(axis=1)
+    at_limit = (own.states == limits_of(table)).any(axis=1)
     counting = own.paying(at_limit * own.spans)
     share = from_start(table.start_distribution, optimum(counting, 0.01).value.figures(counting))
     if share > _NEGLIGIBLE:

@@ -98,7 +98,8 @@ def single_changes(
     if visits.instability:
         return Finding(Gap.unknown(f"the policy looks unstable: {visits.instability}", True))
     if math.isnan(visits.value):
-        return Finding(Gap.unknown("no run came to its end in the time: raise seconds"))
+        cause = "no run came to its end in the time: raise seconds, unless the policy never ends"
+        return Finding(Gap.unknown(cause))
     if abs(visits.value) <= 3 * visits.error:
         return Finding(Gap.unknown("the policy's value, of which it is a share, may be 0"))
     fitted = earlier and earlier.fitted

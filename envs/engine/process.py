@@ -20,6 +20,7 @@ from sojourn.envs.support.errors import SojournError
 
 MAX_ACTIONS = 1_000_000
 MAX_COORDINATE = 2**52
+NO_LIMIT = 2**62
 _NARROW = 50  # a coordinate this many times narrower than the widest is a mode, not a buffer
 
 
@@ -115,6 +116,10 @@ class Process:
         """Every state, one a row, or None for just those that can be reached from the start."""
         return None
 
+    def _limits(self) -> Ints:
+        widths = self.high - self.low
+        return np.where(self.unlimited & (widths * _NARROW >= widths.max()), self.high, NO_LIMIT)
+
     def state_label(self, state: Sequence[int]) -> str:
         return f"({', '.join(str(int(value)) for value in state)})"
 
@@ -190,9 +195,8 @@ def is_exact(model: Process) -> bool:
 
 
 def limits_of(model: Process) -> Ints:
-    """`high` where that stands in for no limit at all, and elsewhere a value never reached."""
-    widths = model.high - model.low
-    return np.where(model.unlimited & (widths * _NARROW >= widths.max()), model.high, 2**62)
+    """`high` where that stands in for no limit at all, and elsewhere NO_LIMIT."""
+    return model._limits()
 
 
 def lists_states(model: Process) -> bool:

@@ -4,10 +4,13 @@ import math
 
 import gymnasium as gym
 
+from sojourn.envs.catalogue.registry import EPISODE_STEPS
 from sojourn.envs.gym_api.discovery.discover import Discovery
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.warning import warn_once
-from sojourn.envs.gym_api.wrapper_checks import layers_of
+from sojourn.envs.gym_api.wrapper_checks import layers_of, model_time_limits
+from sojourn.envs.models.finite_horizon import FiniteHorizonModel
+from sojourn.envs.models.model import Model
 
 
 def check_criterion(env: object, found: Discovery, discount: float | None) -> None:
@@ -19,25 +22,41 @@ def check_criterion(env: object, found: Discovery, discount: float | None) -> No
             "and variance, and pays each reward at the start of its step. So its discounted values "
             "are approximate. The long run is exact."
         )
-    limits = [
-        getattr(layer, "_max_episode_steps")  # noqa: B009
-        for layer in layers_of(env)
-        if isinstance(layer, gym.wrappers.TimeLimit)
-    ]
+    limits = _step_limits(env)
     limits += [] if found.time_limit is None else [found.time_limit or math.inf]
     if discount != 1 or not limits or _always_ends_within(found, min(limits)):
         return
-    steps = "..." if math.isinf(min(limits)) else min(limits)
-    remedy = f"For the total reward within that limit, pass FiniteHorizon(env, steps={steps})."
     if not _can_end(found):
         raise NoTableError(
             f"An episode of {name} ends only at its time limit, which its observation does not "
-            f"show and so its table leaves out. {remedy}"
+            f"show and so its table leaves out. {_remedy(min(limits))}"
         )
+    _warn_of_limit(name, min(limits))
+
+
+def check_time_limits(env: object, model: Model) -> None:
+    """For the total reward of a Sojourn environment. Nobody chose the limit of `gym.make`."""
+    longest = model.steps if isinstance(model, FiniteHorizonModel) else math.inf
+    limits = [steps for steps in _step_limits(env) if steps != EPISODE_STEPS and steps < longest]
+    if model.terminal_state is not None and (limits or model_time_limits(env)):
+        _warn_of_limit(model.name, min(limits, default=math.inf))
+
+
+def _step_limits(env: object) -> list[float]:
+    layers = (each for each in layers_of(env) if isinstance(each, gym.wrappers.TimeLimit))
+    return [getattr(each, "_max_episode_steps") for each in layers]  # noqa: B009
+
+
+def _warn_of_limit(name: str, steps: float) -> None:
     warn_once(
         f"The table of {name} leaves out its time limit, so discount=1 gives the total reward "
-        f"until an episode terminates, however long that takes. {remedy}"
+        f"until an episode terminates, however long that takes. {_remedy(steps)}"
     )
+
+
+def _remedy(steps: float) -> str:
+    given = "..." if math.isinf(steps) else steps
+    return f"For the total reward within that limit, pass FiniteHorizon(env, steps={given})."
 
 
 def _can_end(found: Discovery) -> bool:

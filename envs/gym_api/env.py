@@ -241,5 +241,5 @@ def warn_at_limit(model: Model, states: Ints) -> None:
     if states.max() >= limits.min() and (states == limits).any():
         warn(
             f"{model.name} has reached {model.high.max():,}, the limit that stands in for an "
-            "unlimited buffer, and now loses jobs. The policy is unstable."
+            "unlimited buffer, and now loses jobs. The policy is unstable, or the limit too low."
         )

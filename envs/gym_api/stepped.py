@@ -5,13 +5,16 @@ import math
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
 
+from sojourn.envs.gym_api.clock_checks import clock_to_undo
 from sojourn.envs.gym_api.objects import Cloner, has_own_copying
 from sojourn.envs.gym_api.parts import ActionParts
+from sojourn.envs.gym_api.wrapper_checks import model_time_limits
+from sojourn.envs.models.derived import time_unit
 from sojourn.envs.support.arrays import Flags
 from sojourn.envs.support.errors import SojournError
 
@@ -46,7 +49,7 @@ class SteppedEnv:
     """The user's object is never stepped, reset or changed.
 
     Args:
-        time_limit: Whether the copy keeps any `TimeLimit` wrapper.
+        time_limit: Whether the copy keeps the limit of a `TimeLimit` or a `ModelTimeLimit`.
     """
 
     def __init__(self, env: gym.Env[Any, Any], time_limit: bool = True) -> None:
@@ -61,6 +64,16 @@ class SteppedEnv:
         self.env, self._generators = _copy_of(env, time_limit)
         self._info: dict[str, Any] = {}
         self._masks = self._find_masks()
+        self._time_unit, self._reward_scale = 1.0, math.nan
+
+    @classmethod
+    def scored_at(cls, env: gym.Env[Any, Any], discount: float | None) -> Self:
+        """An episode's return is counted as Gymnasium counts it. Other criteria have no horizon."""
+        stepped = cls(env, time_limit=discount == 1)
+        clocked = clock_to_undo(getattr(env.unwrapped, "model", None), discount)
+        if clocked is not None and discount is not None:
+            stepped._time_unit = time_unit(clocked)
+        return stepped
 
     def reset(self, seed: int | None = None) -> Any:
         """The first observation. A seed also reaches generators that `reset` leaves alone."""
@@ -91,9 +104,20 @@ class SteppedEnv:
                 "action, give the environment an action_masks() method."
             )
         lump, rate = info.get("lump_reward", reward), info.get("reward_rate", 0.0)
-        if lump + rate * duration != reward:  # a wrapper has changed it
-            lump, rate = reward, 0.0
-        return Played(observation, lump, rate, duration, bool(terminated), bool(truncated))
+        if lump + rate * duration != reward:
+            lump, rate = self._split(reward, lump, rate, duration)
+        stay = rate / self._time_unit, duration * self._time_unit
+        return Played(observation, lump, *stay, bool(terminated), bool(truncated))
+
+    def _split(self, reward: float, lump: float, rate: float, time: float) -> tuple[float, float]:
+        """A reward that a wrapper has changed is paid when the original one was."""
+        if not rate or not (original := lump + rate * time):
+            return reward, 0.0
+        before, self._reward_scale = self._reward_scale, reward / original
+        # Parts that nearly cancel would be blown up by any change but a steady scale.
+        if lump * rate < 0 and not math.isclose(before, self._reward_scale):
+            return reward, 0.0
+        return lump * self._reward_scale, rate * self._reward_scale
 
     def mask(self) -> Flags | None:
         """The legal choices now, part after part, or None if the environment does not say."""
@@ -163,6 +187,8 @@ def _copy_of(env: gym.Env[Any, Any], time_limit: bool) -> tuple[gym.Env[Any, Any
         clone = Cloner({}, replace)
         twin = clone(env)
         clone.detach_from_classes()
+        for layer in () if time_limit else model_time_limits(twin):
+            layer.max_time = math.inf  # it stays, since a wrapper above may read its info
         with suppress(AttributeError):  # a property
             twin.unwrapped.render_mode = None
         return twin, [each for each in clone.memo.values() if isinstance(each, _GENERATORS)]

@@ -1,6 +1,5 @@
 """Finding the model behind whatever a user passes as `env`."""
 
-import math
 import reprlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -12,7 +11,8 @@ import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.engine.process import kernels_of
-from sojourn.envs.gym_api.cautions import check_criterion
+from sojourn.envs.gym_api.cautions import check_criterion, check_time_limits
+from sojourn.envs.gym_api.clock_checks import clock_to_undo
 from sojourn.envs.gym_api.count_down import CountDown
 from sojourn.envs.gym_api.discovery.discover import Discovery, discover
 from sojourn.envs.gym_api.no_table import NoTableError as NoTableError
@@ -35,7 +35,7 @@ from sojourn.envs.gym_api.wrapper_checks import (
     leaves_problem,
 )
 from sojourn.envs.models.codec import Codec
-from sojourn.envs.models.derived import OneClockModel, RestartingModel
+from sojourn.envs.models.derived import RestartingModel
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel
 from sojourn.envs.models.layout import Layout
 from sojourn.envs.models.listed import ListedModel
@@ -84,10 +84,10 @@ def codec_of(env: EnvLike, discount: float | None) -> Codec:
     codec, found = _resolve(env, None, None)
     if found is not None:
         check_criterion(env, found, discount)
-    model = codec.model
-    clocked = model.source if isinstance(model, TransitionTable) else model
-    if isinstance(clocked, OneClockModel) and _stands_for_source(clocked, discount):
-        model = clocked.source
+    elif discount == 1 and kind_of(env) == "model":
+        check_time_limits(env, codec.model)
+    clocked = clock_to_undo(codec.model, discount)
+    model = codec.model if clocked is None else clocked.source
     if discount is None and model.terminal_state is not None:
         warn_once(
             f"{model.name} has episodes, so its long run is the reward per unit of time as one "
@@ -226,15 +226,3 @@ def _restarting(model: Model) -> Model:
         vars(model)["_restarting"] = RestartingModel(model)
     restarting: Model = vars(model)["_restarting"]
     return restarting
-
-
-def _stands_for_source(model: OneClockModel, discount: float | None) -> bool:
-    if discount == model.discount:
-        return True
-    if discount and model.step_discount and math.isclose(discount, model.step_discount):
-        return False
-    raise SojournError(
-        f"This OneClock was made for discount={model.discount}, and is not equivalent to the "
-        f"problem at discount={discount}. Use OneClock(env, discount={discount}), or the "
-        "environment without it."
-    )

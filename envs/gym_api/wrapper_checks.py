@@ -4,6 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from sojourn.envs.gym_api.count_down import CountDown
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.warning import warn_once
 
@@ -73,10 +74,16 @@ def is_normalizing(layer: Any) -> bool:
     return bool(_ancestry(layer) & {"NormalizeObservation", "NormalizeReward"})
 
 
+def model_time_limits(env: Any) -> list[Any]:
+    return [layer for layer in layers_of(env) if "ModelTimeLimit" in _ancestry(layer)]
+
+
 def check_wrappers(layers: list[Any]) -> None:
     """Object to each layer but the last that changes the problem, or that may."""
     for wrapper in layers[:-1]:
         name = type(wrapper).__name__
+        if isinstance(wrapper, CountDown):  # the user did not write it, so blame what called for it
+            check_wrappers(layers_of(wrapper.env))
         if changed := _changed_by(wrapper):
             remedy = (
                 "Make the change in the model, or pass env.unwrapped to work on the problem "

@@ -25,7 +25,14 @@ from sojourn.envs.engine.dynamics import (
 )
 from sojourn.envs.engine.jit import address_of, inline, kernel
 from sojourn.envs.engine.packing import pack, unpacker
-from sojourn.envs.engine.process import Kernels, dynamics_of, is_exact, kernels_of, lists_states
+from sojourn.envs.engine.process import (
+    Kernels,
+    dynamics_of,
+    is_exact,
+    kernels_of,
+    limits_of,
+    lists_states,
+)
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.model import KnownOptimum, Model
 from sojourn.envs.rendering.scene import Drawing
@@ -59,6 +66,9 @@ class ModelView(Model):
 
     def known_optimum(self, discount: float | None = None) -> KnownOptimum | None:
         return self.source.known_optimum(discount)
+
+    def _limits(self) -> Ints:
+        return limits_of(self.source)
 
     def state_label(self, state: Sequence[int]) -> str:
         return self.source.state_label(state)

@@ -1,6 +1,7 @@
 """A model that ends after a fixed number of decisions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from sojourn.envs.engine.dynamics import copy_state, is_terminal, set_outcome
 from sojourn.envs.engine.jit import kernel
 from sojourn.envs.engine.policy import decide
+from sojourn.envs.engine.process import NO_LIMIT, limits_of
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import DerivedModel, same_actions, source_outcomes, unpack_source
@@ -16,6 +18,7 @@ from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.rendering.scene import Drawing
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
+from sojourn.envs.support.errors import warn
 
 MAX_STEPS = 10_000_000
 
@@ -31,7 +34,7 @@ class FiniteHorizonModel(DerivedModel):
         self.start_states = np.insert(source.start_states, len(source.low), self.steps, axis=1)
         self.coordinate_names = (*source.coordinate_names, "steps left")
         self.terminal_state = tuple(self.low.tolist())
-        self.has_vectors, self.unlimited = True, False
+        self.has_vectors = True
 
     def count_states(self) -> int:
         return self.source.count_states() * self.steps + 1
@@ -42,13 +45,20 @@ class FiniteHorizonModel(DerivedModel):
     def _lists_states(self) -> bool:
         return False
 
+    def _limits(self) -> Ints:
+        return np.append(limits_of(self.source), NO_LIMIT)
+
     def heuristics(self) -> dict[str, Any]:
         """The source's, which take no notice of the steps left."""
-        return {
-            name: Stationary(self, rule)
-            for name, rule in self.source.heuristics().items()
-            if isinstance(rule, StatePolicy)
-        }
+        rules: dict[str, Any] = {}
+        for name, rule in self.source.heuristics().items():
+            if isinstance(rule, StatePolicy):
+                rules[name] = Stationary(self, rule)
+            elif callable(rule):
+                rules[name] = partial(_without_steps_left, Codec(self.source), rule)
+            else:
+                warn(f"Under a horizon the heuristic {name} is left out. Write it as a function.")
+        return rules
 
     def state_label(self, state: Sequence[int]) -> str:
         if state[-1] == 0:
@@ -69,6 +79,11 @@ class Stationary(StatePolicy):
         if going.any():
             actions[going] = decide(self._policy, np.ascontiguousarray(states[going, :-1]))
         return actions
+
+
+def _without_steps_left(codec: Codec, rule: Callable[[Any], Any], observation: Floats) -> Any:
+    state = observation[:-1] if observation[-1] else codec.model.start  # any action will do
+    return rule(codec.each_observation(np.array([state], np.int64))[0])
 
 
 @kernel

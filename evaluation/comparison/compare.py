@@ -79,7 +79,7 @@ def compare(
             try:
                 run = perform(problem, name, policy, scoring, reference.view, gap_seconds)
             except Exception as error:  # the others' training should not be lost with it
-                run = replace(describe(name, policy), error=failure_message(error))
+                run = replace(describe(problem, name, policy), error=failure_message(error))
                 warnings.warn(f"{name} failed: {run.error}", SojournWarning, stacklevel=2)
             for message in run.warnings:
                 warnings.warn(f"{name}: {message}", SojournWarning, stacklevel=2)

@@ -88,7 +88,7 @@ class Problem:
         return self.codec.model
 
     def stepped(self) -> SteppedEnv:
-        return SteppedEnv(cast(gym.Env[Any, Any], self.env), time_limit=self.discount == 1)
+        return SteppedEnv.scored_at(cast(gym.Env[Any, Any], self.env), self.discount)
 
     @property
     def may_have_table(self) -> bool:

@@ -30,10 +30,13 @@ from sojourn.evaluation.records.runs import Run, Scoring, View, plain
 _CHECKPOINTS = 10
 
 
-def describe(name: str, policy: Any) -> Run:
+def describe(problem: Problem, name: str, policy: Any) -> Run:
     """What is known of a run before it starts."""
     if not isinstance(policy, Agent | Baseline):
-        return Run(name, family_of(policy))
+        family = family_of(policy)
+        return Run(
+            name, "heuristic" if family == "other" and name in problem.heuristics() else family
+        )
     steps = policy.steps if isinstance(policy, Baseline) else None
     seed = getattr(policy, "seed", None)
     return Run(name, family_of(policy), seed, plain(policy.settings), train_steps=steps)
@@ -48,7 +51,9 @@ def perform(
     """
     with own_warnings() as messages, problem.warned():
         learned = _learn(problem, policy, scoring)
-        run = replace(describe(name, policy), **learned, **_score(problem, policy, scoring, view))
+        run = replace(
+            describe(problem, name, policy), **learned, **_score(problem, policy, scoring, view)
+        )
         if gap_seconds and run.simulated is not None and not isinstance(policy, RandomPolicy):
             seed = scoring.simulation_seed
             run = replace(run, estimate=problem.estimate_gap(policy, gap_seconds, seed))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import compress
 
+from sojourn.agents.gap_estimate.gap import rough_gap
 from sojourn.agents.result import Record
 from sojourn.evaluation.records.comparison import ComparisonRecord
 from sojourn.evaluation.records.rows import scored_runs
@@ -154,7 +155,9 @@ def _underestimates(comparison: ComparisonRecord) -> Iterator[str]:
     for row in scored:
         if best and row is not best and row.simulated and row.estimated_gap is not None:
             lead, value = comparison.difference(best.name, row.name), abs(row.simulated)
-            if (lead.mean - lead.half_width) / value > row.estimated_gap + _NOTABLE:
+            shown, half_width = row.estimated_gap, row.estimated_gap_half_width or 0.0
+            shown += half_width if rough_gap(shown, half_width) else 0.0
+            if (lead.mean - lead.half_width) / value > shown + _NOTABLE:
                 seen = wording.share_interval(lead.mean / value, lead.half_width / value)
                 yield f"The estimate for {row.name} is too low: {best.name} is {seen} better."
 

@@ -39,8 +39,7 @@ class _Replication:
     _fate: float
 
     def __init__(self, env: gym.Env[Any, Any], plan: Plan, generator: np.random.Generator) -> None:
-        # An episode's return is counted as Gymnasium counts it. Other criteria have no horizon.
-        self.env = SteppedEnv(env, time_limit=plan.discount == 1)
+        self.env = SteppedEnv.scored_at(env, plan.discount)
         freeze(self.env.env)
         self._plan, self._generator = plan, generator
         self.reward = self.length = 0.0

@@ -74,7 +74,7 @@ def _runs(problem: Problem, entry: Entry) -> Iterator[tuple[Run, Record]]:
         kinds = {name: name for name in problem.heuristics()}
     for name, kind in kinds.items():
         for policy in make_policies(problem, kind, entry.seeds, entry.train_steps, entry.settings):
-            run = describe(name, policy)
+            run = describe(problem, name, policy)
             yield (
                 run,
                 {

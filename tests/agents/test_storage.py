@@ -85,7 +85,9 @@ def test_the_users_own_code_is_asked_for_and_checked(tmp_path):
     assert load_agent(path, env=model, basis=np.sin).value((1, 2)) == saved.value((1, 2))
 
 
-def test_loading_says_which_attributes_of_the_users_model_have_changed(tmp_path):
+def test_loading_says_which_attributes_of_the_users_model_have_changed(tmp_path, monkeypatch):
+    monkeypatch.setattr(Fleet, "depot", "north", raising=False)
+
     def fleet(slip, fees):
         model = Fleet(2, slip)
         model.fees = fees
@@ -97,6 +99,9 @@ def test_loading_says_which_attributes_of_the_users_model_have_changed(tmp_path)
         load_agent(path, env=fleet(0.5, np.arange(99)))
     with pytest.warns(SojournWarning, match="with fees = "):
         load_agent(path, env=fleet(0.1, np.r_[np.arange(98), 0]))
+    Fleet.depot = "south"
+    with pytest.warns(SojournWarning, match="now given depot = 'south'"):
+        load_agent(path, env=fleet(0.1, np.arange(99)))
 
 
 @pytest.mark.parametrize(

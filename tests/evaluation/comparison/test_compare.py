@@ -171,7 +171,10 @@ def test_problem_without_a_table_has_estimates_and_no_gaps(tmp_path):
 
 def test_unstable_policy_gets_no_number(tmp_path):
     model = make_model("QueueingNetwork", arrival_rates=[2.0], service_rates=[1.0], buffer=None)
-    with pytest.warns(SojournWarning, match="c-mu: The policy looks unstable"):
+    with (
+        pytest.warns(SojournWarning, match="c-mu: The policy looks unstable"),
+        pytest.warns(SojournWarning, match="spends 50.00% of its time at a limit"),
+    ):
         found = compare(model, ["c-mu"], steps=STEPS)
     assert (found["c-mu"].stable, found["c-mu"].simulated) == (False, None)
     assert "unstable" in str(found)
