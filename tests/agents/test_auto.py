@@ -55,7 +55,7 @@ def test_a_small_problem_is_solved_exactly(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:A quick check")
 def test_without_a_table_it_plans_searches_and_chooses(too_large, clock, tmp_path):
-    agent = AutoAgent(too_large, seconds=8).learn()
+    agent = AutoAgent(too_large, seconds=4).learn()
     stages = [stage["stage"] for stage in agent.result.history]
     assert stages == ["table", "pia", "search", "choice", "check"]
     assert evaluate(too_large, agent).gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.01)
@@ -86,7 +86,7 @@ def test_after_ctrl_c_it_keeps_its_best(too_large, clock, monkeypatch, owner, na
 
     monkeypatch.setattr(owner, name, interrupt)
     with pytest.warns(SojournWarning, match="interrupted"):
-        agent = AutoAgent(too_large, seconds=8).learn()
+        agent = AutoAgent(too_large, seconds=4).learn()
     assert evaluate(too_large, agent).gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.05)
 
 
@@ -156,7 +156,7 @@ def test_a_coordinate_too_wide_for_the_search_leaves_the_planners_fit(
     too_large, clock, monkeypatch
 ):
     monkeypatch.setattr("sojourn.agents.bases.layout._LARGEST_LOOKUP", 0)
-    agent = AutoAgent(too_large, seconds=2).learn()
+    agent = AutoAgent(too_large, seconds=0.3).learn()
     assert "left out: a coordinate has too many values" in agent.summary
     assert evaluate(too_large, agent).gain > -45  # the cost of losing all 5 sales a day
 
@@ -177,7 +177,7 @@ def test_after_ctrl_c_the_search_is_kept_if_it_has_scored(
 ):
     monkeypatch.setattr(during, press_ctrl_c)
     with pytest.warns(SojournWarning, match="interrupted"):
-        agent = AutoAgent(too_large, seconds=6).learn()
+        agent = AutoAgent(too_large, seconds=3).learn()
     assert agent.result.kept["stage"] == kept
     assert agent.gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.1)
 

@@ -108,7 +108,9 @@ def test_a_model_that_fails_in_a_made_up_state_has_no_kinds():
 
 def test_in_a_slow_system_only_fits_with_no_horizon_are_scored(monkeypatch):
     monkeypatch.setattr("sojourn.agents.auto_weights.simulation_scorer._PERSISTENT", -1)
-    model = Servers([3, 0.7, 3, 0.7]).table
+    table = Servers([3, 0.7, 3, 0.7]).table
+    arrays = "pair_states pair_actions rewards transitions times state_vectors"
+    model = table.from_pairs(*(getattr(table, name) for name in arrays.split()))  # to be compiled
     monkeypatch.setattr("sojourn.agents.auto_weights.simulation_scorer._WORK_PER_SCORE", 1e6)
     agent = FirstFit(model, states="sample", rounds=12).learn()
     assert {fit["horizon"] for fit in agent.result.history[1:4]} == {None}

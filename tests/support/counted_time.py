@@ -35,7 +35,9 @@ def counted_time(step=1e-6):
         patch.setattr(stopwatch, "time", SimpleNamespace(perf_counter=lambda: now))
         patch.setattr("numba.core.event.timer", lambda: 0.0)
         charge(Rollouts, "run", lambda totals, _, steps: np.full(len(totals), steps).sum() + 100)
-        charge(SoftmaxRollouts, "run", lambda sample, *_: 3 * sample.steps)
+        charge(
+            SoftmaxRollouts, "run", lambda sample, _, actor, *others: sample.steps * len(actor) / 30
+        )
         charge(pair_loop, "advance", lambda steps, *_: steps)
         charge(highs, "run", lambda *_: 100_000)
         charge(Fitting, "__init__", lambda _, fit, *others: fit.count * fit.features.size / 10)

@@ -76,7 +76,8 @@ def test_without_an_optimum_a_gap_is_only_ever_called_an_estimate(estimated, tmp
 @pytest.mark.parametrize(
     ("estimate", "note"),
     [
-        (GapEstimate(0.01, 0.9), "The estimate for worst is too low: best is"),
+        (GapEstimate(0.01, 0.01), "The estimate for worst is too low: best is"),
+        (GapEstimate(0.01, 9), "up to 901%"),
         (GapEstimate(np.nan, np.nan, warning="It cannot be told."), "worst: It cannot be told."),
     ],
 )
@@ -85,6 +86,7 @@ def test_an_estimate_that_is_contradicted_or_missing_gets_a_note(estimated, esti
     runs = [record.runs[0], replace(record.runs[1], estimate=estimate)]
     changed = Comparison(ComparisonRecord(record.reference, record.scoring, runs))
     assert note in str(changed) and "nan" not in changed.to_markdown()
+    assert ("too low" in str(changed)) == ("too low" in note)
 
 
 def test_an_estimate_short_of_time_names_the_argument_of_compare(estimated):
