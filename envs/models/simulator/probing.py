@@ -49,7 +49,9 @@ def choose_method(
         method = Method(compiled)
     except NotCompiledError as error:
         method, obstacle = Method(), "{} does not compile ({})".format(*error.args)
-    walked, roamed = probe.walk(method), _Probe(runner, attributes).roam()
+    walked = probe.walk(method)
+    # A while loop may never end in a state that cannot be reached.
+    scattered, roamed = ([], []) if source.has_while_loop else (probe.scatter(), probe.roam())
     in_python = probe.results(Method(), walked)
     _require_no_memory(runner, source, attributes, in_python, probe.results(Method(), walked))
     _require_plain_meaning(runner, walked + roamed)
@@ -69,7 +71,7 @@ def choose_method(
         )
     if scenarios:
         return probe.with_scenarios(method, walked, scenarios, f"is set to scenarios={scenarios}")
-    return _listing_or_scenarios(probe, method, walked, insists=scenarios == 0)
+    return _listing_or_scenarios(probe, method, walked, scattered, insists=scenarios == 0)
 
 
 def _what_compiling_changes(
@@ -85,13 +87,13 @@ def _what_compiling_changes(
 
 
 def _listing_or_scenarios(
-    probe: "_Probe", method: Method, walked: list[_Pair], insists: bool
+    probe: "_Probe", method: Method, walked: list[_Pair], scattered: list[_Pair], insists: bool
 ) -> Method:
     model = probe.runner.model
     searched = model.n_actions if model.n_actions <= MOST_JOINT_ACTIONS else 2 * sum(model.choices)
     wanted = np.clip(_OUTCOMES_PER_DECISION // searched, _FEWEST_SCENARIOS, _MOST_SCENARIOS)
     scenarios = _power_of_2(wanted)
-    pairs = walked[:: len(walked) // _LISTED + 1] + probe.scatter()[:_LISTED]
+    pairs = walked[:: len(walked) // _LISTED + 1] + scattered[:_LISTED]
     cause = "has too many outcomes to list"
     for in_python in (False, True) if method.addresses else (True,):
         listing = method._replace(lists_in_python=in_python)

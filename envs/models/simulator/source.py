@@ -39,6 +39,10 @@ class Source:
         for name in methods:
             self._read_attribute(name)
 
+    @property
+    def has_while_loop(self) -> bool:
+        return any(_has_while_loop(function.__code__) for function in self.functions)
+
     def _read_attribute(self, name: str) -> None:
         found = (vars(kind).get(name) for kind in type(self._model).__mro__)
         methods = [getattr(each, "__func__", each) for each in found]
@@ -103,6 +107,18 @@ def _pairs(code: CodeType) -> Iterator[tuple[dis.Instruction, dis.Instruction]]:
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _pairs(inner)
+
+
+def _has_while_loop(code: CodeType) -> bool:
+    """A jump back to anything but the head of a `for`."""
+    steps = list(dis.get_instructions(code))
+    jumps = (each for each in steps if each.opcode in dis.hasjrel and each.argval <= each.offset)
+    heads = (
+        next(each for each in steps if each.offset >= jump.argval and each.opname != "EXTENDED_ARG")
+        for jump in jumps
+    )
+    inner = (each for each in code.co_consts if isinstance(each, CodeType))
+    return any(head.opname != "FOR_ITER" for head in heads) or any(map(_has_while_loop, inner))
 
 
 def scope_of(function: FunctionType) -> dict[str, Any]:

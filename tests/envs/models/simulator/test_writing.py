@@ -203,7 +203,7 @@ def in_a_far_state(self, state, action, rng):
 
 
 def after_a_rare_draw(self, state, action, rng):
-    return (1 in FEES) if rng.random() < 1e-6 else 0
+    return sum(1 in FEES for _ in range(2) if rng.random() < 5e-7)
 
 
 @pytest.mark.parametrize(
@@ -213,6 +213,17 @@ def test_compiled_code_is_also_compared_where_a_short_walk_does_not_go(step, x, 
     with pytest.warns(SojournWarning, match="other results"):
         outcomes = one_step(step, state={"x": range(100)}).outcomes((x,), 0)
     assert sum(each.probability * each.reward for each in outcomes) == pytest.approx(reward)
+
+
+def test_a_while_loop_is_not_tried_in_states_that_cannot_be_reached():
+    def passes_a_token(self, state, action, rng):
+        at = 0
+        while not state.y[at]:
+            at = 1 - at
+        state.y[at], state.y[1 - at] = 0, 1
+        return at
+
+    assert gain_of(one_step(passes_a_token, start={"y": [1, 0]})) == pytest.approx(0.5)
 
 
 def test_legal_may_not_change_the_state():
