@@ -28,9 +28,8 @@ def parameters_of(model: Model) -> dict[str, str]:
         return {}
     found, own = {}, [kind for kind in type(model).__mro__ if kind not in Simulator.__mro__]
     for name, value in ChainMap(vars(model), *(dict(vars(kind)) for kind in own)).items():
-        with contextlib.suppress(
-            Exception
-        ):  # an attribute may be anything, and must not bar saving
+        # An attribute may be anything, and must not bar saving.
+        with contextlib.suppress(Exception):
             if name[0] != "_" and (isinstance(value, str) or is_data(value := frozen(value))):
                 found[name] = _in_brief(value)
     return found

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 #: The chance past which an unbounded draw is cut. It goes to the last value that is kept.
 TAIL = 1e-12
-#: The quantiles at which a draw that is held at its mean is also tried.
+#: The quantiles at which a draw that is held at its mean is tried, to see that only that matters.
 PROBES = (1e-9, 1 - 1e-9)
 #: A run that is less likely than TAIL after this many draws is taken to be in a loop, and dropped.
 _LOOP_DRAWS = 8

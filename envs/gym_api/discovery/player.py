@@ -23,7 +23,6 @@ from sojourn.envs.models.layout import Layout
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.user_files import error_text
 
-#: The quantiles at which a real number is tried, to see that only its mean matters.
 _STRAIGHT = 1e-5  # how near a line the three results must lie, allowing for float32
 _ROUNDING = 1e-9
 
