@@ -160,7 +160,7 @@ class Baseline(StatePolicy):
         self._require_policy()
         states, masks, single = task.read(observation, action_masks)
         parts = nearest_legal(task.name, task.choices, masks, self._choose(states, masks))
-        return task.parts.to_actions(parts[0] if single else parts), None
+        return task.actions.from_choices(parts[0] if single else parts), None
 
     def _decide(self, states: Ints) -> Ints:
         self._require_policy()

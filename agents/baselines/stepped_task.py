@@ -5,11 +5,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sojourn.agents.baselines.observations import to_row, to_rows, width_of
 from sojourn.agents.baselines.task import MAX_INPUTS, Batch, nearest_legal
-from sojourn.agents.policies.scaling import freeze
 from sojourn.envs.gym_api.copies import Stays
 from sojourn.envs.gym_api.stepped import SteppedEnv
+from sojourn.envs.gym_api.vectors import ObservationVector
 from sojourn.envs.support.arrays import Flags, Floats, Ints, Mask
 from sojourn.envs.support.errors import SojournError, warn
 
@@ -20,9 +19,15 @@ class SteppedTask:
     def __init__(self, env: gym.Env[Any, Any], discount: float | None) -> None:
         self.env, self.discount, self.is_episodic = env, discount, discount is not None
         probe = self.new_copy()
-        self.name, self.choices, self.parts = probe.name, probe.choices, probe.parts
-        self.space = space = env.observation_space
-        self.width = width_of(self.name, space)
+        self.name, self.choices, self.actions = probe.name, probe.choices, probe.actions
+        if not self.choices:
+            raise SojournError(
+                f"This learner needs discrete actions, but {self.name} takes {probe.action_space}. "
+                "Wrap it in gymnasium.wrappers.DiscretizeAction."
+            )
+        self.space = space = probe.observation_space
+        self.observations = ObservationVector(space, keep_text=True)
+        self.width = self.observations.size
         self.n_labels, self.first_label = None, 0
         if isinstance(space, gym.spaces.Discrete) and space.n <= MAX_INPUTS:
             self.n_labels, self.first_label = int(space.n), int(space.start)
@@ -30,21 +35,14 @@ class SteppedTask:
         self.has_masks = False
 
     def new_copy(self) -> SteppedEnv:
-        stepped = SteppedEnv.scored_at(self.env, self.discount)
-        freeze(stepped.env)
-        return stepped
+        return SteppedEnv.scored_at(self.env, self.discount)
 
     def copies(self, count: int, episode_steps: int, generator: np.random.Generator) -> Batch:
         return _SteppedCopies(self, count, episode_steps, generator)
 
     def read(self, observation: Any, action_masks: Any) -> tuple[Floats, Mask, bool]:
         """The arguments of `predict` as states and masks, and whether they are for one state."""
-        try:
-            states, single = to_rows(self.space, observation)
-        except (TypeError, ValueError, LookupError) as error:
-            raise SojournError(
-                f"Expected an observation from {self.space}, or a batch of them ({error})."
-            ) from error
+        states, single = self.observations.rows(observation)
         shape = len(states), sum(self.choices)
         if action_masks is None:
             if self.has_masks:
@@ -93,7 +91,7 @@ class _SteppedCopies:
         parts = nearest_legal(task.name, task.choices, self.masks, parts)
         stays, terminated = np.empty((3, count)), np.zeros(count, bool)
         for copy, env in enumerate(self._envs):
-            played = env.step(task.parts.to_actions(parts[copy]))
+            played = env.step(task.actions.from_choices(parts[copy]))
             stays[:, copy] = played.lump, played.rate, played.duration
             if not (played.terminated or played.truncated):
                 self._see(copy, played.observation)
@@ -111,12 +109,6 @@ class _SteppedCopies:
         self.ages[which] = 0
 
     def _see(self, copy: int, observation: Any) -> None:
-        task = self._task
-        try:
-            self._rows[copy] = to_row(task.space, observation)
-        except (TypeError, ValueError, LookupError) as error:
-            raise SojournError(
-                f"{task.name} gave an observation that is not of its space {task.space} ({error})."
-            ) from error
+        self._rows[copy] = self._task.observations(observation)
         mask = self._envs[copy].mask()
         self.masks[copy] = 1 if mask is None else mask

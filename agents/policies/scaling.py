@@ -59,12 +59,6 @@ def scale(wrappers: Sequence[Any], batch: Any) -> Any:
     return batch
 
 
-def freeze(env: gym.Env[Any, Any]) -> None:
-    """Stop the running statistics of a copy, if it has any yet, as they stop for a test."""
-    for wrapper in filter(_is_normalizer, observation_wrappers(env)):
-        wrapper.update_running_mean &= bool(wrapper.obs_rms.count < 1)
-
-
 def missing_wrappers(policy: Any, space: gym.Space[Any], present: Sequence[Any]) -> list[Any]:
     """What must be done for `policy` to observations that have been through `present`.
 

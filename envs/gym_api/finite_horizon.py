@@ -6,6 +6,7 @@ import gymnasium as gym
 
 from sojourn.envs.gym_api.count_down import CountDown
 from sojourn.envs.gym_api.env import SemiMarkovEnv
+from sojourn.envs.gym_api.old_gym import as_gymnasium
 from sojourn.envs.gym_api.unwrap import has_model, kind_of
 from sojourn.envs.gym_api.wrapper_checks import layers_of
 from sojourn.envs.gym_api.wrapping import RecordedWrapper, rewrapped, semi_markov_under
@@ -32,6 +33,7 @@ class FiniteHorizon(RecordedWrapper):
         return FiniteHorizonModel(env, steps) if isinstance(env, Model) else super().__new__(cls)
 
     def __init__(self, env: gym.Env[Any, Any] | Model, steps: int) -> None:
+        env = as_gymnasium(env)
         if not isinstance(env, gym.Env):
             raise SojournError(
                 "FiniteHorizon needs a single Gymnasium environment, a Model or a TransitionTable, "

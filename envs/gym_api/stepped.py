@@ -5,16 +5,20 @@ import math
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.gym_api.clock_checks import clock_to_undo
+from sojourn.envs.gym_api.masks import mask_in, own_masks
+from sojourn.envs.gym_api.masks import read_mask as read_mask
 from sojourn.envs.gym_api.objects import Cloner, has_own_copying
-from sojourn.envs.gym_api.parts import ActionParts
-from sojourn.envs.gym_api.wrapper_checks import model_time_limits
+from sojourn.envs.gym_api.old_gym import OldGymEnv, as_gymnasium
+from sojourn.envs.gym_api.vectors import ActionVector
+from sojourn.envs.gym_api.wrapper_checks import layers_of, model_time_limits
 from sojourn.envs.models.derived import time_unit
+from sojourn.envs.support import shipping
 from sojourn.envs.support.arrays import Flags
 from sojourn.envs.support.errors import SojournError
 
@@ -53,24 +57,27 @@ class SteppedEnv:
     """
 
     def __init__(self, env: gym.Env[Any, Any], time_limit: bool = True) -> None:
+        env = as_gymnasium(env)
         if not isinstance(env, gym.Env):
             raise SojournError(
                 f"Without a table, pass one Gymnasium environment, not {type(env).__name__}."
             )
         self.name = name_of(env)
         self.observation_space, self.action_space = env.observation_space, env.action_space
-        self.parts = ActionParts(self.name, env.action_space)
-        self.choices = self.parts.choices
+        self.actions = ActionVector(env.action_space)
+        self.choices, self._mask_size = self.actions.choices, sum(self.actions.choices)
         self.env, self._generators = _copy_of(env, time_limit)
-        self._info: dict[str, Any] = {}
-        self._masks = self._find_masks()
+        #: That of the last step or reset.
+        self.info: dict[str, Any] = {}
+        self._observation: Any = None
+        self._masks = own_masks(self.env)
         self._time_unit, self._reward_scale = 1.0, math.nan
 
     @classmethod
     def scored_at(cls, env: gym.Env[Any, Any], discount: float | None) -> Self:
         """An episode's return is counted as Gymnasium counts it. Other criteria have no horizon."""
         stepped = cls(env, time_limit=discount == 1)
-        clocked = clock_to_undo(getattr(env.unwrapped, "model", None), discount)
+        clocked = clock_to_undo(getattr(stepped.env.unwrapped, "model", None), discount)
         if clocked is not None and discount is not None:
             stepped._time_unit = time_unit(clocked)
         return stepped
@@ -81,11 +88,18 @@ class SteppedEnv:
             for number, generator in enumerate(self._generators):
                 _reseed(generator, np.random.SeedSequence(seed, spawn_key=(number,)))
         answer = self.env.reset(seed=seed)
-        if not (isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], dict)):
+        is_pair = isinstance(answer, tuple) and len(answer) == 2
+        if not (is_pair and isinstance(answer[1], dict | None)):
             raise SojournError(f"{self.name}.reset must return (observation, info).")
-        observation, self._info = answer
-        self._masks = self._find_masks()  # an attribute may be set only by reset
-        return observation
+        self._observation, self.info = answer[0], answer[1] or {}
+        self._masks = own_masks(self.env)  # an attribute may be set only by reset
+        return self._observation
+
+    @contextmanager
+    def episode(self, seed: int) -> Iterator[Any]:
+        """Gives the first observation. The seed fixes draws from `np.random` and `random` too."""
+        with seeded_globals(seed):
+            yield self.reset(seed)
 
     def step(self, action: Any) -> Played:
         """Take an action of the environment's own space, legal or not."""
@@ -96,7 +110,14 @@ class SteppedEnv:
                 f"not {len(answer)} values."
             )
         observation, reward, terminated, truncated, info = answer
-        self._info, reward, duration = info, float(reward), float(info.get("duration", 1.0))
+        self._observation, self.info = observation, (info := info or {})
+        if not isinstance(reward, int | float) and np.size(reward) != 1:
+            raise SojournError(
+                f"{self.name}.step gave a reward of {np.size(reward)} numbers. Weigh them into "
+                "one, as with gymnasium.wrappers.TransformReward."
+            )
+        reward = float(reward.item() if isinstance(reward, np.ndarray) else reward)
+        duration = float(info.get("duration", 1.0))
         if not (math.isfinite(reward) and 0 <= duration < math.inf):
             raise SojournError(
                 f"{self.name}.step gave a reward of {reward} and a duration of {duration} for "
@@ -122,37 +143,51 @@ class SteppedEnv:
     def mask(self) -> Flags | None:
         """The legal choices now, part after part, or None if the environment does not say."""
         given = self._masks
-        if given is None:
-            given = self._info.get("action_mask")
-        elif not callable(given):  # a property or an attribute, whose value changes
-            given = self._find_masks()
-        given = given() if callable(given) else given
-        if given is None:
+        if not self.choices:
             return None
-        mask = read_mask(given)
-        if len(mask) != sum(self.choices):
+        if given is None:
+            mask = mask_in(self._observation, self.info, self._mask_size)
+        else:  # the value of a property or an attribute changes
+            given = given() if callable(given) else own_masks(self.env)
+            mask = None if given is None else read_mask(given)
+        if mask is not None and len(mask) != self._mask_size:
             raise SojournError(
                 f"The action mask of {self.name} has {len(mask)} entries, but {self.action_space} "
-                f"needs {sum(self.choices)}: one for each choice, part after part."
+                f"needs {self._mask_size}: one for each choice, part after part."
             )
         return mask
 
-    def _find_masks(self) -> Any:
-        with suppress(AttributeError):
-            return self.env.get_wrapper_attr("action_masks")
-        return None
+    def legal(self) -> Flags | None:
+        """As `mask`, but all true where it does not say. None only if there are no `choices`."""
+        mask = self.mask()
+        return np.ones(self._mask_size, bool) if mask is None and self.choices else mask
 
 
-def read_mask(given: Any) -> Flags:
-    """A mask as one new row, whether it is flat or has an array for each part."""
-    if isinstance(given, tuple | list) and len(given) and np.ndim(given[0]):
-        given = np.concatenate(given)
-    return np.array(given, bool).ravel()
+class EnvMaker:
+    """Call it for a new `SteppedEnv.scored_at(env, discount)`, here or in a worker process.
+
+    It holds a copy, so nothing that is done to `env` afterwards matters. Pickling it raises a
+    `SojournError` if the environment cannot be sent.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], discount: float | None) -> None:
+        self._env, self._discount = SteppedEnv(env).env, discount
+
+    def __call__(self) -> SteppedEnv:
+        return SteppedEnv.scored_at(self._env, self._discount)
+
+    def __getstate__(self) -> str:
+        return shipping.pack((self._env, self._discount))
+
+    def __setstate__(self, parcel: str) -> None:
+        self._env, self._discount = shipping.unpack(parcel).content
 
 
 def name_of(env: gym.Env[Any, Any]) -> str:
-    inner = env.unwrapped
-    return inner.spec.id if inner.spec else type(inner).__name__
+    inner = as_gymnasium(env).unwrapped
+    if isinstance(inner, OldGymEnv):
+        return inner.name
+    return str(inner.spec.id) if inner.spec else type(inner).__name__
 
 
 @contextmanager
@@ -173,7 +208,7 @@ def _copy_of(env: gym.Env[Any, Any], time_limit: bool) -> tuple[gym.Env[Any, Any
     """The copy, and all the random generators in it."""
     left_out = _LEFT_OUT if time_limit else {*_LEFT_OUT, "TimeLimit"}
 
-    def copied(rebuilding: bool) -> tuple[gym.Env[Any, Any], list[Any]]:
+    def copied(rebuilding: bool, cloner: type[Cloner]) -> tuple[gym.Env[Any, Any], list[Any]]:
         def replace(value: Any) -> Any:
             kind = type(value)
             if kind.__name__ in left_out and kind.__module__.partition(".")[0] in _LIBRARIES:
@@ -184,25 +219,57 @@ def _copy_of(env: gym.Env[Any, Any], time_limit: bool) -> tuple[gym.Env[Any, Any
                 return copy.deepcopy(value, clone.memo)
             return None
 
-        clone = Cloner({}, replace)
+        clone = cloner({}, replace)
         twin = clone(env)
         clone.detach_from_classes()
         for layer in () if time_limit else model_time_limits(twin):
             layer.max_time = math.inf  # it stays, since a wrapper above may read its info
+        for layer in layers_of(twin)[:-1]:  # running statistics, if it has any yet, stop for a test
+            if isinstance(layer, gym.ObservationWrapper) and "obs_rms" in vars(layer):
+                layer.update_running_mean &= bool(layer.obs_rms.count < 1)  # type: ignore[attr-defined]
         with suppress(AttributeError):  # a property
             twin.unwrapped.render_mode = None
         return twin, [each for each in clone.memo.values() if isinstance(each, _GENERATORS)]
 
-    with suppress(Exception):
-        return copied(rebuilding=False)
+    for rebuilding in (False, True):
+        with suppress(Exception):
+            return copied(rebuilding, Cloner)
     try:
-        return copied(rebuilding=True)
+        return copied(False, _PartialCloner)
     except Exception as error:  # the user's own objects
         cause = error.__cause__ or error
         raise SojournError(
             f"{name_of(env)} cannot be copied ({type(cause).__name__}: {cause}), and Sojourn steps "
             "only copies. Give it a __deepcopy__ that leaves out files, locks and connections."
         ) from error
+
+
+class _PartialCloner(Cloner):
+    """Leaves out what cannot be copied, such as SimPy's processes, which `reset` makes anew."""
+
+    def _copy_other(self, value: Any, kind: type) -> Any:
+        try:
+            return super()._copy_other(value, kind)
+        except SojournError:
+            return _LeftOut(kind.__name__)
+
+
+class _LeftOut:
+    def __init__(self, kind: str) -> None:
+        self._kind = kind
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise SojournError(
+            f"The environment uses a {self._kind}, which cannot be copied, and Sojourn steps only "
+            "copies. Make it in reset(), or give the environment a __deepcopy__."
+        )
+
+    __call__ = __iter__ = __next__ = __getitem__ = __enter__ = __exit__ = _refuse
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # asked by pickle, before there is any state
+            raise AttributeError(name)
+        return (lambda: None) if name == "close" else self._refuse()
 
 
 def _reseed(generator: Any, seeds: np.random.SeedSequence) -> None:

@@ -6,6 +6,7 @@ import gymnasium as gym
 
 from sojourn.envs.gym_api.count_down import CountDown
 from sojourn.envs.gym_api.no_table import NoTableError
+from sojourn.envs.gym_api.old_gym import as_gymnasium
 from sojourn.envs.gym_api.warning import warn_once
 
 # By name, since Stable-Baselines3 must not be imported to be recognized.
@@ -49,7 +50,8 @@ def layers_of(env: Any) -> list[Any]:
         return [env, *layers_of(env.venv)]
     if _ancestry(env) & _VECTORS:
         return [env, *layers_of(env.envs[0])]
-    return [env]
+    adapted = as_gymnasium(env)
+    return [env] if adapted is env else layers_of(adapted)
 
 
 def innermost(env: Any) -> Any:

@@ -5,7 +5,8 @@ import os
 import sys
 import sysconfig
 import traceback
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -14,6 +15,7 @@ from sojourn.envs.support.errors import SojournError
 # These may be installed from a checkout, where they would pass for the user's.
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
 _OURS = ("sojourn", "sojourn.envs", "sojourn.agents", "sojourn.evaluation")
+loaded: dict[str, ModuleType] = {}  # by us, so ours to replace
 
 
 def is_user_file(name: object) -> bool:
@@ -44,6 +46,20 @@ def user_modules() -> dict[str, ModuleType]:
     scripts = ("__main__", "__mp_main__")
     imported = list(sys.modules.items())
     return {name: module for name, module in imported if name not in scripts and user_path(module)}
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Import modules of the user's so that the next `load` reads them again."""
+    before = set(sys.modules)
+    # Python's cache of bytecode misses an edit of the same length within the same second.
+    writing, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = writing
+        new = {name: sys.modules[name] for name in sys.modules.keys() - before}
+        loaded.update({name: module for name, module in new.items() if user_path(module)})
 
 
 def user_line(error: BaseException) -> str | None:

@@ -17,7 +17,7 @@ from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.agents.solvers.agent import Agent, is_learned
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.gym_api.no_table import NoTableError
-from sojourn.envs.gym_api.parts import ActionParts
+from sojourn.envs.gym_api.vectors import ActionVector
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.support.arguments import argument_names, unknown
 from sojourn.envs.support.arrays import Array
@@ -38,11 +38,11 @@ class RandomPolicy:
         space = (
             problem.codec.action_space() if problem.has_model else problem.stepped().action_space
         )
-        self._parts = ActionParts(problem.name, space)
+        self._parts = ActionVector(space)
 
     def predict(self, observations: Any, action_masks: Array) -> tuple[Any, None]:
         parts = random_parts(self._parts.choices, action_masks, self._generator)
-        return self._parts.to_actions(parts), None
+        return self._parts.from_choices(parts), None
 
 
 def name_candidates(

@@ -21,7 +21,14 @@ import gymnasium as gym
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import argument_names, unknown
 from sojourn.envs.support.errors import SojournError
-from sojourn.envs.support.user_files import error_text, user_line, user_modules, user_path
+from sojourn.envs.support.user_files import (
+    error_text,
+    importing,
+    loaded,
+    user_line,
+    user_modules,
+    user_path,
+)
 from sojourn.evaluation.failures import is_interrupt
 
 OwnProblem: TypeAlias = Model | gym.Env[Any, Any]
@@ -29,7 +36,6 @@ OwnProblem: TypeAlias = Model | gym.Env[Any, Any]
 Maker: TypeAlias = OwnProblem | Callable[..., OwnProblem]
 
 _MODULE = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*")
-_loaded: dict[str, ModuleType] = {}  # by us, so ours to replace
 
 
 def names_code(name: str) -> bool:
@@ -154,7 +160,7 @@ def _fresh_imports(*roots: Path) -> Iterator[None]:
     """Import from these folders, as if none of the user's modules there had been imported yet."""
     folders = [str(root) for root in dict.fromkeys(roots)]
     before = user_modules()
-    theirs = {name: each for name, each in before.items() if _loaded.get(name) is not each}
+    theirs = {name: each for name, each in before.items() if loaded.get(name) is not each}
     paths = {name: Path(str(user_path(module))).resolve() for name, module in before.items()}
     for name, path in paths.items():
         if name not in theirs or path.is_relative_to(roots[0]):
@@ -170,20 +176,6 @@ def _fresh_imports(*roots: Path) -> Iterator[None]:
             sys.path.remove(folder)
         sys.path += [folder for folder in folders if folder not in sys.path]
         sys.modules.update(theirs)
-
-
-@contextmanager
-def importing() -> Iterator[None]:
-    """Import modules of the user's so that the next `load` reads them again."""
-    before = set(sys.modules)
-    # Python's cache of bytecode misses an edit of the same length within the same second.
-    writing, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    try:
-        yield
-    finally:
-        sys.dont_write_bytecode = writing
-        new = {name: sys.modules[name] for name in sys.modules.keys() - before}
-        _loaded.update({name: module for name, module in new.items() if user_path(module)})
 
 
 @contextmanager

@@ -14,10 +14,11 @@ from sojourn.agents.policies.asking import Asker, draw_actions
 from sojourn.agents.policies.batches import split, stack
 from sojourn.agents.policies.foreign import Transplanted
 from sojourn.agents.policies.listed import listed_policy
-from sojourn.agents.policies.scaling import freeze, observation_wrappers
+from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.envs.engine.process import legal_actions
 from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.gym_api.no_table import NoTableError
+from sojourn.envs.gym_api.old_gym import as_gymnasium
 from sojourn.envs.gym_api.stepped import SteppedEnv, seeded_globals
 from sojourn.envs.gym_api.unwrap import EnvLike, kind_of, plain_codec_of
 from sojourn.envs.models.codec import Codec
@@ -83,13 +84,13 @@ def rollout(env: EnvLike, policy: PolicyLike, *, steps: int = 1000, seed: int = 
     """Play a policy on a copy of the environment, with its time limit, resetting at each end.
 
     Args:
-        env: A model, a table, or any Gymnasium environment with discrete actions.
+        env: A model, a table, or any Gymnasium environment.
         policy: Whatever `simulate` takes.
         steps: How many to record, over all episodes.
         seed: That of the first reset.
     """
     steps, seed = check_integer("steps", steps, 1, MAX_STEPS), check_integer("seed", seed)
-    codec = None
+    env, codec = as_gymnasium(env), None
     if kind_of(env) == "model":
         with suppress(NoTableError):  # a wrapper has changed it
             codec = plain_codec_of(env)
@@ -130,7 +131,6 @@ def rollout(env: EnvLike, policy: PolicyLike, *, steps: int = 1000, seed: int = 
 
 
 def _play(env: SteppedEnv, policy: Any, steps: int, seed: int) -> list[tuple[Any, ...]]:
-    freeze(env.env)
     asker = Asker(policy, env.observation_space, env.choices, observation_wrappers(env.env))
     generator, rows = np.random.default_rng(seed).spawn(1)[0], []
     # Some environments hand out the same array at every step.
@@ -138,14 +138,17 @@ def _play(env: SteppedEnv, policy: Any, steps: int, seed: int) -> list[tuple[Any
     memory, episode, time, starts = None, 0, 0.0, True
     with track("Rolling out", steps) as advance:
         for _ in range(steps):
-            mask = env.mask()
-            masks = (np.ones(sum(env.choices), bool) if mask is None else mask)[None]
+            mask = env.legal()
+            masks = np.ones((1, 0), bool) if mask is None else mask[None]
+            ask_masks = masks.copy if env.choices else lambda: None
             batch = stack([observation], env.observation_space)
             if asker.is_random:
-                drawn = draw_actions(asker.probabilities(batch, masks.copy, 1), generator.random(1))
-                answer = env.parts.to_actions(np.column_stack(np.unravel_index(drawn, env.choices)))
+                drawn = draw_actions(asker.probabilities(batch, ask_masks, 1), generator.random(1))
+                answer = env.actions.from_choices(
+                    np.column_stack(np.unravel_index(drawn, env.choices))
+                )
             else:
-                answer, memory = asker.actions(batch, masks.copy, np.array([starts]), memory)
+                answer, memory = asker.actions(batch, ask_masks, np.array([starts]), memory)
             batched = answer if isinstance(answer, dict | tuple | list) else np.atleast_1d(answer)
             action = as_member(env.action_space, split(batched)[0])
             reached, lump, rate, duration, terminated, truncated = env.step(action)

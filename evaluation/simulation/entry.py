@@ -50,8 +50,8 @@ def simulate(
     """Estimate a policy's reward per unit of time, discounted value or return, from the start.
 
     Args:
-        env: A model, a table, or any Gymnasium environment with discrete actions. One with no model
-            and no `P` is played through its own `step`, on copies.
+        env: A model, a table, or any Gymnasium environment. One with no model and no `P` is
+            played through its own `step`, on copies.
         policy: An object with `predict` or `action_probabilities`, which get batches, a function of
             one observation, or an array with an action for each state.
         steps: The decisions to average over, in all.
@@ -92,7 +92,7 @@ def simulate_model(
 def _playable(env: EnvLike) -> gym.Env[Any, Any] | None:
     """`env`, or the first of a vector of Python environments with no wrapper round it."""
     layers = layers_of(env)
-    first = layers[1] if hasattr(env, "envs") and layers[1:2] == list(env.envs[:1]) else env
+    first = layers[hasattr(env, "envs") and layers[1:2] == list(env.envs[:1])]
     return first if isinstance(first, gym.Env) else None
 
 

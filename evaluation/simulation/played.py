@@ -1,7 +1,6 @@
 """Replications on copies of an environment that has no model, through its own `step`."""
 
 import copy
-import math
 from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -14,11 +13,11 @@ import numpy as np
 from sojourn.agents.policies.asking import Asker, draw_actions
 from sojourn.agents.policies.batches import split, stack
 from sojourn.agents.policies.own_memory import SHARED_MEMORY, keeps_own_memory
-from sojourn.agents.policies.scaling import freeze, observation_wrappers
-from sojourn.envs.engine.rollout_loop import COLUMNS, CUT, CUT_EARNING, LEAST_WEIGHT, LENGTH, REWARD
+from sojourn.agents.policies.scaling import observation_wrappers
+from sojourn.envs.engine.rollout_loop import COLUMNS, CUT, CUT_EARNING, LENGTH, REWARD
 from sojourn.envs.engine.rollouts import LONGEST_EPISODE, in_step
-from sojourn.envs.gym_api.stepped import Played, SteppedEnv
-from sojourn.envs.gym_api.wrapper_checks import layers_of
+from sojourn.envs.gym_api.episode_series import EpisodeSeries
+from sojourn.envs.gym_api.stepped import SteppedEnv
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.simulation.plan import ASKED_AGAIN, Plan
@@ -27,79 +26,6 @@ from sojourn.evaluation.statistics.intervals import is_flat
 
 class OwnTimeLimitError(Exception):
     """The environment itself, and no wrapper, has truncated an episode."""
-
-
-class _Replication:
-    """A series of episodes. The nth has the same seed under every policy."""
-
-    age: int
-    _last_paid: int
-    _weight: float
-    _survival: float
-    _fate: float
-
-    def __init__(self, env: gym.Env[Any, Any], plan: Plan, generator: np.random.Generator) -> None:
-        self.env = SteppedEnv.scored_at(env, plan.discount)
-        freeze(self.env.env)
-        self._plan, self._generator = plan, generator
-        self.reward = self.length = 0.0
-        self.cut = self.cut_earning = self._has_drawn = False
-        self.rewards_met: set[float] = set()  # up to two
-        limits = [getattr(each, "_max_episode_steps", 0) or 0 for each in layers_of(self.env.env)]
-        self._longest = max(plan.longest_episode, *limits)
-        self._begin()
-
-    def step(self, action: Any) -> Played:
-        played, discount = self.env.step(action), self._plan.discount
-        self.observation, lump, rate, duration, terminated, truncated = played
-        self.age += 1
-        ends = terminated or truncated
-        if len(self.rewards_met) < 2:
-            self.rewards_met.add(lump + rate * duration)
-        if discount is None:
-            self.reward += lump + rate * duration
-            self.length += duration
-        else:
-            kept = discount**duration
-            earned = lump + (rate and rate * _discounted_time(discount, duration))
-            self.reward += self._weight * earned
-            self._last_paid = self.age if earned else self._last_paid
-            ends = ends or self._fades(kept) or (self._weight == 1 and self._is_cut())
-            self.length += ends
-        if ends:
-            self._has_drawn = len(self.rewards_met) < 2 and self.has_drawn()
-            self._begin()
-        return played
-
-    def has_drawn(self) -> bool:
-        """Whether any step has drawn from the environment's generator."""
-        return self._has_drawn or self._random_state() != self._random_state_at_start
-
-    def _random_state(self) -> object:
-        generator = getattr(self.env.env.np_random, "bit_generator", None)
-        return generator and repr(generator.state)
-
-    def _begin(self) -> None:
-        seed, draw = self._generator.integers(2**32, size=2).tolist()
-        self.observation = self.env.reset(seed)
-        self.age = self._last_paid = 0
-        if len(self.rewards_met) < 2 and not self._has_drawn:
-            self._random_state_at_start = self._random_state()
-        self._weight, self._survival, self._fate = 1.0, 1.0, (draw + 0.5) / 2**32
-
-    def _fades(self, kept: float) -> bool:
-        """As in the rollout loop, a light episode goes on at random. One draw settles how far."""
-        self._weight *= kept
-        if self._weight < LEAST_WEIGHT:
-            self._survival *= self._weight / LEAST_WEIGHT
-            self._weight = LEAST_WEIGHT
-        return self._survival < self._fate
-
-    def _is_cut(self) -> bool:
-        if self.age < self._longest:
-            return False
-        self.cut, self.cut_earning = True, 2 * self._last_paid > self.age
-        return True
 
 
 class PlayedRuns:
@@ -114,7 +40,14 @@ class PlayedRuns:
         stop_at_own_limit: bool,
     ) -> None:
         self._generator, *seeds = generator.spawn(plan.replications + 1)
-        self._runs = [_Replication(env, plan, each) for each in seeds]
+        self._runs = [
+            EpisodeSeries(
+                SteppedEnv.scored_at(env, plan.discount), plan.discount, plan.longest_episode
+            )
+            for _ in seeds
+        ]
+        for run, seed in zip(self._runs, seeds, strict=True):
+            run.start(seed)
         self._env, self._plan, self._stops = self._runs[0].env, plan, stop_at_own_limit
         self._space = env.observation_space
         present = observation_wrappers(env)
@@ -161,15 +94,12 @@ class PlayedRuns:
                 actions = self._asker.each_action(seen)
             else:
                 batch, starts = stack(seen, self._space), np.ones(len(seen), bool)
-                actions = split(self._asker.actions(batch, lambda: np.array(masks), starts)[0])
-            return [np.asarray(action).tolist() for action in self._checked(actions)]
+                given = None if masks[0] is None else np.array(masks)
+                actions = split(self._asker.actions(batch, lambda: given, starts)[0])
+            return [self._env.actions(action).tolist() for action in self._checked(actions)]
 
         remembers = not self._asker.is_random and keeps_own_memory(ask, len(self._sample))
         return SHARED_MEMORY if remembers else None
-
-    def _mask(self, run: _Replication) -> Flags:
-        mask = run.env.mask()
-        return np.ones(sum(self._env.choices), bool) if mask is None else mask
 
     def _next_to_step(self, going: Ints, left: Ints) -> Ints:
         if self._plan.discount is None:
@@ -186,20 +116,20 @@ class PlayedRuns:
         # Only the policy knows the layout of its memory, so then the batch is always whole.
         asked = self._runs if asker.may_remember else [self._runs[number] for number in going]
         observations = [run.observation for run in asked]
-        mask = self._mask(asked[0]) if asker.takes_masks else None
+        mask = asked[0].env.legal() if asker.takes_masks else None
         self._sample.append((copy.deepcopy(observations[0]), mask))
         if not asker.takes_batches:
             return self._checked(asker.each_action(observations))
         batch = stack(observations, self._space)
 
-        def masks() -> Flags:
-            return np.array([self._mask(run) for run in asked])
+        def masks() -> Flags | None:
+            return np.array([run.env.legal() for run in asked]) if self._env.choices else None
 
         if asker.is_random:
             draws = self._generator.random(len(self._runs))[going]
             drawn = draw_actions(asker.probabilities(batch, masks, len(asked)), draws)
             parts = np.column_stack(np.unravel_index(drawn, self._env.choices))
-            return split(self._env.parts.to_actions(parts))
+            return split(self._env.actions.from_choices(parts))
         answer, self._memory = asker.actions(batch, masks, self._starts(), self._memory)
         actions = split(
             answer if isinstance(answer, dict | tuple | list) else np.atleast_1d(answer)
@@ -220,34 +150,35 @@ class PlayedRuns:
 
 def as_member(space: gym.Space[Any], action: Any) -> Any:
     """The action as a member of the space. An environment may take any other for a real one."""
-    member = action
+    try:
+        return _member(space, action)
+    except (TypeError, ValueError, LookupError):
+        raise SojournError(f"The action {action!r} is outside the action space, {space}.") from None
+
+
+def _member(space: Any, action: Any) -> Any:
+    if isinstance(space, gym.spaces.Dict):
+        return {key: _member(space[key], action[key]) for key in {**space.spaces, **action}}
+    if isinstance(space, gym.spaces.Tuple):
+        return tuple(_member(*pair) for pair in zip(space, action, strict=True))
     if isinstance(space, gym.spaces.Discrete):
-        member = action if type(action) is int else _whole(action, (), np.int64)
-        if member is not None and 0 <= member - int(space.start) < int(space.n):
-            return int(member)
-    else:
-        if space.shape is not None:
-            member = _whole(action, space.shape, space.dtype)
-        if member is not None and space.contains(member):
-            return member
-    raise SojournError(f"The action {action!r} is outside the action space, {space}.")
+        number = action if type(action) is int else int(_cast(action, (), np.int64))
+        if 0 <= number - int(space.start) < int(space.n):
+            return number
+    elif space.contains(member := _cast(action, space.shape, space.dtype)):
+        return member
+    raise ValueError
 
 
-def _whole(action: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """The action in that shape and type, or None if that would change it."""
+def _cast(action: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """The action in that shape and type, which may round a real number but no whole one."""
     given = np.asarray(action)
-    if given.dtype.kind not in "biuf" or given.size != math.prod(shape):
-        return None
-    if given.dtype.kind == "f" and not np.isfinite(given).all():
-        return None
+    if given.dtype.kind not in "biuf" or not np.isfinite(given).all():
+        raise ValueError
     member = given.astype(dtype)
-    return member.reshape(shape) if (member == given).all() else None
-
-
-def _discounted_time(discount: float, duration: float) -> float:
-    if discount in (0, 1):
-        return discount * duration
-    return math.expm1(duration * math.log(discount)) / math.log(discount)
+    if member.dtype.kind != "f" and (member != given).any():
+        raise ValueError
+    return member.reshape(shape)
 
 
 def by_observation(policy: Any, env: gym.Env[Any, Any]) -> Any:

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sojourn.evaluation.studies.shipping import Packer
+from sojourn.envs.support.shipping import Packer
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, TypeVar)
 # Every run seeds its own, and a generator that nobody seeded differs each time that it is made.

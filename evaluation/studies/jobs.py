@@ -17,6 +17,7 @@ from sojourn.agents.result import Record
 from sojourn.envs.gym_api.stepped import seeded_globals
 from sojourn.envs.model_json import model_from_json, model_to_json
 from sojourn.envs.models.model import Model
+from sojourn.envs.support import shipping
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.comparison.candidates import make_policies
 from sojourn.evaluation.comparison.opening import with_horizon
@@ -33,7 +34,6 @@ from sojourn.evaluation.records.runs import (
     installed_versions,
     json_text,
 )
-from sojourn.evaluation.studies import shipping
 from sojourn.evaluation.studies.fingerprint import fingerprint
 
 # Timing, the catching of warnings and torch's generators all belong to the whole process.

@@ -206,7 +206,7 @@ def test_our_own_environment_is_played_under_a_wrapper_that_changes_it():
         (Job(), lambda seen: 0.5, "outside the action space"),
         (Job(), type("One", (), {"predict": lambda self, seen: (0, None)})(), "one at a time"),
         (Job(), np.zeros(4), "Pass a function"),
-        (gym.make("Pendulum-v1"), lambda seen: 0, "discrete actions"),
+        (gym.make("Pendulum-v1"), lambda seen: 2.5, "outside the action space"),
     ],
 )
 def test_what_cannot_be_played_is_refused(env, policy, message):

@@ -23,8 +23,8 @@ from sojourn.envs.gym_api.discovery.tabulating import model_of
 from sojourn.envs.gym_api.discovery.user_code import UserCode
 from sojourn.envs.gym_api.no_table import NoTableError, TooManyStatesError
 from sojourn.envs.gym_api.objects import Sink, freeze
-from sojourn.envs.gym_api.parts import ActionParts
 from sojourn.envs.gym_api.stepped import name_of
+from sojourn.envs.gym_api.vectors import ActionVector
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.support.errors import SojournError, TooLargeError
 from sojourn.envs.support.user_files import error_text
@@ -61,7 +61,11 @@ def discover(
         weakref.finalize(base, _found.pop, id(base))
     kept, source, key = _found[id(base)], Source(), None
     try:
-        if math.prod(ActionParts("it", env.action_space).choices) > MAX_ACTIONS:
+        if not (choices := ActionVector(env.action_space).choices):
+            raise SojournError(
+                f"A table needs a few discrete actions, but it takes {env.action_space}."
+            )
+        if math.prod(choices) > MAX_ACTIONS:
             raise TooLargeError(f"It has over {MAX_ACTIONS:,} actions.")
         code = UserCode(copy_of(env, source))
         inputs = freeze([each for each in code.inputs if source.stand_in(each) is None], {})

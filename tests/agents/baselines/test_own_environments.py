@@ -10,7 +10,6 @@ from gymnasium import spaces
 from own_environments import Jobs, Sign
 
 from sojourn.agents.baselines import BASELINES, PPOAgent, QLearningAgent
-from sojourn.agents.baselines.observations import to_rows, width_of
 from sojourn.envs import SojournError, SojournWarning
 
 pytest.importorskip("sb3_contrib")
@@ -57,14 +56,6 @@ def test_predict_without_the_masks_that_it_needs_warns():
     with pytest.warns(SojournWarning, match="action_masks="):
         agent.predict((np.zeros(2), 0))
     assert agent.predict((np.zeros(2), 0), action_masks=[0, 0, 1])[0] == 2
-
-
-def test_a_sequence_is_its_length_and_its_first_entries():
-    space = spaces.Dict({"jobs": spaces.Sequence(spaces.Discrete(9)), "mode": spaces.Discrete(3)})
-    rows, single = to_rows(space, {"jobs": (4, 7), "mode": 2})
-    assert single and rows.tolist() == [[2, 4, 7, *[0] * 14, 2]]
-    assert width_of("", space) == 18
-    assert to_rows(space, {"jobs": [(), (1,)], "mode": [0, 1]})[0][:, 0].tolist() == [0, 1]
 
 
 class Broken(Sign):

@@ -1,8 +1,12 @@
+import pickle
+import random
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from sojourn.envs.gym_api.stepped import SteppedEnv
+from sojourn.envs import SojournError
+from sojourn.envs.gym_api.stepped import EnvMaker, SteppedEnv
 
 
 class Alternating(gym.Env):
@@ -33,7 +37,38 @@ class WithAttribute(Alternating):
         return super().enter(side)
 
 
-@pytest.mark.parametrize("kind", [WithProperty, WithAttribute])
+class InObservation(Alternating):
+    observation_space = gym.spaces.Dict(action_mask=gym.spaces.Box(0, 1, (2,)))
+
+    def enter(self, side):
+        return {"action_mask": np.eye(2)[super().enter(side)]}
+
+
+class WithProcess(Alternating):
+    def reset(self, *, seed=None, options=None):
+        self.process = (np.random.rand() + random.random() for _ in range(9))  # noqa: NPY002
+        return super().reset()
+
+    def step(self, action):
+        return 0, next(self.process), False, False, None
+
+
+def test_copies_of_a_running_process_draw_alike_from_the_global_generators():
+    env, rewards = WithProcess(), []
+    env.reset()
+    maker = EnvMaker(env, 1)
+    before = random.getstate(), repr(np.random.get_state())  # noqa: NPY002
+    for copy, seed in (maker(), 1), (pickle.loads(pickle.dumps(maker))(), 1), (maker(), 2):
+        with copy.episode(seed):
+            rewards.append(copy.step(0).lump)
+    assert rewards[0] == rewards[1] != rewards[2]
+    assert before == (random.getstate(), repr(np.random.get_state()))  # noqa: NPY002
+    assert len(list(env.process)) == 9
+    with pytest.raises(SojournError, match="generator, which cannot be copied"):
+        maker().step(0)
+
+
+@pytest.mark.parametrize("kind", [WithProperty, WithAttribute, InObservation])
 def test_a_mask_that_is_no_method_follows_the_state(kind):
     env = SteppedEnv(kind())
     env.reset(0)

@@ -21,8 +21,7 @@ from typing import Any, NamedTuple
 import cloudpickle  # type: ignore[import-untyped]
 
 from sojourn.envs.support.errors import SojournError
-from sojourn.envs.support.user_files import is_user_file, user_path
-from sojourn.evaluation.comparison.own_code import importing
+from sojourn.envs.support.user_files import importing, is_user_file, user_path
 
 _CACHED = type(functools.cache(len))
 _MACHINERY = ("__builtins__", "__loader__", "__spec__", "__cached__")
