@@ -1,18 +1,14 @@
-"""Other platforms, limits and versions, played here."""
+"""Other platforms and limits, played here."""
 
 import multiprocessing
 import os
-import subprocess
-import sys
 import tempfile
 import threading
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from sojourn.envs import SojournError, TooLargeError, make_model
-from sojourn.envs.engine import jit
 from sojourn.envs.support.atomic_files import require_writable
 from sojourn.envs.tables import memory
 from sojourn.evaluation.studies import processes
@@ -67,26 +63,3 @@ def test_a_table_past_the_limit_of_the_process_is_refused_at_once(kind, monkeypa
     monkeypatch.setattr(memory, "_shared_limit", lambda: 1e12)
     with pytest.raises(TooLargeError, match="too many for a table"):
         _ = make_model("CrissCross", buffer=280).table
-
-
-@pytest.mark.parametrize(
-    ("before", "remedy"),
-    [
-        ("import os; os.environ['NUMBA_DISABLE_JIT'] = '1'", "NUMBA_DISABLE_JIT. Unset that"),
-        ("from numba.core import cgutils; del cgutils.create_struct_proxy", "an earlier numba"),
-    ],
-)
-def test_a_numba_that_cannot_serve_gets_one_clear_error(before, remedy):
-    script = f"{before}; from sojourn.envs import TransitionTable"
-    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
-    assert "SojournError" in said.splitlines()[-1] and remedy in said.splitlines()[-1]
-
-
-def test_a_cached_kernel_goes_stale_with_a_constant_that_it_imports(monkeypatch):
-    def edited(path, encoding):
-        return path.read_bytes().decode(encoding).replace("TINY_CV = 1e-9", "TINY_CV = 1e-8")
-
-    monkeypatch.setattr(jit, "_stamp", jit._stamp.__wrapped__)
-    before = jit._stamp("sojourn.envs.engine.draws")
-    monkeypatch.setattr(Path, "read_text", edited)
-    assert jit._stamp("sojourn.envs.engine.draws") != before

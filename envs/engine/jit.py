@@ -2,20 +2,23 @@
 
 numba cannot cache a kernel that takes another jitted function as an argument. So the engine takes
 a model's kernels as plain addresses: it is compiled once, for every model there will ever be.
+
+The names that numba does not document are used here alone. Without `_nrt`, `_cache` or
+`get_call_template`, kernels are slower or compiled more often, and give the same results.
 """
 
 import contextlib
 import functools
-import hashlib
-import re
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import intrinsic
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, typeof_impl
 
+from sojourn.envs.engine.kernel_cache import KernelFiles, source_stamp
 from sojourn.envs.support.errors import SojournError
 
 if numba.config.DISABLE_JIT:
@@ -23,63 +26,88 @@ if numba.config.DISABLE_JIT:
         "Sojourn calls its kernels by their machine addresses, so it cannot run under "
         "NUMBA_DISABLE_JIT. Unset that. To debug a model, call its methods from Python."
     )
-try:
-    from numba.core import cgutils, types
-    from numba.core.cpu import CPUTargetOptions
-
-    from sojourn.envs.engine import linking
-
-    _ = CPUTargetOptions._nrt, cgutils.create_struct_proxy, cgutils._StructProxy._getvalue
-except (ImportError, AttributeError) as error:
-    raise SojournError(
-        f"numba {numba.__version__} lacks a name that Sojourn uses ({error}). Upgrade Sojourn, or "
-        "install an earlier numba."
-    ) from error
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-NOT_FOR_PYTHON = linking.NOT_FOR_PYTHON
 FLOATS, FLOAT_ROWS = types.float64[::1], types.float64[:, ::1]
 INTS, INT_ROWS = types.int64[::1], types.int64[:, ::1]
 MASK = types.int8[::1]
 
+
+def _counting_references(on: bool) -> dict[str, Any]:
+    try:
+        known = hasattr(numba.core.cpu.CPUTargetOptions, "_nrt")
+    except AttributeError:
+        known = False
+    return {"_nrt": on} if known else {}
+
+
+#: A way in from Python takes longer to compile than most kernels do.
+NOT_FOR_PYTHON: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+#: Without this option, a function takes after the kernel that calls it.
+ALLOCATING = _counting_references(True)
 # Counting references to arrays costs more than a step of a model does, and makes threads contend.
 # Kernels do without it, so they cannot allocate: their callers hand them scratch arrays.
-_LEAN = {"nogil": True, "_nrt": False, "error_model": "numpy"}
-_IMPORT = re.compile(r"^from (sojourn\S+) import (\([^)]*\)|.*)", re.MULTILINE)
-_WITHOUT_KERNELS = ("sojourn.envs.support", "sojourn.envs.rendering")
+_LEAN = {"nogil": True, "error_model": "numpy", **_counting_references(False)}
+
+
+class _Kernel:
+    """A function that gets a way in from Python only if Python calls it."""
+
+    def __init__(self, function: Callable[..., Any], forceinline: bool) -> None:
+        functools.update_wrapper(self, function)
+        self.py_func, self._forceinline = function, forceinline
+        if _is_ours(function):
+            source_stamp(function.__module__)  # now, while the file is what Python has read
+
+    @functools.cached_property
+    def for_kernels(self) -> Any:
+        return _jit(self.py_func, forceinline=self._forceinline, **_LEAN, **NOT_FOR_PYTHON)
+
+    @functools.cached_property
+    def for_python(self) -> Any:
+        return _jit(self.py_func, **_LEAN)
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.for_python(*arguments, **named)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__qualname__
+
+
+typeof_impl.register(_Kernel)(lambda kernel, _: numba.typeof(kernel.for_kernels))
 
 
 def kernel(function: F) -> F:
     """Compile a function that allocates nothing."""
-    return _lean(function, forceinline=False)
+    return cast(F, _Kernel(function, forceinline=False))
 
 
 def inline(function: F) -> F:
     """Compile a small kernel into each of its callers."""
-    return _lean(function, forceinline=True)
+    return cast(F, _Kernel(function, forceinline=True))
 
 
 def inner(function: F) -> F:
-    """Like `inline`, but cached, for users' code to call. A call from Python would crash."""
+    """Like `inline`, but a plain numba function. A call from Python would crash."""
     return _jit(function, forceinline=True, **_LEAN, **NOT_FOR_PYTHON)
 
 
 def inline_allocating(function: F) -> F:
     """Compile into its callers a function that may return a new array, or a view."""
-    return _jit(function, forceinline=True, _nrt=True)
+    return _jit(function, forceinline=True, **ALLOCATING)
 
 
 def bridge(function: F) -> F:
     """Compile a function that allocates, or calls back into Python."""
-    return _jit(function, _nrt=True)  # or else it would take after the kernel that calls it
+    return _jit(function, **ALLOCATING)
 
 
 @functools.cache
 def address_of(function: Callable[..., Any], signature: Any) -> int:
     """Compile a model's or a rule's function, and return where its machine code starts."""
-    compiled = function.whole if isinstance(function, linking.Kernel) else function
-    if not numba.extending.is_jitted(function):
+    compiled = function.for_kernels if isinstance(function, _Kernel) else function
+    if not numba.extending.is_jitted(compiled):
         # Users' indices are checked, so that a slip is an IndexError rather than a crash.
         checked = not _is_ours(function)
         compiled = _jit(function, boundscheck=checked, error_model="numpy", **NOT_FOR_PYTHON)
@@ -129,7 +157,7 @@ def caller(signature: Any, on_error: int | None = None) -> Callable[[int, tuple[
         return result
 
     def call(typing_context: Any, address: Any, arguments: Any) -> Any:
-        return signature.return_type(types.int64, cast(Any, types).Tuple(signature.args)), generate
+        return signature.return_type(types.int64, types.Tuple(signature.args)), generate
 
     return cast(Callable[[int, tuple[Any, ...]], Any], intrinsic(call))
 
@@ -144,44 +172,41 @@ def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return array._getvalue()
 
 
-def _lean(function: F, forceinline: bool) -> F:
-    whole = functools.partial(
-        _jit, function, pipeline_class=linking.WholePipeline, forceinline=False, **_LEAN
-    )
-    return cast(F, linking.Kernel(function, {"forceinline": forceinline, **_LEAN}, whole))
-
-
 def _jit(function: F, **options: Any) -> F:
-    dispatcher = numba.njit(**{"no_cfunc_wrapper": True, **options})(function)
+    compile_lazily = numba.njit(**{"no_cfunc_wrapper": True, **options})
+    dispatcher = compile_lazily(function)
     # Users' kernels are not cached: numba would freeze their global constants into the cache.
     if _is_ours(function):
-        with contextlib.suppress(RuntimeError):  # no folder is writable
-            dispatcher.enable_caching()
-            try:
-                dispatcher._cache._cache_file._source_stamp  # noqa: B018
-            except AttributeError:  # a cache that we cannot stamp could go stale
-                return cast(F, numba.njit(**options)(function))
-            dispatcher._cache._cache_file._source_stamp = _stamp(function.__module__)
+        try:
+            _cache(dispatcher, f"{source_stamp(function.__module__)}{sorted(options.items())}")
+        except (RuntimeError, AttributeError):  # no folder is writable, or numba has changed
+            dispatcher = compile_lazily(function)
+        with contextlib.suppress(AttributeError):
+            _share_among_constants(dispatcher)
     return cast(F, dispatcher)
+
+
+def _cache(dispatcher: Any, stamp: str) -> None:
+    dispatcher.enable_caching()
+    cache = dispatcher._cache
+    _, save = cache._cache_file, cache.save_overload
+    cache._cache_file = KernelFiles(Path(dispatcher.stats.cache_path), dispatcher.__name__, stamp)
+
+    def save_if_possible(*arguments: Any) -> None:
+        with contextlib.suppress(OSError, SojournError):  # a full disk, say
+            save(*arguments)
+
+    cache.save_overload = save_if_possible
+
+
+def _share_among_constants(dispatcher: Any) -> None:
+    """numba would compile a callee afresh for each constant that it is given."""
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda arguments, named: resolve(
+        [types.unliteral(kind) for kind in arguments],
+        {name: types.unliteral(kind) for name, kind in named.items()},
+    )
 
 
 def _is_ours(function: Callable[..., Any]) -> bool:
     return (function.__module__ or "").startswith("sojourn.") and not function.__closure__
-
-
-@functools.cache
-def _stamp(module_name: str) -> str:
-    """A digest of a module and of those from which its kernels take code, types or constants.
-
-    numba's own stamp covers one file, so a cached caller would outlive a change in its callee.
-    """
-    source = Path(str(sys.modules[module_name].__file__)).read_text("utf-8")
-    digest = hashlib.sha256(source.encode())
-    if module_name == __name__:
-        digest.update(_stamp(linking.__name__).encode())
-    has_kernels = __name__ in source
-    for package, names in _IMPORT.findall(source) if has_kernels else ():
-        for name in (package, *(f"{package}.{each}" for each in re.findall(r"\w+", names))):
-            if name in sys.modules and not name.startswith(_WITHOUT_KERNELS):
-                digest.update(_stamp(name).encode())
-    return digest.hexdigest()
