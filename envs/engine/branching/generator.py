@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any, NoReturn, TypeVar
 
@@ -42,13 +42,13 @@ class Draws:
     ) -> Any:
         items = np.asarray(a)
         count = operator.index(a) if items.ndim == 0 else items.shape[axis]
-        weights = None if p is None else np.asarray(p, float).tolist()
-        if weights is not None and (len(weights) != count or min(weights) < 0):
-            raise ValueError("p must hold a probability for each entry of a")
-        if weights is not None and not abs(sum(weights) - 1) <= _SUM_TOLERANCE:
-            raise ValueError("Probabilities do not sum to 1")
-        if weights is None and not replace:
-            weights = [1.0] * count
+        weights = np.ones(count) if p is None and not replace else p
+        if weights is not None:
+            weights = np.array(weights, float)
+            if weights.shape != (count,):
+                raise ValueError("p must hold a probability for each entry of a")
+            if p is not None and not abs(_support(weights.tobytes())[2] - 1) <= _SUM_TOLERANCE:
+                raise ValueError("Probabilities do not sum to 1")
 
         def one() -> int:
             if weights is None:
@@ -58,7 +58,7 @@ class Draws:
                 weights[index] = 0.0
             return index
 
-        drawn = _each(one, size, int)
+        drawn = one() if size is None else _each(one, size, int)
         return drawn if items.ndim == 0 else items.take(drawn, axis)
 
     def permutation(self, x: Any, axis: int = 0) -> Any:
@@ -174,11 +174,11 @@ class Draws:
     def between(self, low: Any, high: Any) -> int:
         return int(low) + self.below(int(high) - int(low))
 
-    def weighted(self, weights: Sequence[float]) -> int:
-        possible, total = [k for k, weight in enumerate(weights) if weight > 0], sum(weights)
+    def weighted(self, weights: Any) -> int:
+        possible, chances, _ = _support(np.asarray(weights, float).tobytes())
         if not possible:
             raise ValueError("There are fewer entries to choose from than are asked for")
-        return possible[self.path.pick([weights[k] / total for k in possible])]
+        return possible[self.path.pick(chances)]
 
     def count(self, family: str, *shape: Any) -> int:
         law = _law(family, *shape)
@@ -270,3 +270,13 @@ def _plain(number: Any) -> float:
 @lru_cache(256)
 def _equal_chances(count: int) -> list[float]:
     return [1 / count] * count
+
+
+@lru_cache(64)  # a draw is made again, with the same weights, for each of its outcomes
+def _support(packed: bytes) -> tuple[list[int], list[float], float]:
+    """The entries whose weight is above 0, their chances, and the sum of the weights."""
+    weights = np.frombuffer(packed)
+    if (weights < 0).any():
+        raise ValueError("Probabilities are not non-negative")
+    possible, total = np.flatnonzero(weights > 0), sum(weights.tolist())
+    return possible.tolist(), (weights[possible] / total).tolist(), total
