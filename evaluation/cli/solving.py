@@ -181,7 +181,8 @@ def _text(found: Record) -> str:
     else:
         figures = found["value"], found["half_width"], found["stable"]
         facts["Its policy"] = simulated(*figures, costs, discount)
-        facts[bounds] = f"{between(found['lower'], found['upper'])}, from sampled states"
+        if wording.is_telling(found["lower"], found["upper"], found["value"]):
+            facts[bounds] = f"{between(found['lower'], found['upper'])}, from sampled states"
         facts["The optimum"] = between(None, found["optimum_at_most"])
         if found["optimal_rule"] is not None:
             best = wording.number(wording.shown(found["optimum"], costs))

@@ -17,12 +17,14 @@ from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.rows import Rows
 from sojourn.evaluation.comparison.names import change_labels
 from sojourn.evaluation.comparison.problem import Problem
+from sojourn.evaluation.comparison.regions import regions_of
 from sojourn.evaluation.exact import Evaluation, evaluate
 from sojourn.evaluation.records.runs import Listing, StateLine
 from sojourn.evaluation.report import policy_tables
 from sojourn.evaluation.report.tables import data_frame, notebook_html, wrapped
 
 _SHOWN = 20  # states that are printed
+_TELLING = 0.25  # the least share of decisions that listed states must make up
 _RUNS, _STEPS = 32, 600  # of the simulation that counts visits where there is no table
 _ACCURACY = 1e-9  # of the shares, and of telling two gains or two values apart
 
@@ -65,12 +67,14 @@ class PolicyTable:
     def __repr__(self) -> str:
         listing = listing_of(self, _SHOWN)
         notes = wrapped(policy_tables.notes([listing], self.discount))
-        return f"{policy_tables.text(listing)}\n\n{notes}"
+        regions = [policy_tables.regions(listing).text()] if listing.regions else []
+        return "\n\n".join([policy_tables.text(listing), *regions, notes])
 
     def _repr_html_(self) -> str:
         listing = listing_of(self, _SHOWN)
         notes = policy_tables.notes([listing], self.discount)
-        return notebook_html([], [policy_tables.table(listing)], notes)
+        regions = [policy_tables.regions(listing)] if listing.regions else []
+        return notebook_html([], [policy_tables.table(listing), *regions], notes)
 
 
 def policy_table(
@@ -134,7 +138,10 @@ def listing_of(table: PolicyTable, count: int) -> Listing:
         labels = model.state_label(table.states[row].tolist()), model.action_label(action)
         names = change_labels(model, action, others[: policy_tables.MOST_OTHERS])
         lines.append(StateLine(*labels, float(table.shares[row]), names, lost[: len(names)]))
-    return Listing(lines, is_exact=table.losses is not None)
+    says_little = table.shares[:count].sum() < _TELLING or len({each.action for each in lines}) == 1
+    is_split = says_little and len(table) > 2 * count
+    regions = regions_of(model, table.states, table.actions, table.shares) if is_split else []
+    return Listing(lines, table.losses is not None, regions)
 
 
 def _simulated_shares(problem: Problem, acting: StatePolicy) -> tuple[Ints, Floats]:
@@ -143,7 +150,8 @@ def _simulated_shares(problem: Problem, acting: StatePolicy) -> tuple[Ints, Floa
     rollouts = Rollouts(model, acting, _RUNS, generator, discount=problem.discount, least_weight=1)
     rollouts.run(_STEPS, record_every=1)
     states, counts = np.unique(rollouts.visited, axis=0, return_counts=True)
-    return states, counts / counts.sum()
+    order = generator.permutation(len(states))  # or a limit would keep just the lowest of the rare
+    return states[order], counts[order] / counts.sum()
 
 
 def _exact_shares(own: Rows, start: Floats) -> Floats:

@@ -2,11 +2,14 @@
 
 import functools
 import warnings
+from collections.abc import Generator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from sojourn.agents.auto_weights.complete_basis import is_complete
 from sojourn.agents.baselines import Baseline, PPOAgent
 from sojourn.agents.baselines.baseline import MIN_STEPS
 from sojourn.agents.baselines.neural import NeuralBaseline
@@ -14,11 +17,13 @@ from sojourn.agents.exact.tightening import proved_lower
 from sojourn.agents.policies import as_policy, choice_probabilities, why_not_exact
 from sojourn.agents.result import Record, StopReason
 from sojourn.agents.solvers.agent import Agent
+from sojourn.agents.solvers.planner import Planner
 from sojourn.envs.catalogue.registry import make_model
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.envs.models.policy import Rule
-from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.support.arguments import check_integer
+from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.evaluation.comparison.candidates import RandomPolicy, family_of, is_unlearned
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.reference import TOLERANCE
@@ -50,7 +55,10 @@ def perform(
     With `gap_seconds`, the gap of a stable policy is estimated for so long.
     """
     with own_warnings() as messages, problem.warned():
-        learned = _learn(problem, policy, scoring)
+        if isinstance(policy, Generator):
+            policy, learned = _follow(problem, policy, scoring)
+        else:
+            learned = _learn(problem, policy, scoring)
         run = replace(
             describe(problem, name, policy), **learned, **_score(problem, policy, scoring, view)
         )
@@ -58,7 +66,39 @@ def perform(
             seed = scoring.simulation_seed
             run = replace(run, estimate=problem.estimate_gap(policy, gap_seconds, seed))
     summary = getattr(policy, "summary", None) if isinstance(policy, Agent) else None
-    return replace(run, warnings=messages, summary=summary)
+    return replace(run, warnings=messages, summary=summary, is_tabular=_is_tabular(problem, policy))
+
+
+def _is_tabular(problem: Problem, policy: Any) -> bool:
+    if not isinstance(policy, Planner) or problem.table is None or not policy.result.converged:
+        return False
+    is_sampled = policy.settings["states"] not in ("auto", "table")
+    return not is_sampled and is_complete(
+        policy.fitted.features, problem.table.rows(policy.discount)
+    )
+
+
+def _follow(
+    problem: Problem, training: Generator[Any, None, Any], scoring: Scoring
+) -> tuple[Any, Record]:
+    """Run the user's learner, which yields its steps so far and its policy at each checkpoint."""
+    curve: list[list[Any]] = []
+    with stopwatch() as watch:
+        for point in training:
+            if not (isinstance(point, tuple) and len(point) == 2):
+                raise SojournError(f"A learner must yield (steps, policy), not {point!r:.80}.")
+            steps = check_integer("The steps so far", point[0], curve[-1][0] if curve else 0)
+            policy, seconds = point[1], watch.seconds
+            with watch.paused():
+                curve.append([steps, seconds, _value_so_far(problem, policy, scoring)])
+    if not curve:
+        raise SojournError("The learner yielded no (steps, policy), so there is none to score.")
+    return policy, {
+        "family": "own learner",
+        "seconds": seconds,
+        "train_steps": steps,
+        "curve": curve,
+    }
 
 
 def _learn(problem: Problem, policy: Any, scoring: Scoring) -> Record:
@@ -101,12 +141,13 @@ def _warm_up_torch() -> None:
     ).learn()
 
 
-def _value_so_far(problem: Problem, agent: Baseline, scoring: Scoring) -> float | None:
+def _value_so_far(problem: Problem, agent: Any, scoring: Scoring) -> float | None:
     """A point of the learning curve. It is only ever drawn: the last policy is the one scored."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SojournWarning)  # a half-trained policy may be unstable
         if problem.table is not None:
-            return evaluate(problem.env, agent, discount=problem.discount).value
+            with suppress(SojournError):  # a policy that explores can only be simulated
+                return evaluate(problem.env, agent, discount=problem.discount).value
         steps = scoring.steps // _CHECKPOINTS + 1
         simulation = problem.simulate(agent, steps, scoring.simulation_seed)
         return None if simulation.stable is False else simulation.mean

@@ -21,6 +21,7 @@ from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.comparison.names import source_of
 from sojourn.evaluation.comparison.policy_table import listing_of, tabulate
 from sojourn.evaluation.comparison.problem import Problem
+from sojourn.evaluation.comparison.regions import best_splits, targets_of
 from sojourn.evaluation.exact import Evaluation
 from sojourn.evaluation.records.runs import PolicyMap, View
 from sojourn.evaluation.trajectory import trajectory
@@ -29,7 +30,8 @@ _NARROWEST, _WIDEST = 12, 40  # cells along one side of a map
 _ANCHORS, _COORDINATES = 6, 5  # how many of each are tried
 _SAMPLED_STATES = 200
 _ROLLOUT_STEPS = 80
-_LISTED_STATES = 12
+_LISTED_STATES, _SPLIT_STATES = 12, 10_000
+_JUDGED_CELLS = 150  # of each slice that is tried
 
 
 def check_axes(
@@ -66,15 +68,22 @@ def choose_view(
     # The commonest states are often alike, so some anchors are drawn from all that were met.
     anchors = visited[np.r_[order[:_ANCHORS], generator.choice(order, _ANCHORS)]]
     anchors[:, list(held)] = list(held.values())
-    spread = np.argsort(-visited.std(axis=0), kind="stable").tolist()
+    sample = np.random.default_rng(0).permutation(visited)[:_SAMPLED_STATES]
+    targets = targets_of(model, decide(guide, sample)) if guide else np.zeros((len(sample), 1))
+    explained = best_splits(sample, targets, np.ones(len(sample)))[0]
+    spread = np.lexsort([-visited.std(axis=0), -explained.round(6)]).tolist()
     widest = sorted([axis for axis in spread if axis not in held][:_COORDINATES])
     pairs = [axes] if axes else list(itertools.combinations(widest, min(2, len(widest))))
+    boxes = {  # without the many that coincide
+        (tuple(pair), spans, tuple(np.delete(anchor, pair))): anchor
+        for anchor, pair, whole in itertools.product(anchors, pairs, [not model.unlimited, False])
+        for spans in [tuple(_span(model, visited, anchor, axis, whole) for axis in pair)]
+    }
     slices = [
-        (list(pair), _slice(problem, visited, anchor, list(pair)))
-        for anchor, pair in itertools.product(anchors, pairs)
+        (list(pair), _slice(problem, visited, anchor, list(pair), spans))
+        for (pair, spans, _), anchor in boxes.items()
     ]
     chosen, cells = max(slices, key=lambda each: _interest(model, guide, each[1]))
-    sample = np.random.default_rng(0).permutation(visited)[:_SAMPLED_STATES]
     return View(chosen, cells.tolist(), [list(model.start), *sample.tolist()])
 
 
@@ -92,13 +101,16 @@ def map_policy(
     if valued and isinstance(policy, Agent):
         values = values_at(policy, np.array(view.sample)).tolist()
     decisions = list(trajectory(model, policy, _ROLLOUT_STEPS, seed))
-    table = tabulate(problem, policy, _LISTED_STATES, evaluation) if listed else None
+    table = tabulate(problem, policy, _SPLIT_STATES, evaluation) if listed else None
+    taken = [each.action for each in decisions]
     return PolicyMap(
         **actions_in(view, policy),
         values=values,
         times=np.cumsum([0.0, *(each.duration for each in decisions[:-1])]).tolist(),
         path=[[*each.state] for each in decisions],
         listing=None if table is None else listing_of(table, _LISTED_STATES),
+        taken=np.column_stack(np.unravel_index(taken, model.choices)).tolist(),
+        taken_labels=[model.action_label(action) for action in taken],
     )
 
 
@@ -109,13 +121,21 @@ def actions_in(view: View, policy: StatePolicy) -> Record:
     return {"actions": actions, "labels": labels}
 
 
-def _slice(problem: Problem, visited: Ints, anchor: Ints, axes: list[int]) -> Ints:
-    """The states that differ from `anchor` only along `axes`, in a window round it."""
-    model, spans = problem.model, []
-    for axis in axes:
-        first = max(model.low[axis], anchor[axis] - _WIDEST // 2)
-        last = np.clip(visited[:, axis].max(), first + _NARROWEST, first + _WIDEST)
-        spans.append(range(first, min(last, model.high[axis]) + 1))
+def _span(model: Model, visited: Ints, anchor: Ints, axis: int, whole: bool) -> range:
+    """A coordinate's whole range, or the part that was met, thinned and through the anchor."""
+    first, last, at = int(model.low[axis]), int(model.high[axis]), int(anchor[axis])
+    if not whole and (model.unlimited or last - first > _WIDEST):
+        first = max(first, min(visited[:, axis].min(), at, last - _NARROWEST))
+        last = min(last, max(visited[:, axis].max(), at, first + _NARROWEST))
+    step = max(-(-(last - first) // _WIDEST), 1)
+    return range(first + (at - first) % step, last + 1, step)
+
+
+def _slice(
+    problem: Problem, visited: Ints, anchor: Ints, axes: list[int], spans: Sequence[range]
+) -> Ints:
+    """The states that differ from `anchor` only along `axes`."""
+    model = problem.model
     points = np.array(list(itertools.product(*spans)))
     cells = np.tile(anchor, (len(points), 1))
     cells[:, axes] = points
@@ -152,7 +172,8 @@ def _interest(model: Model, guide: StatePolicy | None, cells: Ints) -> tuple[int
     """How many cells with a choice are not those of the commonest action, and how many in all."""
     if not len(cells):
         return -1, 0
-    free = cells[_choice_counts(model, cells) > 0]
+    judged = np.random.default_rng(0).permutation(cells)[:_JUDGED_CELLS]
+    free = judged[_choice_counts(model, judged) > 0]
     if guide is None or not len(free):
         return 0, len(free)
     return len(free) - np.unique(decide(guide, free), return_counts=True)[1].max(), len(free)

@@ -10,7 +10,7 @@ from sojourn.evaluation.records.rows import Row, figures_of, pooled, scored_runs
 from sojourn.evaluation.records.runs import Reference, Run, Scoring, plain, run_label
 from sojourn.evaluation.simulation import Simulation
 
-VERSION = 2
+VERSION = 3
 _DRAWN = ("view", "cell_labels", "optimal", "value_labels", "action_parts", "optimal_batches")
 
 

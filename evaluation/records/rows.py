@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from sojourn.agents.result import Record
-from sojourn.evaluation.records.gaps import simulated_gap
 from sojourn.evaluation.records.runs import Reference, Run, Scoring
 from sojourn.evaluation.simulation import Simulation, summarize_batches
 from sojourn.evaluation.statistics.seeds import seed_spread
@@ -53,6 +52,13 @@ class Row:
     #: Where no optimum is known, from `estimate_gap`: a share of the policy's value, and no bound.
     estimated_gap: float | None
     estimated_gap_half_width: float | None
+    #: With several seeds, the value and the gap of the best one and of the worst.
+    best_value: float | None
+    worst_value: float | None
+    best_gap: float | None
+    worst_gap: float | None
+    #: Whether a planner had a function for each state, and so was the exact solver.
+    is_tabular: bool
     #: A record for each seed, as in the JSON.
     runs: list[Run] = field(repr=False)
 
@@ -76,10 +82,8 @@ def summarize(reference: Reference, scoring: Scoring, runs: list[Run]) -> Row:
     uppers = [reference.upper if scored else None, upper if proved else None]
     tight_lower = max((end for end in lowers if end is not None), default=None)
     tight_upper = min((end for end in uppers if end is not None), default=None)
-    gap, gap_half_width = reference.gap(simulated if exact is None else exact), None
-    if exact is None and simulation and reference.optimum and reference.has_gaps:
-        best = reference.optimum, reference.optimal_batches
-        gap, gap_half_width = simulated_gap(simulation.batches, *best)
+    gap, gap_half_width = reference.gap_of(exact, simulation.batches if simulation else None)
+    values, gaps = (_ends(each) for each in by_seed(reference, scored))
     # Seeds are judged on the same random numbers, so their errors are not taken to average out.
     told = [
         None if r.estimate is None or math.isnan(r.estimate.mean) else r.estimate for r in scored
@@ -112,8 +116,21 @@ def summarize(reference: Reference, scoring: Scoring, runs: list[Run]) -> Row:
         gap_half_width=gap_half_width,
         estimated_gap=_mean([each and each.mean for each in told]),
         estimated_gap_half_width=_mean([each and each.half_width for each in told]),
+        best_value=values[1],
+        worst_value=values[0],
+        best_gap=gaps[0],
+        worst_gap=gaps[1],
+        is_tabular=any(run.is_tabular for run in scored),
         runs=runs,
     )
+
+
+def by_seed(reference: Reference, runs: list[Run]) -> tuple[list[Any], list[Any]]:
+    """Each run's value and gap. Like their row's, they are exact only if all are."""
+    if all(run.exact is not None for run in runs):
+        return [run.exact for run in runs], [reference.gap(run.exact) for run in runs]
+    batches = [None if run.simulated is None else run.batches for run in runs]
+    return [run.simulated for run in runs], [reference.gap_of(None, each)[0] for each in batches]
 
 
 def pooled(reference: Reference, scoring: Scoring, runs: list[Run]) -> Simulation | None:
@@ -139,6 +156,10 @@ def _mean(values: Sequence[Any]) -> float | None:
     if not values or None in values:
         return None
     return -math.inf if -math.inf in values else float(np.mean(values))
+
+
+def _ends(values: Sequence[Any]) -> tuple[Any, Any]:
+    return (None, None) if len(values) < 2 or None in values else (min(values), max(values))
 
 
 def _whole(value: float | None) -> int | None:

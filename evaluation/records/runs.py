@@ -13,6 +13,7 @@ from importlib import metadata
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sojourn.agents.result import Record
 from sojourn.evaluation.gap import GapEstimate, Loss
@@ -70,6 +71,8 @@ class Listing:
 
     lines: list[StateLine]
     is_exact: bool  # if not, the shares are simulated and there are no losses
+    #: Where those lines say little: regions of states, each with its typical action.
+    regions: list[StateLine] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,8 @@ class PolicyMap:
     times: list[float]  # of the decisions of a short rollout
     path: list[list[int]]  # its states
     listing: Listing | None = None
+    taken: list[list[int]] = field(default_factory=list)  # the parts of the rollout's actions
+    taken_labels: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -124,10 +129,13 @@ class Reference:
     def gap(self, value: float | None) -> float | None:
         return None if value is None or self.optimum is None else shortfall(value, self.optimum)
 
-    def gap_of(self, run: "Run") -> float | None:
-        if self.optimum and self.optimal_batches and run.simulated is not None:
-            return simulated_gap(run.batches, self.optimum, self.optimal_batches).mean
-        return self.gap(run.value)
+    def gap_of(self, exact: float | None, batches: ArrayLike | None) -> tuple[Any, Any]:
+        """The gap that every table and figure shows and, if it is simulated, its half-width."""
+        if exact is not None or batches is None:
+            return self.gap(exact), None
+        if self.optimum and self.has_gaps:
+            return simulated_gap(batches, self.optimum, self.optimal_batches)
+        return self.gap(float(np.mean(batches))), None
 
 
 @dataclass(frozen=True)
@@ -135,7 +143,7 @@ class Run:
     """One policy, from one training seed, and how it did."""
 
     name: str
-    family: str  # "exact", "planner", "learner", "heuristic" or "other"
+    family: str  # "exact", "planner", "learner", "own learner", "heuristic" or "other"
     seed: int | None = None
     settings: Record = field(default_factory=dict)
     seconds: float | None = None
@@ -158,6 +166,7 @@ class Run:
     versions: dict[str, str] = field(default_factory=installed_versions, repr=False)
     estimate: GapEstimate | None = field(default=None, repr=False)  # where no optimum is known
     summary: str | None = None  # what an agent that chooses its own method did
+    is_tabular: bool = False  # whether a planner had a function for each state
 
     @property
     def value(self) -> float | None:
@@ -186,7 +195,8 @@ def _policy_map(data: Record | None) -> PolicyMap | None:
     listing = data.get("listing")
     if listing is not None:
         lines = [StateLine(**{**line, **_figures(line, "losses")}) for line in listing["lines"]]
-        listing = Listing(lines, listing["is_exact"])
+        regions = [StateLine(**line) for line in listing.get("regions", [])]
+        listing = Listing(lines, listing["is_exact"], regions)
     return PolicyMap(**{**data, **_figures(data, "values"), "listing": listing})
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from sojourn.agents.result import Record
 from sojourn.envs.support.arrays import Floats
 from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.rows import Row
+from sojourn.evaluation.records.rows import Row, by_seed
 from sojourn.evaluation.records.runs import plain
 from sojourn.evaluation.statistics.aggregate import interquartile_mean, stratified_interval
 
-VERSION = 2
+VERSION = 3
 BEST_HEURISTIC = "best heuristic"
 
 
@@ -91,10 +91,7 @@ class StudyRecord:
         return columns
 
     def _summarize(self, name: str, rows: dict[str, Row]) -> Summary:
-        by_problem = [
-            [self.comparisons[problem].reference.gap_of(run) for run in row.runs]
-            for problem, row in rows.items()
-        ]
+        by_problem = [by_seed(self.comparisons[at].reference, rows[at].runs)[1] for at in rows]
         gaps, low, high = np.array(by_problem, float).T, None, None
         if len(gaps) > 1:
             with np.errstate(invalid="ignore"):  # between two infinite gaps, a quantile is NaN

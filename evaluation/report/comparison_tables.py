@@ -7,7 +7,7 @@ from itertools import compress
 from sojourn.agents.gap_estimate.gap import rough_gap
 from sojourn.agents.result import Record
 from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.rows import scored_runs
+from sojourn.evaluation.records.rows import Row, scored_runs
 from sojourn.evaluation.records.runs import Reference, run_label
 from sojourn.evaluation.report import wording
 from sojourn.evaluation.report.tables import Table
@@ -18,12 +18,13 @@ SIMULATED_GAP = (
     "A gap with ~ is simulated: there is no table, the policy is random or has a memory, or its "
     "exact value could not be verified."
 )
+TABULAR = "*: it had a function for each state, and so was the exact solver."
 TOO_SHORT = (
     "Too short: the simulation could not tell whether the policy is stable. If it is not, its "
     "figure means nothing. Raise steps."
 )
 _TOO_LARGE = "The problem is too large for a table, so no value or gap is exact."
-_ESTIMATED = "Estimated gap"
+_ESTIMATED, _RANGE = "Estimated gap", "Over seeds"
 _AGREES, _BY_CHANCE = "Simulation agrees", "within chance"
 _NOTABLE = 0.005  # an estimate that is too low by less is not worth a note
 _CHANCE = 1.8  # half-widths; a sound 95% interval misses by more about once in 1,000 times
@@ -64,7 +65,7 @@ def for_people(comparison: ComparisonRecord) -> list[Record]:
     costs, records = comparison.reference.costs, comparison.records()
     for record in records:
         record["measure"] = "cost" if costs else "reward"
-        for key in ("simulated", "exact", "difference"):
+        for key in ("simulated", "exact", "difference", "best_value", "worst_value"):
             record[key] = wording.shown(record[key], costs)
         for low, high in (("lower", "upper"), ("tight_lower", "tight_upper")):
             record[low], record[high] = wording.shown_ends(record[low], record[high], costs)
@@ -99,15 +100,11 @@ def notes(comparison: ComparisonRecord) -> list[str]:
         "± marks a 95% interval.",
         *_explanations(comparison),
     ]
-    is_paired = bool(comparison.reference.optimal_batches)
-    if not is_paired and any(row.exact is None and row.gap is not None for row in rows):
-        lines.append(SIMULATED_GAP)
+    lines += marks(rows)
     lines += _underestimates(comparison)
     lines += [
         f"{run_label(r)}: {r.estimate.warning}" for r in runs if r.estimate and r.estimate.warning
     ]
-    if any(row.stable is None for row in rows):
-        lines.append(TOO_SHORT)
     if any(row.exact is not None and math.isinf(row.exact) for row in rows):
         lines.append("inf: with some chance the episode never ends, and the total has no limit.")
     if "learner" in families and families & {"exact", "planner"}:
@@ -116,6 +113,16 @@ def notes(comparison: ComparisonRecord) -> list[str]:
     lines += [f"{name}: {' '.join(text.split())}" for name, text in summaries.items() if text]
     lines += [f"Warning: {message}" for message in comparison.reference.warnings]
     return lines + [f"Failed: {failure}" for failure in comparison.failures]
+
+
+def marks(rows: list[Row]) -> list[str]:
+    """What the marks in these rows' cells mean."""
+    used = {
+        SIMULATED_GAP: any(map(has_simulated_gap, rows)),
+        TABULAR: any(row.is_tabular for row in rows),
+        TOO_SHORT: any(row.stable is None for row in rows),
+    }
+    return [*compress(used, used.values())]
 
 
 def _explanations(comparison: ComparisonRecord) -> list[str]:
@@ -127,7 +134,7 @@ def _explanations(comparison: ComparisonRecord) -> list[str]:
     meanings = {
         "Exact": "computed from the transition table, with no noise.",
         "Gap": "how far the policy falls short of the optimum, as a share of it."
-        + " It is simulated (~), less the luck that the optimal policy had on the same numbers."
+        + " The luck that the optimal policy had on the same numbers is taken out."
         * bool(comparison.reference.optimal_batches),
         _ESTIMATED: "how much better the best policy seems to be, as a share of this one's value. "
         "It is an estimate, and no bound.",
@@ -142,6 +149,7 @@ def _explanations(comparison: ComparisonRecord) -> list[str]:
         * ("no" in agreements),
         first: "the simulated difference. Shared random numbers narrow its interval.",
         "Seeds": "how many times it was trained. The other figures are means over those.",
+        _RANGE: "the best seed and the worst.",
         "Seed s.d.": "the standard deviation of its value from one training to another.",
         "± seeds": "the 95% interval of that mean. No other interval covers the choice of seed.",
     }
@@ -162,10 +170,31 @@ def _underestimates(comparison: ComparisonRecord) -> Iterator[str]:
                 yield f"The estimate for {row.name} is too low: {best.name} is {seen} better."
 
 
+def has_simulated_gap(row: Row) -> bool:
+    return row.exact is None and row.gap is not None
+
+
 def gap_cell(record: Record) -> str:
-    if record["gap_half_width"]:
-        return "~" + wording.share_interval(record["gap"], record["gap_half_width"])
-    return ("~" if record["exact"] is None and record["gap"] else "") + percent(record["gap"])
+    simulated = record["exact"] is None and record["gap"] is not None
+    gap = wording.share_interval(record["gap"], record["gap_half_width"] or None)
+    return "~" * simulated + gap + "*" * record["is_tabular"]
+
+
+def estimate_cell(record: Record) -> str:
+    return wording.estimated_gap(record["estimated_gap"], record["estimated_gap_half_width"])
+
+
+def seeds_cell(record: Record) -> str:
+    """From the best seed to the worst: their gaps or, where there are none, their values."""
+    kind, write = ("value", number) if record["best_gap"] is None else ("gap", percent)
+    best, worst = write(record[f"best_{kind}"]), write(record[f"worst_{kind}"])
+    return best and f"{'~' * (record['exact'] is None)}{best} to {worst}"
+
+
+def _bounds_cell(record: Record) -> str:
+    ends = record["lower"], record["upper"]
+    is_idle = record["proved"] is False and not wording.is_telling(*ends, record["simulated"])
+    return "" if is_idle else span(*ends)
 
 
 def simulated_cell(record: Record, discount: float | None) -> str:
@@ -189,7 +218,7 @@ def _columns(
     reference: Reference, records: list[Record]
 ) -> list[dict[str, Callable[[Record], str]]]:
     first = next((each["difference_from"] for each in records if each["difference_from"]), "")
-    proved = all(each["proved"] is not False for each in records)
+    proved = not any(each["proved"] is False and _bounds_cell(each) for each in records)
     several = any(each["seeds"] > 1 for each in records)
 
     def beside(key: str) -> Callable[[Record], str]:
@@ -204,24 +233,21 @@ def _columns(
             "Simulated": lambda row: simulated_cell(row, reference.discount),
             "Exact": lambda row: number(row["exact"]),
             "Gap": gap_cell,
-            _ESTIMATED: lambda row: wording.estimated_gap(
-                row["estimated_gap"], row["estimated_gap_half_width"]
-            ),
+            _ESTIMATED: estimate_cell,
             "Time": lambda row: duration(row["seconds"]),
             "Numbers": lambda row: (
                 "" if row["stored_numbers"] is None else f"{row['stored_numbers']:,}"
             ),
         },
         {
-            wording.bounds_name(reference.discount, proved): lambda row: span(
-                row["lower"], row["upper"]
-            ),
+            wording.bounds_name(reference.discount, proved): _bounds_cell,
             "Tightened": lambda row: span(row["tight_lower"], row["tight_upper"]),
             _AGREES: _agreement,
         },
         {
             f"Minus {first}, paired": difference,
             "Seeds": lambda row: str(row["seeds"]) if several else "",
+            _RANGE: seeds_cell,
             "Seed s.d.": beside("seed_deviation"),
             "± seeds": beside("seed_half_width"),
         },

@@ -90,7 +90,7 @@ def _comparison(comparison: ComparisonRecord) -> list[str]:
     parts += _section(
         "Learning",
         "Lines are learners as they train, and points are the other policies. With several seeds, "
-        "a band runs from the best to the worst.",
+        "a band runs from the best to the worst. Each ends at the table's figure.",
         [_figure(bound(scores.draw_curves, against=x), f"Progress in {x}") for x in axes],
     )
     parts += _policies(comparison, others) + _losses(comparison)
@@ -111,10 +111,10 @@ def _comparison(comparison: ComparisonRecord) -> list[str]:
         firsts.setdefault(comparison[name].family, name)
     parts += _section(
         "A sample rollout",
-        "The first decisions from the start.",
+        "The first decisions from the start. Of an action with several parts, darker is more.",
         [
             _figure(
-                bound(policy_maps.draw_rollout, name=name), f"Rollout: {name}", (_LARGE[0], 3.0)
+                bound(policy_maps.draw_rollout, name=name), f"Rollout: {name}", (_LARGE[0], 3.6)
             )
             for name in list(firsts.values())[:_ROLLOUTS]
         ],
@@ -142,7 +142,9 @@ def _policies(comparison: ComparisonRecord, names: list[str]) -> list[str]:
     text = (
         f"The action in each state{f' with {held}' if held else ''}, from the first training seed."
     )
-    text += " A blank cell is no state of the problem, or none that was met."
+    text += (
+        " A wide range is thinned. A blank cell is no state of the problem, or none that was met."
+    )
     if reference.optimal:
         text += (
             " A dot marks an action that is not the optimal policy's. That costs little where the "
@@ -163,9 +165,10 @@ def _policies(comparison: ComparisonRecord, names: list[str]) -> list[str]:
     listings = {name: each.listing for name, each in maps.items() if each.listing}
     if listings:
         notes = policy_tables.notes(list(listings.values()), reference.discount)
-        parts += [_tag("h2", "The states met most"), *(_tag("p", line, "note") for line in notes)]
+        parts += [_tag("h2", "What each does"), *(_tag("p", line, "note") for line in notes)]
     for at, (name, listing) in enumerate(listings.items()):
-        parts.append(_folded(name or "Optimal", [_scrolling(policy_tables.table(listing))], not at))
+        table = policy_tables.regions(listing) if listing.regions else policy_tables.table(listing)
+        parts.append(_folded(name or "Optimal", [_scrolling(table)], not at))
     return parts
 
 

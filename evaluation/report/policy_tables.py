@@ -24,6 +24,15 @@ def table(listing: Listing, room: float = math.inf) -> Table:
     return Table(columns, 2, ends_in_list=listing.is_exact)
 
 
+def regions(listing: Listing) -> Table:
+    columns = {
+        "Where": [line.state for line in listing.regions],
+        "Typical action": [line.action for line in listing.regions],
+        "Met": ["~" * (not listing.is_exact) + _share(line.share) for line in listing.regions],
+    }
+    return Table(columns, 2)
+
+
 def text(listing: Listing) -> str:
     """For a terminal. Where labels are long, a state's other actions go under it."""
     beside = table(listing, len(_OTHERS)).text()
@@ -54,6 +63,11 @@ def notes(listings: Sequence[Listing], discount: float | None) -> list[str]:
     if len(listings) == 1:
         count, share = len(listings[0].lines), sum(line.share for line in listings[0].lines)
         lines[0] += f" The {count:,} listed here make up {_share(share)}."
+    if any(each.regions for each in listings):
+        lines.append(
+            "Where: single states say little here, so they are split by what the action depends "
+            "on most. In brackets is how often it is just that action."
+        )
     if not all(each.is_exact for each in listings):
         return [*lines, "Without a table, shares are simulated (~) and losses are not known."]
     lines.append(

@@ -42,10 +42,9 @@ def notes(study: StudyRecord) -> list[str]:
         lines.append(
             f"No IQM, for want of a gap in every run on every problem: {', '.join(missing)}."
         )
-    if any(row.exact is None and row.gap is not None for row in rows):
-        lines.append(comparison_tables.SIMULATED_GAP)
-    if any(row.stable is None for row in rows):
-        lines.append(comparison_tables.TOO_SHORT)
+    if any(row.seeds > 1 for row in rows):
+        lines.append("In brackets: the best seed and the worst.")
+    lines += comparison_tables.marks(rows)
     if "heuristic" in families and study.solved:
         lines.append("The best heuristic is chosen for each problem, by its gap.")
     return lines + terms(study) + [f"Failed: {failure}" for failure in study.failures]
@@ -81,7 +80,19 @@ def _gap_cell(row: Row | None) -> str:
     if not row.seeds:
         return "failed"
     figures = figures_of(row)
-    return comparison_tables.gap_cell(figures) or ("unstable" if figures["stable"] is False else "")
+    cell = comparison_tables.gap_cell(figures) or ("unstable" if row.stable is False else "")
+    return _with_seeds(cell, figures)
+
+
+def _with_seeds(cell: str, record: Record) -> str:
+    """Unless they all read the same."""
+    seeds = comparison_tables.seeds_cell(record)
+    return cell if len(set(seeds.lstrip("~").split(" to "))) == 1 else f"{cell} ({seeds})"
+
+
+def mark(study: StudyRecord, name: str) -> str:
+    """That of a summary which rests on any simulated gap."""
+    return "~" * any(map(comparison_tables.has_simulated_gap, study.columns[name].values()))
 
 
 def _summaries(study: StudyRecord) -> list[Table]:
@@ -89,12 +100,12 @@ def _summaries(study: StudyRecord) -> list[Table]:
     columns = {
         "Agent": [each.name for each in found],
         "Seeds": [str(len(each.gaps)) for each in found],
-        "IQM": [percent(each.gap) for each in found],
+        "IQM": [mark(study, each.name) + percent(each.gap) for each in found],
         "95% interval": [
             "" if each.low is None else f"{percent(each.low)} to {percent(each.high)}"
             for each in found
         ],
-        "Worst": [percent(each.gaps.max()) for each in found],
+        "Worst": [mark(study, each.name) + percent(each.gaps.max()) for each in found],
         "Mean time": [duration(each.seconds) for each in found],
     }
     return (
@@ -111,7 +122,9 @@ def _without_optimum(study: StudyRecord) -> list[Table]:
             columns = {
                 name: [record["name"] for record in records],
                 title: [
-                    comparison_tables.simulated_cell(record, reference.discount)
+                    _with_seeds(
+                        comparison_tables.simulated_cell(record, reference.discount), record
+                    )
                     for record in records
                 ],
             }

@@ -8,6 +8,7 @@ from typing import Any
 from sojourn.agents.gap_estimate.gap import rough_gap
 
 _DIGITS = 5
+_TELLING = 0.5  # the widest range that says something, as a share of the value
 
 
 def shown(reward: Any, costs: bool) -> Any:
@@ -73,6 +74,11 @@ def span(lower: float | None, upper: float | None) -> str:
     if lower is None:
         return "" if upper is None else f"at most {number(upper)}"
     return f"at least {number(lower)}" if upper is None else f"{number(lower)} to {number(upper)}"
+
+
+def is_telling(lower: float, upper: float, value: float | None) -> bool:
+    """Whether a range that was only sampled is narrow enough to be worth printing."""
+    return value is not None and upper - lower <= _TELLING * abs(value)
 
 
 def percent(share: float | None) -> str:

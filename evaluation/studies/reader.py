@@ -67,6 +67,7 @@ class Study:
     folder: Path  # where its model files are
     seed: int
     seeds: range
+    train_steps: int | None
     instances: list[Instance]
 
 
@@ -139,7 +140,9 @@ def _study(data: Record, text: str, path: Path, own: OwnProblems) -> Study:
     if runs > MAX_RUNS:
         raise TooLargeError(f"It has {runs:,} runs, and the limit is {MAX_RUNS:,}. Split it.")
     name = _text(data, "name", path.stem)
-    return Study(name, text, path.name, path.parent, seed, seeds, list(instances.values()))
+    return Study(
+        name, text, path.name, path.parent, seed, seeds, train_steps, [*instances.values()]
+    )
 
 
 def _entry(table: Record, seeds: range, train_steps: int | None) -> Entry:

@@ -1,5 +1,6 @@
 """Running a study: first each problem's optimum, and then its agents."""
 
+import inspect
 import json
 import logging
 import warnings
@@ -53,7 +54,9 @@ def run_study(
         workers: How many local processes to use. By default one a core, and with 1, this one.
         scheduler: The address of a Dask scheduler, whose workers are used instead.
         own_agents: Further agents by name. Each is called as `make(env, discount=..., seed=...)`
-            and returns a policy. They run in this process, every time, and are not stored.
+            and returns a policy, or yields `(steps so far, policy)` at each checkpoint. If it
+            takes `steps`, it gets the study's `train_steps`. They run in this process, every
+            time, and are not stored.
         own_problems: Your own models and environments, which the file names: a list, or a dict
             by name. Each is a class, a function that makes one, an instance, or text such as
             "fleet.py:Fleet" or "package.module:Fleet". Workers are sent their code.
@@ -126,17 +129,20 @@ def _own_runs(
     problem = Problem(SemiMarkovEnv(env) if isinstance(env, Model) else env, instance.discount)
     _ = problem.table  # timed apart, as it is for the study's own planners
     for name, make in own.items():
+        is_budgeted = study.train_steps and "steps" in inspect.signature(make).parameters
+        budget = {"steps": study.train_steps} if is_budgeted else {}
         for seed in study.seeds:
             try:
                 with stopwatch() as watch:
-                    policy = make(problem.env, discount=problem.discount, seed=seed)
+                    policy = make(problem.env, discount=problem.discount, seed=seed, **budget)
                     making = watch.seconds
                 run = perform(problem, name, policy, planned.scoring, view)
                 # A Rule must keep its own column, apart from the problem's best heuristic.
                 family = "other" if run.family == "heuristic" else run.family
                 yield replace(run, family=family, seed=seed, seconds=making + (run.seconds or 0.0))
             except Exception as error:
-                yield Run(name, "other", seed, error=failure_message(error))
+                family = "own learner" if inspect.isgeneratorfunction(make) else "other"
+                yield Run(name, family, seed, error=failure_message(error))
 
 
 def _pass_on_warnings(result: StudyResult) -> None:

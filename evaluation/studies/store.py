@@ -14,7 +14,7 @@ from sojourn.envs.support.errors import SojournWarning
 from sojourn.evaluation.studies.jobs import Job, digest
 
 FORMAT = "sojourn run"
-VERSION = 2  # 1 only lacks optional fields and infinite figures, so it loads as it is
+VERSION = 3  # 1 and 2 only lack optional fields, so they load as they are
 
 
 class Store:

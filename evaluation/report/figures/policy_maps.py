@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from sojourn.envs.support.arguments import check_choice
 from sojourn.envs.support.arrays import Ints
@@ -18,7 +19,7 @@ from sojourn.evaluation.report import wording
 from sojourn.evaluation.report.figures import style
 
 _ACTION_COLOURS = ["#8ec1e6", "#f3c06b", "#7fcdb3", "#e9a184", "#ddb0cb", "#cfcfcf", "#e8e27a"]
-_MOST_TICKS = 8
+_MOST_TICKS, _ACTION_TICKS = 8, 4
 _MOST_LINES = 9
 _TICK = 12  # characters of a value's name
 _ROOM = 28  # characters beside the label of an axis
@@ -33,16 +34,17 @@ def draw_map(
     points = np.array(reference.view.cells)[:, axes]
     points = np.column_stack([points, np.zeros(len(points), int)])[:, :2]
     first, last = points.min(axis=0), points.max(axis=0)
+    steps = np.maximum(np.gcd.reduce(points - first), 1)  # over 1 if the map is thinned
     labels, actions = _action_labels(comparison, part), choices_of(reference, policy_map, part)
-    grid = np.full((last - first + 1)[::-1], np.nan)
-    grid[tuple((points - first).T[::-1])] = np.searchsorted(list(labels), actions)
+    grid = np.full(((last - first) // steps + 1)[::-1], np.nan)
+    grid[tuple(((points - first) // steps).T[::-1])] = np.searchsorted(list(labels), actions)
     few = len(labels) <= len(_ACTION_COLOURS)
     colours: Colormap = (
         ListedColormap(_ACTION_COLOURS[: len(labels)])
         if few
         else colormaps["YlGnBu"].resampled(len(labels))
     )
-    extent = (first[0] - 0.5, last[0] + 0.5, first[1] - 0.5, last[1] + 0.5)
+    extent = np.column_stack([first - steps / 2, last + steps / 2]).ravel()
     scale = {"cmap": colours, "vmin": -0.5, "vmax": len(labels) - 0.5, "extent": extent}
     image = ax.imshow(grid, origin="lower", aspect="auto", interpolation="none", **scale)  # type: ignore[arg-type]
     keys: list[tuple[str, Artist]] = []
@@ -56,12 +58,14 @@ def draw_map(
         )
     if name is not None and reference.optimal is not None:
         differing = points[actions != choices_of(reference, reference.optimal, part)]
-        (dots,) = ax.plot(*differing.T, "o", color="k", mec="w", mew=0.5, ms=4)
+        (dots,) = ax.plot(
+            *differing.T, "o", color="k", mec="w", mew=0.5, ms=min(4, 90 / len(grid.T))
+        )
         keys += [("differs from optimal", dots)]
     _label_map(ax, reference, points[:, 0])
     title = "Optimal" if name is None else name
     ax.set_title(style.literal(f"{title}: {part}" if part else title))
-    style.legend_below(ax, keys, columns=2)
+    style.legend_below(ax, keys)
     return ax
 
 
@@ -116,13 +120,41 @@ def draw_rollout(ax: Axes, comparison: ComparisonRecord, name: str) -> Axes:
         (line,) = ax.step(policy_map.times, path[:, axis], where="post", color=style.colour(index))
         line.set(linewidth=1.1, alpha=0.85)
         keys.append((names[axis], line))
-    ax.set(xlabel="Time", ylabel="State", title=style.literal(name))
+    ax.set(xlabel="Time", ylabel="State")
+    top = ax
+    if policy_map.taken:  # older records have none
+        inches_above = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)
+        place = blended_transform_factory(ax.transAxes, inches_above)
+        top = ax.inset_axes((0, 0.1, 1, 0.75), transform=place, sharex=ax)
+        _draw_actions(top, reference, policy_map)
+    top.set_title(style.literal(name))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     labels = _state_labels(reference)
     if labels and labels.keys() >= set(path[:, 0]) and len(labels) <= 2 * _MOST_TICKS:
         ax.set_yticks(list(labels), list(labels.values()))
     style.legend_below(ax, keys if len(names) > 1 else [])
     return style.tidy(ax)
+
+
+def _draw_actions(ax: Axes, reference: Reference, policy_map: PolicyMap) -> None:
+    """A line for an action of one part. Otherwise a row for each part, darker for more."""
+    taken, times = np.array(policy_map.taken), policy_map.times
+    if len(taken.T) == 1:
+        ax.step(times, taken[:, 0], where="post", color="k", lw=1.1)
+        met = dict(sorted(zip(taken[:, 0].tolist(), policy_map.taken_labels, strict=True)))
+        evenly = np.linspace(min(met), max(met), _ACTION_TICKS)
+        ticks = {min(met, key=lambda at: abs(at - each)): None for each in evenly}
+        ax.set_yticks(list(ticks), [style.literal(met[at], _TICK) for at in ticks], size="small")
+        ax.margins(y=0.15)
+    else:
+        parts = sorted(np.argsort(-taken.std(axis=0), kind="stable")[:_ACTION_TICKS])
+        shades = (taken - taken.min(axis=0)) / np.maximum(np.ptp(taken, axis=0), 1)
+        ax.pcolormesh(times, range(len(parts) + 1), shades[:-1, parts].T, cmap="Blues", vmax=1)
+        names = [style.literal(list(reference.action_parts)[at], _TICK) for at in parts]
+        ax.set_yticks(np.arange(len(parts)) + 0.5, names, size="small")
+    ax.tick_params(labelbottom=False)
+    ax.set_ylabel("Action")
+    style.tidy(ax, "x")
 
 
 def _policy_map(comparison: ComparisonRecord, name: str | None) -> PolicyMap:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
 from sojourn.agents.result import Record
+from sojourn.envs.support.arrays import Floats
 from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.gaps import Gap
-from sojourn.evaluation.records.rows import Row, scored_runs
+from sojourn.evaluation.records.rows import Row, by_seed, scored_runs
 from sojourn.evaluation.records.runs import Reference
 from sojourn.evaluation.report import comparison_tables, wording
 from sojourn.evaluation.report.figures import style
@@ -27,6 +27,7 @@ _FAMILIES = {
     "exact": ("exact solver", style.colour(2)),
     "planner": ("planner, given the model", style.colour(0)),
     "learner": ("learner, given only steps", style.colour(1)),
+    "own learner": ("own learner", style.colour(3)),
     "heuristic": ("heuristic", style.colour(9)),
     "other": ("other policy", style.colour(4)),
 }
@@ -52,17 +53,17 @@ def picture(comparison: ComparisonRecord) -> Figure:
 
 def has_simulated_gaps(comparison: ComparisonRecord) -> bool:
     is_untabled = comparison.reference.states is None
-    return is_untabled and any(_gap_of(row) is not None for row in comparison)
+    return is_untabled and any(map(_bar_of, comparison.records()))
 
 
 def draw_gaps(ax: Axes, comparison: ComparisonRecord) -> Axes:
-    """A bar for each policy's gap. It is hatched if that is an estimate."""
+    """A bar for each policy's gap, beside the table's own text. It is hatched if an estimate."""
     reference, records = comparison.reference, comparison_tables.for_people(comparison)
-    gaps = [_gap_of(row) for row in comparison]
-    reach = _room_for([gap.mean + gap.half_width for gap in gaps if gap])
+    bars = [_bar_of(row) for row in records]
+    reach = _room_for([bar.high for bar in bars if bar])
     keys: dict[str, Artist] = {}
-    for place, (row, gap) in enumerate(zip(records, gaps, strict=True)):
-        if gap is None:
+    for place, (row, bar) in enumerate(zip(records, bars, strict=True)):
+        if bar is None:
             text = "no gap" if reference.has_gaps else "no estimate"
             if row["simulated"] is None:
                 text = comparison_tables.simulated_cell(row, reference.discount)
@@ -71,34 +72,48 @@ def draw_gaps(ax: Axes, comparison: ComparisonRecord) -> Axes:
         name, colour = _FAMILIES[row["family"]]
         look: dict[str, Any] = {"color": colour, "ec": "w", "lw": 0}
         look["hatch"] = "" if reference.has_gaps else "///"
-        keys[name] = ax.barh(place, min(gap.mean, reach), 0.62, **look).patches[0]
-        end = min(gap.mean + gap.half_width, reach)
-        if gap.mean > reach:
+        keys[name] = ax.barh(place, min(bar.length, reach), 0.62, **look).patches[0]
+        end = min(bar.high, reach)
+        if bar.length > reach:
             ax.plot(reach, place, ">", color=colour, ms=11, mew=0)
-        elif gap.half_width:
-            ax.plot([gap.mean - gap.half_width, end], [place, place], "k", lw=1.2)
-        label = wording.share_interval(gap.mean, gap.half_width or None)
+        elif bar.low < bar.high:
+            ax.plot([bar.low, end], [place, place], "k", lw=1.2)
+        label = bar.text
         if row["seconds"] is not None and row["family"] != "heuristic":
             label += f", in {wording.duration(row['seconds'])}"
         ax.annotate(label, (max(end, 0), place), (9, 0), textcoords="offset points", va="center")
     ax.set_yticks(range(len(records)), [style.literal(row["name"]) for row in records])
-    least = min([0.0, *(gap.mean - gap.half_width for gap in gaps if gap)])
+    least = min([0.0, *(bar.low for bar in bars if bar)])
     least = max(least, -reach / 2) if reference.has_gaps else 0.0  # noise can beat only an optimum
     ax.set(xlim=(least, 1.7 * reach), ylim=(len(records) - 0.4, -0.6))
-    ax.set_xlabel("Gap to the optimum" if reference.has_gaps else "Estimated gap (not a bound)")
+    simulated = " (~: simulated)" * any(map(comparison_tables.has_simulated_gap, comparison))
+    known = f"Gap to the optimum{simulated}"
+    ax.set_xlabel(known if reference.has_gaps else "Estimated gap (not a bound)")
     ax.xaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{100 * gap:z,.6g}%"))
     ax.locator_params(axis="x", nbins=6)
-    style.legend_below(ax, list(keys.items()), columns=2 if len(keys) > 3 else 3)
+    style.legend_below(ax, list(keys.items()))
     return style.tidy(ax, "x")
 
 
-def _gap_of(row: Row) -> Gap | None:
-    mean, half_width = row.gap, row.gap_half_width
-    if mean is None:
-        mean, half_width = row.estimated_gap, row.estimated_gap_half_width
+class _Bar(NamedTuple):
+    text: str
+    length: float
+    low: float
+    high: float
+
+
+def _bar_of(row: Record) -> _Bar | None:
+    """Where the table gives only the top of an interval, there is a line up to it and no bar."""
+    key, text = "gap", comparison_tables.gap_cell(row)
+    if row["gap"] is None:
+        key, text = "estimated_gap", comparison_tables.estimate_cell(row)
+    mean, half_width = row[key], row[f"{key}_half_width"]
     if mean is None or not math.isfinite(mean):
         return None
-    return Gap(mean, half_width if half_width and math.isfinite(half_width) else 0.0)
+    half_width = half_width if half_width and math.isfinite(half_width) else 0.0
+    if text.startswith("up to"):
+        return _Bar(text, 0.0, 0.0, mean + half_width)
+    return _Bar(text, mean, mean - half_width, mean + half_width)
 
 
 def _room_for(ends: list[float]) -> float:
@@ -146,28 +161,26 @@ def draw_intervals(ax: Axes, comparison: ComparisonRecord) -> Axes:
 
 
 def draw_curves(ax: Axes, comparison: ComparisonRecord, against: str) -> Axes:
-    reference = comparison.reference
-    keys, highest = [], 0.0
-    for index, row in enumerate(comparison):
-        if (points := _points(reference, row, against)) is None:
-            continue
-        x, heights = points
-        highest = max(highest, np.nan_to_num(heights).max())
+    reference, shown = comparison.reference, []
+    drawn = {row.name: points for row in comparison if (points := _points(reference, row, against))}
+    series = style.Series({name: _rank(comparison[name]) for name in drawn})
+    for name, (x, middle, seeds) in drawn.items():
+        is_simulated = comparison[name].exact is None and reference.has_gaps
+        look, remarks = series.look(name, is_simulated), ["simulated"] * is_simulated
+        low, high = seeds.min(axis=0), seeds.max(axis=0)
+        shown += [*low, *high]
         if x is None:
-            line = ax.axhline(heights.mean(), color=style.colour(index), ls="--", lw=1.2)
-            keys.append((f"{row.name} (ready-made)", line))
-            continue
-        look, size, stroke = style.look(index), *((3, "-") if len(x) > 1 else (7, ""))
-        (line,) = ax.plot(x, heights.mean(axis=0), **look, ms=size, ls=stroke, alpha=0.9)
-        if len(heights) > 1 and len(x) > 1:
-            ax.fill_between(
-                x, heights.min(0), heights.max(0), color=look["color"], alpha=0.15, lw=0
-            )
-        elif len(heights) > 1:
-            ax.vlines(x, heights.min(), heights.max(), color=look["color"], lw=1)
-        keys.append((row.name, line))
+            line = ax.axhline(middle[0], **look | {"marker": ""}, ls="--", lw=1.2)
+            remarks.append("ready-made")
+        elif len(x) > 1:
+            (line,) = ax.plot(x, middle, **look, ms=3.5, markevery=-(-len(x) // 12), alpha=0.9)
+            ax.fill_between(x, low, high, color=look["color"], alpha=0.15, lw=0)
+        else:
+            (line,) = ax.plot(x, middle, **look, ms=7, ls="", alpha=0.9)
+            ax.vlines(x, low, high, color=look["color"], lw=1)
+        series.add(name, line, ", ".join(remarks))
     if reference.has_gaps:
-        style.gap_axis(ax, "y", highest)
+        style.gap_axis(ax, "y", shown)
     else:
         ax.set_ylabel(_measure(reference))
     if against == "seconds":
@@ -175,29 +188,44 @@ def draw_curves(ax: Axes, comparison: ComparisonRecord, against: str) -> Axes:
     else:
         ax.set_xlabel("Steps to learn (at 0: given the model)")
         ax.xaxis.set_major_formatter(EngFormatter(sep=""))
-    style.legend_below(ax, keys)
+    series.legend(ax)
     return style.tidy(ax)
 
 
-def _points(reference: Reference, row: Row, against: str) -> tuple[Any, Any] | None:
-    """The places along the x axis, or None if unknown, and each seed's heights there."""
+def _rank(row: Row) -> tuple[bool, float]:
+    """Curves are named first, and then the best."""
+    return not any(run.curve for run in row.runs), -(row.simulated or -math.inf)
+
+
+def _points(reference: Reference, row: Row, against: str) -> tuple[Any, Floats, Floats] | None:
+    """The places along the x axis, or None if unknown; the heights there; and each seed's.
+
+    The last point is the row's own figure, and not that of a checkpoint's shorter simulation.
+    """
     runs = scored_runs(row)
-    if runs and all(run.curve for run in runs):
-        curves = np.array([run.curve for run in runs], float)
-        x, values = curves[:, :, int(against == "seconds")].mean(axis=0), curves[:, :, 2]
-    elif row.simulated is None:
+    count = min((len(run.curve) for run in runs), default=0)
+    if not count and row.simulated is None:
         return None
-    else:
-        x, values = None, np.array([[run.value] for run in runs], float)
-        if row.seconds is not None and against == "seconds":
-            x = np.array([max(row.seconds, _LEAST_SECONDS)])
-        elif row.seconds is not None and row.family != "other":  # which may have used any steps
-            x = np.zeros(1)
-    values = np.where(np.isfinite(values), values, np.nan)  # such a point is left out
+    x, earlier = None, np.empty((len(runs), 0))
+    if count:  # seeds of the user's own learner may differ in their number of checkpoints
+        picks = [np.linspace(len(run.curve) - 1, 0, count).round().astype(int) for run in runs]
+        each = zip(runs, picks, strict=True)
+        curves = np.array([np.array(run.curve, float)[at[::-1]] for run, at in each])
+        x, earlier = curves[:, :, int(against == "seconds")].mean(axis=0), curves[:, :-1, 2]
+    elif row.seconds is not None and against == "seconds":
+        x = np.array([max(row.seconds, _LEAST_SECONDS)])
+    elif row.seconds is not None and row.family != "other":  # which may have used any steps
+        x = np.array([row.train_steps or 0])
+    values, gaps = by_seed(reference, runs)
+    value = row.simulated if row.exact is None else row.exact
     if reference.has_gaps:
         with np.errstate(invalid="ignore"):
-            return x, np.maximum(np.vectorize(reference.gap, [float])(values), 0)
-    return x, wording.shown(values, reference.costs)
+            earlier = np.vectorize(reference.gap, [float])(earlier)
+    seeds = np.column_stack([earlier, np.array(gaps if reference.has_gaps else values, float)])
+    middle = np.array([*earlier.mean(axis=0), row.gap if reference.has_gaps else value], float)
+    costs = reference.costs and not reference.has_gaps
+    middle, seeds = (np.where(np.isfinite(each), each, np.nan) for each in (middle, seeds))
+    return x, wording.shown(middle, costs), wording.shown(seeds, costs)
 
 
 def _is_finite(value: float | None) -> bool:

@@ -166,7 +166,7 @@ def test_problem_without_a_table_has_estimates_and_no_gaps(tmp_path):
     assert row.proved is False
     found.save(tmp_path)
     for text in (str(found), (tmp_path / "report.html").read_text()):
-        assert "(3.7) estimates" in text and "(3.7) bounds" not in text
+        assert "(3.7)" not in text  # its sampled range is far wider than its value
 
 
 def test_unstable_policy_gets_no_number(tmp_path):

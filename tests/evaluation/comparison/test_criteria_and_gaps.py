@@ -165,7 +165,7 @@ def test_records_of_each_version_open_and_their_keys_stay(endless, version):
     gaps = [None if each["gap"] is None else float(each["gap"]) for each in sample["policies"]]
     assert [row.gap for row in opened] == pytest.approx(gaps)
     found = endless.to_json()
-    assert found["version"] == 2 and found.keys() >= sample.keys()
+    assert found["version"] == 3 and found.keys() >= sample.keys()
     assert found["policies"][0].keys() >= sample["policies"][0].keys()
 
 

@@ -48,7 +48,7 @@ def test_gaps_from_theory_are_shown_as_simulated_and_drawn(queue, tmp_path):
     assert [bar.get_width() for bar in bars] == pytest.approx([row.gap for row in queue], abs=1e-9)
     stored = json.loads((tmp_path / "comparison.json").read_text())
     reference = Reference.from_json(stored["problem"] | stored["figures"])
-    assert reference.gap_of(queue["worst"].runs[0]) == pytest.approx(queue["worst"].gap)
+    assert reference.gap_of(None, queue["worst"].runs[0].batches)[0] == queue["worst"].gap
 
 
 @pytest.fixture(scope="module")

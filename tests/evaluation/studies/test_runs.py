@@ -6,8 +6,10 @@ import subprocess
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
+from matplotlib.figure import Figure
 from own_files import edit
 
 from sojourn.agents import ExactAgent
@@ -140,7 +142,7 @@ def test_changed_model_file_makes_runs_stale(run, machine_file):
         lambda text: text[:100],
         lambda text: "[]",
         lambda text: text.replace('"exact": -', '"exact": '),
-        lambda text: text.replace('"version": 2', '"version": 3'),
+        lambda text: text.replace('"version": 3', '"version": 4'),
     ],
 )
 def test_damaged_run_is_repeated_with_a_warning(run, tmp_path, damage):
@@ -153,7 +155,9 @@ def test_damaged_run_is_repeated_with_a_warning(run, tmp_path, damage):
         assert timeless(run(SMALL).to_json()) == expected
 
 
-@pytest.mark.parametrize("samples", [SAMPLES, SAMPLES / "version-2"], ids=["1", "2"])
+@pytest.mark.parametrize(
+    "samples", [SAMPLES, *sorted(SAMPLES.glob("version-*"))], ids=["1", "2", "3"]
+)
 def test_stored_runs_of_each_version_load(samples):
     records = [Store(samples).load(Path(name).stem)["record"] for name in stored(samples)]
     (reference,) = (Reference.from_json(each) for each in records if "optimum" in each)
@@ -161,7 +165,7 @@ def test_stored_runs_of_each_version_load(samples):
     assert reference.optimum == exact.exact == pytest.approx(-95 / 219)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_results_of_each_version_open_and_their_file_still_runs(run, version):
     sample = json.loads((SAMPLES / f"study-{version}.json").read_text())
     problem = sample["problems"]["Maintenance"]
@@ -204,6 +208,40 @@ def test_own_agent_joins_the_summary(run):
     assert result.summaries[-1].gaps.shape == (2, 2)
     with pytest.raises(SojournError, match="not yet in use"):
         run(SMALL, own_agents={"exact": first_action})
+
+
+def test_own_learner_has_steps_a_curve_and_a_family(run):
+    def learner(env, discount, seed, steps):
+        generator = np.random.default_rng(seed)
+        yield steps // 2, lambda _: 0
+        if seed:  # seeds may differ in their checkpoints
+            yield steps - 1, lambda _: generator.integers(2)
+        yield steps, lambda _: 1
+
+    text = 'steps = 2000\nseeds = 2\ntrain_steps = 500\nagents = ["pia"]\nproblems = ["Taxicab"]'
+    result = run(text, own_agents={"mine": learner})
+    taxicab = result.comparisons["Taxicab"]
+    mine = taxicab["mine"]
+    assert (mine.family, mine.train_steps) == ("own learner", 500)
+    # Howard's first policy, and his best.
+    curve = [point[::2] for point in mine.runs[0].curve]
+    assert np.array(curve) == pytest.approx(np.array([[250, 9.2], [500, 13.3445]]), abs=1e-4)
+    drawn = taxicab.plot_curves(Figure().subplots(), against="steps").lines[-1].get_xydata()
+    assert drawn == pytest.approx(np.array([[250, 1 - 9.2 / 13.3445], [500, 0]]), abs=1e-4)
+    assert taxicab["pia"].is_tabular and not mine.is_tabular
+    assert "0.000%*" in str(result) and "mine 500" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("points", "message"),
+    [([], "yielded no"), ([len], "must yield"), ([(2, [0] * 3), (1, [0] * 3)], "steps so far")],
+)
+def test_own_learner_that_yields_wrongly_is_told_so(run, points, message):
+    def learner(env, discount, seed):
+        yield from points
+
+    with pytest.warns(SojournWarning, match=message):
+        run('steps = 2000\nagents = ["exact"]\nproblems = ["Taxicab"]', own_agents={"a": learner})
 
 
 def test_own_rule_is_summarized_apart_from_the_heuristics(run):
