@@ -32,6 +32,12 @@ _gap_seconds = click.option(
     metavar="X",
     help="Where no optimum is known, the time to estimate a gap. 30 by default, and 0 for none.",
 )
+_score_seconds = click.option(
+    "--score-seconds",
+    type=float,
+    metavar="X",
+    help="The time for each simulation. If --steps would take longer, fewer are taken.",
+)
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON, which is in rewards.")
 
 
@@ -140,6 +146,7 @@ def rollout(**options: Any) -> None:
 @click.option("--steps", type=count, metavar="N", help="Of each simulation. 1e6 by default.")
 @click.option("--train-steps", type=count, metavar="N", help="The budget of each learner.")
 @click.option("--seconds", type=float, metavar="X", help="The budget of auto and of each planner.")
+@_score_seconds
 @_gap_seconds
 @click.option(
     "--out",

@@ -1,5 +1,6 @@
 """From the names and objects that a user lists to policies with names. Nothing learns here."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -13,6 +14,7 @@ from sojourn.agents.baselines.task import random_parts
 from sojourn.agents.bases.basis import Polynomial
 from sojourn.agents.policies import as_policy
 from sojourn.agents.policies.asking import Asker
+from sojourn.agents.policies.batches import split, stack
 from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.agents.solvers.agent import Agent, is_learned
 from sojourn.envs.engine.policy import decide
@@ -31,18 +33,23 @@ HEURISTICS, RANDOM = "heuristics", "random"
 
 
 class RandomPolicy:
-    """Each part of the action takes any of its legal choices, with equal chances."""
+    """Each part takes any of its legal choices with equal chances. Amounts are sampled."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._generator = np.random.default_rng(seed)
         space = (
             problem.codec.action_space() if problem.has_model else problem.stepped().action_space
         )
-        self._parts = ActionVector(space)
+        self._actions = ActionVector(copy.deepcopy(space))
+        self._actions.space.seed(seed)
 
     def predict(self, observations: Any, action_masks: Array) -> tuple[Any, None]:
-        parts = random_parts(self._parts.choices, action_masks, self._generator)
-        return self._parts.from_choices(parts), None
+        choices, space = self._actions.choices, self._actions.space
+        if not choices:
+            return stack([space.sample() for _ in split(observations)], space), None
+        return self._actions.from_choices(
+            random_parts(choices, action_masks, self._generator)
+        ), None
 
 
 def name_candidates(

@@ -9,6 +9,7 @@ from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.errors import SojournWarning
 from sojourn.envs.support.progress import track
+from sojourn.envs.support.progress_bars import showing_progress
 from sojourn.evaluation.comparison.candidates import name_candidates
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.reference import find_optimum, find_reference
@@ -37,11 +38,13 @@ def compare(
     map_over: Sequence[str] | None = None,
     seconds: float | None = None,
     gap_seconds: float = GAP_SECONDS,
+    score_seconds: float | None = None,
+    progress_bar: bool = False,
 ) -> Comparison:
     """Score policies by simulation and, if the problem has a table, exactly.
 
     Args:
-        env: A model, a table, or any Gymnasium environment with discrete actions.
+        env: A model, a table, or any Gymnasium environment.
         agents: A list, or a dict from your own names. Each entry is the name of an agent or of a
             heuristic, "heuristics" for all of those, "random", an agent, any object with `predict`,
             a function, or a list of policies from several seeds. An agent that has not learned yet
@@ -56,8 +59,11 @@ def compare(
             its own. Scoring comes on top.
         gap_seconds: Where a model has no table and no known optimum, the time in which each
             policy's gap is estimated. 0 leaves the estimates out.
+        score_seconds: The time for each policy's simulation. If `steps` would take longer, fewer
+            are taken, with a warning.
+        progress_bar: Whether to show progress in the terminal or the notebook.
     """
-    problem = Problem(env, discount)
+    problem = Problem(env, discount, score_seconds)
     scoring = Scoring(check_integer("steps", steps, 1), check_integer("seed", seed))
     training = range(scoring.seed, scoring.seed + check_integer("seeds", seeds, 1, MAX_SEEDS))
     if train_steps is not None:
@@ -74,7 +80,10 @@ def compare(
 
     runs = []
     queue = [(name, policy) for name, policies in candidates.items() for policy in policies]
-    with track(f"Comparing on {reference.name}", len(queue)) as advance:
+    with (
+        showing_progress(progress_bar),
+        track(f"Comparing on {reference.name}", len(queue)) as advance,
+    ):
         for name, policy in queue:
             try:
                 run = perform(problem, name, policy, scoring, reference.view, gap_seconds)

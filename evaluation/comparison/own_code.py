@@ -18,6 +18,7 @@ from typing import Any, TypeAlias
 
 import gymnasium as gym
 
+from sojourn.envs.gym_api.old_gym import as_gymnasium, is_old_gym
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import argument_names, unknown
 from sojourn.envs.support.errors import SojournError
@@ -68,6 +69,7 @@ def load(name: str) -> Maker:
 
 def make(name: str, maker: Maker, arguments: Mapping[str, Any]) -> OwnProblem:
     """The problem at these arguments."""
+    maker = as_gymnasium(maker)
     if isinstance(maker, Model | gym.Env):
         if arguments:
             raise SojournError(
@@ -78,7 +80,7 @@ def make(name: str, maker: Maker, arguments: Mapping[str, Any]) -> OwnProblem:
         raise _no_problem(f"{name} is", maker)
     _check_arguments(name, maker, arguments)
     with _blamed(name):
-        made = maker(**arguments)
+        made = as_gymnasium(maker(**arguments))
     if not isinstance(made, Model | gym.Env):
         raise _no_problem(f"{name} gives", made)
     return made
@@ -109,7 +111,7 @@ def _no_problem(subject: str, found: object) -> SojournError:
 
 
 def _is_maker_of(module: ModuleType, value: object) -> bool:
-    is_class = isinstance(value, type) and issubclass(value, Model | gym.Env)
+    is_class = isinstance(value, type) and (issubclass(value, Model | gym.Env) or is_old_gym(value))
     return (is_class or inspect.isfunction(value)) and value.__module__ == module.__name__
 
 

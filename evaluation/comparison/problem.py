@@ -18,6 +18,7 @@ from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.engine.process import kernels_of
 from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.envs.gym_api.no_table import NoTableError
+from sojourn.envs.gym_api.old_gym import as_gymnasium
 from sojourn.envs.gym_api.stepped import SteppedEnv
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
 from sojourn.envs.models.codec import Codec
@@ -25,7 +26,7 @@ from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel
 from sojourn.envs.models.model import Model, has_table
 from sojourn.envs.models.table import TransitionTable
-from sojourn.envs.support.arguments import check_discount
+from sojourn.envs.support.arguments import check_discount, check_positive
 from sojourn.envs.support.errors import SojournError, SojournWarning, TooLargeError, warn
 from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.comparison.opening import arguments_given
@@ -44,8 +45,14 @@ class Problem:
     either, and is only ever stepped.
     """
 
-    def __init__(self, env: EnvLike, discount: float | None) -> None:
+    def __init__(
+        self, env: EnvLike, discount: float | None, score_seconds: float | None = None
+    ) -> None:
+        env = as_gymnasium(env)
         self.env, self.discount = env, check_discount(discount)
+        self._score_seconds = (
+            None if score_seconds is None else check_positive("score_seconds", score_seconds)
+        )
         #: Why there is no model, if there is none.
         self.why_no_table: str | None = None
         #: How long the table took to build here. 0 if it was there already.
@@ -137,10 +144,18 @@ class Problem:
     def heuristics(self) -> dict[str, Any]:
         return self.model.heuristics() if self.has_model else {}
 
-    def simulate(self, policy: PolicyLike, steps: int, seed: int) -> Simulation:
+    def simulate(self, policy: PolicyLike, steps: int, seed: int, share: float = 1) -> Simulation:
+        """Within that `share` of the time for scoring, if there is a limit."""
+        discount, seconds = self.discount, self._score_seconds and share * self._score_seconds
         if self.has_model:  # on the very problem whose exact values are shown
-            return simulate_model(self.codec, policy, steps, seed, self.discount)
-        return simulate(self.env, policy, steps=steps, seed=seed, discount=self.discount)
+            found = simulate_model(self.codec, policy, steps, seed, discount, seconds)
+        else:
+            found = simulate(
+                self.env, policy, steps=steps, seed=seed, discount=discount, seconds=seconds
+            )
+        if found.steps_asked:
+            warn(f"score_seconds left time to simulate {found.steps:,} of the {steps:,} steps.")
+        return found
 
     def evaluate(self, policy: PolicyLike) -> Evaluation | None:
         """None if the solver could not verify it, so that it is never shown as exact."""

@@ -1,16 +1,17 @@
 """`simulate`: on a model where there is one, and otherwise through the environment's own `step`."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
 
 from sojourn.agents.policies import PolicyLike
 from sojourn.envs.engine.rollout_loop import LENGTH, REWARD, SURPRISE
+from sojourn.envs.engine.stopwatch import Stopwatch, time_limit
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.stepped import name_of, seeded_globals
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of, has_model
@@ -18,11 +19,14 @@ from sojourn.envs.gym_api.warning import warn_once
 from sojourn.envs.gym_api.wrapper_checks import layers_of
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.support.deadline import OutOfTimeError
+from sojourn.envs.support.errors import SojournError, warn
 from sojourn.envs.support.progress import track
+from sojourn.envs.support.progress_bars import showing_progress
 from sojourn.evaluation.simulation.episodes import measure_episodes
 from sojourn.evaluation.simulation.long_run import measure_long_run
 from sojourn.evaluation.simulation.modelled import ModelRuns
+from sojourn.evaluation.simulation.pace import TooSlowError, paced
 from sojourn.evaluation.simulation.plan import Plan, Runs, plan_for, warm_ups
 from sojourn.evaluation.simulation.played import OwnTimeLimitError, PlayedRuns
 from sojourn.evaluation.simulation.result import Simulation, summarize_batches
@@ -35,6 +39,8 @@ _TOO_RARE = (
 # How many times more the time of a replication may vary between them than within them. Chance
 # alone gives about 1.
 _OWN_PACE = 5
+_GRACE_SECONDS = 60.0  # past a time limit, in which to finish episodes
+_R = TypeVar("_R", bound=Runs)
 
 
 def simulate(
@@ -46,6 +52,8 @@ def simulate(
     discount: float | None = None,
     warm_up: int | None = None,
     control: Any = None,
+    seconds: float | None = None,
+    progress_bar: bool = False,
 ) -> Simulation:
     """Estimate a policy's reward per unit of time, discounted value or return, from the start.
 
@@ -63,8 +71,16 @@ def simulate(
         control: A fitted planner whose w serves as a control variate. True takes a planner's own
             w, and for any other policy fits one on a pilot run. It narrows the interval if w is
             good, and does no harm if not. It needs a model or a table.
+        seconds: If `steps` would take longer than this, fewer are taken, and the result's `steps`
+            says how many. Each replication still finishes its episode.
+        progress_bar: Whether to show progress in the terminal or the notebook.
     """
-    plan = plan_for(steps, seed, discount, warm_up)
+    plan = plan_for(steps, seed, discount, warm_up, seconds)
+    with showing_progress(progress_bar):
+        return _simulate(env, policy, plan, control)
+
+
+def _simulate(env: EnvLike, policy: PolicyLike, plan: Plan, control: Any) -> Simulation:
     playable, controlled = _playable(env), control is not None and control is not False
     if playable is None or controlled:
         return _on_model(codec_of(env, plan.discount), policy, plan, control)
@@ -83,10 +99,15 @@ def simulate(
 
 
 def simulate_model(
-    codec: Codec, policy: PolicyLike, steps: int, seed: int, discount: float | None
+    codec: Codec,
+    policy: PolicyLike,
+    steps: int,
+    seed: int,
+    discount: float | None,
+    seconds: float | None = None,
 ) -> Simulation:
     """`simulate`, on the model of `codec_of(env, discount)`."""
-    return _on_model(codec, policy, plan_for(steps, seed, discount, None), None)
+    return _on_model(codec, policy, plan_for(steps, seed, discount, None, seconds), None)
 
 
 def _playable(env: EnvLike) -> gym.Env[Any, Any] | None:
@@ -97,22 +118,19 @@ def _playable(env: EnvLike) -> gym.Env[Any, Any] | None:
 
 
 def _on_model(codec: Codec, policy: PolicyLike, plan: Plan, control: Any) -> Simulation:
-    generator = np.random.default_rng(plan.seed)
-    first_steps = warm_ups(plan, generator)
-    runs = ModelRuns(codec, policy, plan, generator, control)
-    return _estimate(
-        runs, plan, first_steps, generator, runs.backlog if codec.model.unlimited else None
-    )
+    return _in_time(
+        lambda plan, generator: ModelRuns(codec, policy, plan, generator, control), plan
+    )[0]
 
 
 def _by_playing(
     env: gym.Env[Any, Any], policy: PolicyLike, plan: Plan, stop_at_own_limit: bool
 ) -> Simulation:
-    generator = np.random.default_rng(plan.seed)
-    first_steps = warm_ups(plan, generator)
     with seeded_globals(plan.seed):
-        runs = PlayedRuns(env, policy, plan, generator, stop_at_own_limit)
-        result = _estimate(runs, plan, first_steps, generator, None)
+        result, runs = _in_time(
+            lambda plan, generator: PlayedRuns(env, policy, plan, generator, stop_at_own_limit),
+            plan,
+        )
     if plan.discount is None and runs.has_episodes:
         warn_once(
             f"{name_of(env)} has episodes, so this is the reward per unit of time as one follows "
@@ -121,21 +139,44 @@ def _by_playing(
     return result
 
 
+def _in_time(make: Callable[[Plan, np.random.Generator], _R], plan: Plan) -> tuple[Simulation, _R]:
+    limit = math.inf if plan.seconds is None else plan.seconds + max(plan.seconds, _GRACE_SECONDS)
+    while True:
+        generator = np.random.default_rng(plan.seed)
+        first_steps = warm_ups(plan, generator)
+        runs = make(plan, generator)
+        with time_limit(limit) as watch:
+            try:
+                result = _estimate(runs, plan, first_steps, generator, watch)
+                return replace(
+                    result, steps_asked=plan.asked if plan.steps < plan.asked else None
+                ), runs
+            except TooSlowError as error:
+                plan = error.plan
+            except OutOfTimeError:
+                if watch.seconds < limit:  # the limit is someone else's
+                    raise
+                raise SojournError(
+                    f"The simulation was given {plan.seconds:g} seconds, and had not ended after "
+                    f"{limit:g}. It needs a whole episode, or warm-up, in each of "
+                    f"{plan.replications} replications. Give it longer, or end episodes sooner "
+                    "with FiniteHorizon(env, steps)."
+                ) from None
+
+
 def _estimate(
-    runs: Runs,
-    plan: Plan,
-    first_steps: Ints,
-    generator: np.random.Generator,
-    backlog: Callable[[], float] | None,
+    runs: Runs, plan: Plan, first_steps: Ints, generator: np.random.Generator, watch: Stopwatch
 ) -> Simulation:
     with track("Simulating", int(first_steps.sum()) + plan.steps) as advance:
+        report = paced(advance, plan, watch)
         if plan.discount is None:
             spare = generator.spawn(1)[0]
+            backlog = runs.backlog if isinstance(runs, ModelRuns) and runs.is_unlimited else None
             totals, warning, stable = measure_long_run(
-                runs, plan, first_steps, spare, advance, backlog
+                runs, plan, first_steps, spare, report, backlog
             )
         else:
-            totals, warning, stable = measure_episodes(runs, plan, advance)
+            totals, warning, stable = measure_episodes(runs, plan, report)
     about = plan.steps, plan.seed, plan.discount
     result = Simulation(math.nan, math.nan, *about, stable=False)
     if totals is not None:
@@ -150,7 +191,7 @@ def _estimate(
         )
         result = summarize_batches(batches, *about, stable)
     if said := " ".join(each for each in (runs.doubt_about_policy(), warning) if each):
-        warnings.warn(said, SojournWarning, stacklevel=4)
+        warn(said)
     return result
 
 

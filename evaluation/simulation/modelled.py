@@ -54,6 +54,7 @@ class ModelRuns:
             longest_episode=plan.longest_episode,
             actor=actor,
         )
+        self.is_unlimited = model.unlimited
         self._starts = self._rollouts.states.copy()
         self._visited: list[Ints] = []
 

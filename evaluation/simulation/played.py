@@ -1,6 +1,8 @@
 """Replications on copies of an environment that has no model, through its own `step`."""
 
 import copy
+import math
+import random
 from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -23,9 +25,38 @@ from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.simulation.plan import ASKED_AGAIN, Plan
 from sojourn.evaluation.statistics.intervals import is_flat
 
+_WATCHED_STEPS = 50
+_UNUSED = 624  # the position in the state of a Mersenne Twister that has just been seeded
+
 
 class OwnTimeLimitError(Exception):
     """The environment itself, and no wrapper, has truncated an episode."""
+
+
+class _GlobalStreams:
+    """Gives each replication its own `np.random` and `random`, so that its draws stay paired."""
+
+    def __init__(self, count: int) -> None:
+        self._bits = [np.random.MT19937(0) for _ in range(count)]
+        self._states = [random.getstate()] * count
+        # Exchanging the state of `random` is slow, so it stops if the first steps leave that alone.
+        self._calls_left: float = _WATCHED_STEPS * count
+
+    def call(self, number: int, function: Callable[[Any], Any], argument: Any) -> Any:
+        bits, state = np.random.get_bit_generator(), None
+        np.random.set_bit_generator(self._bits[number])
+        if self._calls_left > 0:
+            state = random.getstate()
+            random.setstate(self._states[number])
+        try:
+            return function(argument)
+        finally:
+            np.random.set_bit_generator(bits)
+            if state is not None:
+                self._states[number] = random.getstate()
+                random.setstate(state)
+                has_drawn = self._states[number][1][-1] != _UNUSED
+                self._calls_left = math.inf if has_drawn else self._calls_left - 1
 
 
 class PlayedRuns:
@@ -46,8 +77,9 @@ class PlayedRuns:
             )
             for _ in seeds
         ]
-        for run, seed in zip(self._runs, seeds, strict=True):
-            run.start(seed)
+        self._globals = _GlobalStreams(len(seeds))
+        for number, seed in enumerate(seeds):
+            self._globals.call(number, self._runs[number].start, seed)
         self._env, self._plan, self._stops = self._runs[0].env, plan, stop_at_own_limit
         self._space = env.observation_space
         present = observation_wrappers(env)
@@ -64,7 +96,7 @@ class PlayedRuns:
         while len(going := np.flatnonzero((left > 0) | (episodic & ~self._starts()))):
             going = self._next_to_step(going, left)
             for number, action in zip(going.tolist(), self._actions(going), strict=True):
-                played = runs[number].step(action)
+                played = self._globals.call(number, runs[number].step, action)
                 self.has_episodes |= played.terminated
                 if self._stops and played.truncated and not played.terminated:
                     raise OwnTimeLimitError

@@ -24,11 +24,14 @@ class Simulation:
     stable: bool | None = True
     #: One estimate per replication. Their average is `mean`.
     batches: Floats = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
+    #: The steps that were asked for, if `seconds` allowed fewer.
+    steps_asked: int | None = field(default=None, repr=False, compare=False)
 
     def minus(self, other: "Simulation") -> "Simulation":
         """This mean less the other's, with the narrower interval of common random numbers."""
-        run = self.steps, self.seed, self.discount
-        if run != (other.steps, other.seed, other.discount):
+        run = min(self.steps, other.steps), self.seed, self.discount
+        asked = {each.steps_asked or each.steps for each in (self, other)}
+        if len(asked) > 1 or run[1:] != (other.seed, other.discount):
             raise SojournError(
                 "To pair two simulations, give both the same steps, seed and discount."
             )
