@@ -66,16 +66,11 @@ def closed_classes(rows: Rows, parts: Components | None = None) -> Ints:
 
 def all_reach_the_first(rows: Rows) -> bool:
     """A quick proof that one policy has a single closed class, which serves most queues."""
-    return _falls_to_first(arrays_of(rows))
-
-
-@kernel
-def _falls_to_first(rows: RowArrays) -> bool:
-    for state in range(1, len(rows.pair_starts) - 1):
-        entry = rows.entry_starts[state]  # that of the lowest column
-        if not (rows.columns[entry] < state and rows.weights[entry] > 0):
-            return False
-    return True
+    matrix = rows.transitions
+    lowest = matrix.indptr[1:-1]  # the entry of each later state's lowest column
+    return bool(
+        ((matrix.indices[lowest] < np.arange(1, rows.count)) & (matrix.data[lowest] > 0)).all()
+    )
 
 
 @kernel

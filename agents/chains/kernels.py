@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.support.arrays import Array, Floats, Ints
+from sojourn.envs.support.arrays import Array, Floats, Ints, Sparse
 from sojourn.envs.tables.rows import Rows
 
 _ONE = np.uint64(1)
@@ -54,6 +55,16 @@ class Triangle(NamedTuple):
     def with_room(cls, rows: int, entries: int) -> "Triangle":
         return cls(np.zeros(rows + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries))
 
+    @classmethod
+    def of(cls, matrix: Any) -> "Triangle":
+        rows = matrix.tocsr()
+        return cls(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
+
+    def matrix(self) -> Sparse:
+        used, size = self.starts[-1], len(self.starts) - 1
+        parts = self.entries[:used], self.columns[:used].view(np.int32), self.starts.view(np.int32)
+        return sparse.csr_array(parts, shape=(size, size))
+
 
 @kernel
 def split(
@@ -81,21 +92,6 @@ def split(
                 total += entry
         lower.starts[row + 1], upper.starts[row + 1] = below, above
         row_sums[row] = total
-
-
-@kernel
-def transpose(triangle: Triangle, out: Triangle) -> None:
-    rows = len(triangle.starts) - 1
-    for place in range(triangle.starts[rows]):
-        out.starts[triangle.columns[place]] += 1
-    for row in range(rows):
-        out.starts[row + 1] += out.starts[row]
-    for row in range(rows - 1, -1, -1):
-        for place in range(triangle.starts[row], triangle.starts[row + 1]):
-            column = triangle.columns[place]
-            out.starts[column] -= 1
-            out.columns[out.starts[column]] = row
-            out.entries[out.starts[column]] = triangle.entries[place]
 
 
 @kernel

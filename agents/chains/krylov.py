@@ -1,20 +1,21 @@
-"""Krylov methods for a system that an incomplete LU preconditions from both sides.
+"""SciPy's Krylov methods, on a system that an incomplete LU preconditions from both sides."""
 
-BiCGSTAB (van der Vorst 1992) is compiled here, since SciPy's spends a third of its time on
-temporary vectors.
-"""
-
-import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import linalg as sparse_linalg
 
 from sojourn.agents.chains.kernels import Triangle, solve_upper
-from sojourn.envs.engine.jit import inline, kernel
+from sojourn.envs.engine.jit import kernel
 from sojourn.envs.support.arrays import Floats, Ints
 
-_ENTRIES_PER_CALL = 20_000_000  # Ctrl-C waits for a kernel to return
+#: BiCGSTAB is the quicker, and GCROT does not break down.
+METHODS = (
+    partial(sparse_linalg.bicgstab, maxiter=1500),
+    partial(sparse_linalg.gcrotmk, maxiter=50, m=30, k=10),
+)
 
 
 class Preconditioned(NamedTuple):
@@ -57,21 +58,10 @@ def product(system: Preconditioned, x: Floats, out: Floats) -> None:
         out[row] += solved[row] + system.column[row] * sources[references[row]]
 
 
-def bicgstab(system: Preconditioned, rhs: Floats, reduction: float, iterations: int) -> Floats:
-    """Iterate from 0 until the residual is `reduction` long. `rhs` has length 1."""
-    vectors = np.zeros((5, len(rhs)))
-    vectors[1] = rhs
-    scalars = np.ones(3)
-    entries = int(system.lower.starts[-1]) + int(system.upper.starts[-1]) + len(rhs)
-    at_once = min(_ENTRIES_PER_CALL // entries + 1, iterations)
-    for _ in range(0, iterations, at_once):
-        if _iterate(system, rhs, vectors, scalars, reduction**2, at_once):
-            break
-    return np.asarray(vectors[0])
-
-
-def gcrot(system: Preconditioned, rhs: Floats, reduction: float, iterations: int) -> Floats:
-    """The same by SciPy's GCROT, which is slower but does not break down."""
+def iterate(
+    method: Callable[..., Any], system: Preconditioned, rhs: Floats, reduction: float
+) -> Floats:
+    """From 0, until the residual has shrunk by the factor `reduction`."""
 
     def times(x: Floats) -> Floats:
         out = np.empty(len(rhs))
@@ -79,63 +69,4 @@ def gcrot(system: Preconditioned, rhs: Floats, reduction: float, iterations: int
         return out
 
     operator = sparse_linalg.LinearOperator((len(rhs),) * 2, times, dtype=np.float64)
-    options = {"maxiter": iterations // 30, "m": 30, "k": 10}
-    return np.asarray(sparse_linalg.gcrotmk(operator, rhs, rtol=reduction, **options)[0])
-
-
-@kernel
-def _iterate(
-    system: Preconditioned, rhs: Floats, vectors: Floats, scalars: Floats, target: float, count: int
-) -> bool:
-    """Return whether it is over, by convergence or by breakdown."""
-    x, residual, direction, image, other = (
-        vectors[0],
-        vectors[1],
-        vectors[2],
-        vectors[3],
-        vectors[4],
-    )
-    rho, alpha, omega = scalars[0], scalars[1], scalars[2]
-    for _ in range(count):
-        last_rho, rho = rho, _dot(rhs, residual)
-        beta = rho / last_rho * alpha / omega
-        for row in range(len(x)):
-            direction[row] = residual[row] + beta * (direction[row] - omega * image[row])
-        product(system, direction, image)
-        alpha = rho / _dot(rhs, image)
-        if _advance(x, residual, alpha, direction, image, target):
-            return True
-        product(system, residual, other)
-        omega = _dot(other, residual) / _dot(other, other)
-        if _advance(x, residual, omega, residual, other, target):
-            return True
-    scalars[0], scalars[1], scalars[2] = rho, alpha, omega
-    return False
-
-
-@inline
-def _advance(
-    x: Floats, residual: Floats, step: float, direction: Floats, image: Floats, target: float
-) -> bool:
-    if step == 0.0 or not math.isfinite(step):
-        return True
-    for row in range(len(x)):
-        x[row] += step * direction[row]
-    for row in range(len(x)):
-        residual[row] -= step * image[row]
-    return _dot(residual, residual) <= target
-
-
-@inline
-def _dot(one: Floats, other: Floats) -> float:
-    """Four running sums, since a single one would wait for each addition."""
-    first = second = third = fourth = 0.0
-    whole = len(one) // 4
-    for block in range(whole):
-        first += one[4 * block] * other[4 * block]
-        second += one[4 * block + 1] * other[4 * block + 1]
-        third += one[4 * block + 2] * other[4 * block + 2]
-        fourth += one[4 * block + 3] * other[4 * block + 3]
-    for place in range(4 * whole, len(one)):
-        first += one[place] * other[place]
-    return first + second + third + fourth
+    return np.asarray(method(operator, rhs, rtol=reduction)[0])

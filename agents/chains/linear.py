@@ -10,8 +10,8 @@ is then the relative value, and s x(r) is a0: the gain, or the constant left out
 """
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import TypeAlias
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
@@ -23,7 +23,6 @@ from sojourn.envs.support.arrays import Floats, Ints, Sparse
 
 LARGEST_DENSE = 250  # states up to which a dense solve is the fastest
 _LARGEST_DIRECT = 60_000  # states up to which a sparse LU is a bearable last resort
-_ITERATIONS = 1500
 _MOST_ROUNDING = 1e-6
 _PIVOT_SHIFT = 1e-5  # keeps the pivots of a singular matrix away from 0
 
@@ -113,18 +112,13 @@ class LinearSystem:
     def _methods(self, size: int) -> list[Callable[[Triangle, Triangle, bool], Correction]]:
         if size <= LARGEST_DENSE:
             return [self._dense]
-        return [self._bicgstab, self._gcrot, *([self._direct] if size <= _LARGEST_DIRECT else [])]
+        iterative = (partial(self._krylov, method) for method in krylov.METHODS)
+        return [*iterative, *([self._direct] if size <= _LARGEST_DIRECT else [])]
 
     def _triangles(self, transposed: bool) -> tuple[Triangle, Triangle]:
         if not transposed:
             return self._lower, self._upper
-        size = len(self._diagonal)
-        lower, upper = (
-            Triangle.with_room(size, each.starts[-1]) for each in (self._upper, self._lower)
-        )
-        kernels.transpose(self._upper, lower)
-        kernels.transpose(self._lower, upper)
-        return lower, upper
+        return Triangle.of(self._upper.matrix().T), Triangle.of(self._lower.matrix().T)
 
     def _border_column(self, transposed: bool) -> Floats:
         if not transposed:
@@ -139,14 +133,8 @@ class LinearSystem:
         sums = x.sum() if len(self._references) == 1 else np.bincount(self._references, x, len(x))
         return np.asarray(self._border_column(transposed) * sums)
 
-    def _bicgstab(self, lower: Triangle, upper: Triangle, transposed: bool) -> Correction:
-        return self._krylov(lower, upper, transposed, krylov.bicgstab)
-
-    def _gcrot(self, lower: Triangle, upper: Triangle, transposed: bool) -> Correction:
-        return self._krylov(lower, upper, transposed, krylov.gcrot)
-
     def _krylov(
-        self, lower: Triangle, upper: Triangle, transposed: bool, method: Callable[..., Floats]
+        self, method: Callable[..., Any], lower: Triangle, upper: Triangle, transposed: bool
     ) -> Correction:
         scales, column = self._inverse_pivots, self._border_column(transposed)
         kernels.solve_lower(lower, scales, column)
@@ -158,7 +146,7 @@ class LinearSystem:
         def correct(residual: Floats, reduction: float) -> Floats:
             kernels.solve_lower(lower, scales, residual)
             length = float(np.sqrt(np.square(residual).sum()))
-            found = method(system, residual / length, reduction, _ITERATIONS)
+            found = krylov.iterate(method, system, residual / length, reduction)
             kernels.solve_upper(upper, scales, found, solved)
             return length * solved
 
@@ -172,10 +160,7 @@ class LinearSystem:
             np.arange(size + 1),
         )
         matrix = sparse.diags_array(self._diagonal) + sparse.csr_array(border, shape=(size, size))
-        for starts, columns, entries in (self._lower, self._upper):
-            parts = (entries[: starts[-1]], columns[: starts[-1]].astype(int), starts.astype(int))
-            matrix -= sparse.csr_array(parts, shape=(size, size))
-        return matrix
+        return matrix - self._lower.matrix() - self._upper.matrix()
 
     def _dense(self, lower: Triangle, upper: Triangle, transposed: bool) -> Correction:
         factors = self._dense_factors
