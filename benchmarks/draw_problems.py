@@ -30,6 +30,7 @@ VIEWS = {
     "SerialInventory": ({"lead_times": [2, 3]}, (5, 4, 3, 2, 4), "local-safety-stock"),
     "ServiceRate": ({}, (6,), "two-speed"),
     "Taxicab": ({}, (1,), "myopic"),
+    "Warehouse": ({"stores": 3}, (8, 9, 11, 4, -2, 7, 2, 5, 3), "echelon-base-stock"),
 }
 
 

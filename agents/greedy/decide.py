@@ -35,6 +35,7 @@ from sojourn.envs.engine.dynamics import (
     EVENT_REWARD_RATE,
     FIRST,
     FIRST_CHANGE,
+    IN_PARTS,
     MOST_JOINT_ACTIONS,
     NEVER,
     PROBABILITY,
@@ -43,18 +44,20 @@ from sojourn.envs.engine.dynamics import (
     SLOT,
     TOTAL,
     Dynamics,
+    action_of_parts,
     apply_event,
     copy_state,
-    count_actions,
+    count_choices,
     decay_of,
     expected_stay,
     is_terminal,
     mark_choices,
+    store_action,
     survey,
 )
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.engine.process import dynamics_of
+from sojourn.envs.engine.process import as_rows, blank_actions, dynamics_of
 from sojourn.envs.engine.stepping import first_legal
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.tables.expanding import expand
@@ -70,7 +73,7 @@ def maximize(
 ) -> tuple[Ints, Floats]:
     """The greedy action of each state, and its Delta."""
     model = features.model
-    actions, delta = np.empty(len(states), np.int64), np.empty(len(states))
+    actions, delta = blank_actions(model, len(states)), np.empty(len(states))
     if (layout := features.layout) is not None and features.is_compiled:
         states, decay = np.require(states, np.int64, ["C", "W"]), decay_of(discount)
 
@@ -79,7 +82,7 @@ def maximize(
             return dynamics, value_function(layout, coefficients), np.empty(len(dynamics.mask))
 
         def work(own: tuple[Dynamics, ValueFunction, Floats], block: slice) -> None:
-            _maximize_all(*own, states[block], decay, actions[block], delta[block])
+            _maximize_all(*own, states[block], decay, as_rows(actions[block]), delta[block])
 
         in_blocks(model, len(states), prepare, work)
         return actions, delta
@@ -216,16 +219,17 @@ def greedy_action(
     dynamics: Dynamics, w: ValueFunction, state: Ints, events: int, decay: float, scores: Floats
 ) -> tuple[int, float]:
     """The best action of a surveyed state, and its Delta."""
-    if dynamics.events_address != 0 or len(dynamics.first_slots) == 2:
+    if dynamics.events_address != 0 or (len(dynamics.parts) == 1 and dynamics.strides[0] == 1):
         base, magnitude = score_choices(dynamics, w, state, events, decay, scores)
         action, total = best_action(dynamics, scores, magnitude)
         return action, base + total
     here, action = set_anchor(w, state), first_legal(dynamics)
     best, _ = score_action(dynamics, w, state, action, decay, here)
-    if count_actions(dynamics) > MOST_JOINT_ACTIONS:
-        action, best = _search_parts(dynamics, w, state, decay, here, action, best, scores)
+    if dynamics.action_count > MOST_JOINT_ACTIONS:
+        best = _search_parts(dynamics, w, state, decay, here, best, scores)
+        action = action_of_parts(dynamics)
     else:
-        for rival in range(action + 1, count_actions(dynamics)):
+        for rival in range(action + 1, dynamics.action_count):
             if mark_choices(dynamics, rival):
                 score, size = score_action(dynamics, w, state, rival, decay, here)
                 action, best = (rival, score) if beats(score, best, size) else (action, best)
@@ -239,42 +243,63 @@ def _search_parts(
     state: Ints,
     decay: float,
     here: float,
-    action: int,
     best: float,
     scores: Floats,
-) -> tuple[int, float]:
-    """A local search: score every change of one part, and then make them from the best down.
+) -> float:
+    """Improve `dynamics.parts`: score every change of one, and then make them from the best down.
 
-    That order lets the parts that gain most have what they share, such as a crew or a budget.
+    That order lets the parts that gain most have what they share, such as a crew or a budget. A
+    part on a fine grid goes by strides, which are then halved around the best.
     """
+    parts, slots = dynamics.parts, dynamics.first_slots
     for _ in range(_MOST_PASSES):
-        first = action
+        first = best
         for slot in range(len(scores)):
-            rival, scores[slot] = _with_choice(dynamics, first, slot), -math.inf
-            if rival != first and mark_choices(dynamics, rival):
-                score, size = score_action(dynamics, w, state, rival, decay, here)
-                scores[slot] = score if beats(score, best, size) else -math.inf
-        for _ in range(len(scores)):
+            scores[slot] = -math.inf
+        for station in range(len(parts)):
+            held = parts[station]
+            for choice in range(0, count_choices(dynamics, station), dynamics.strides[station]):
+                score = _try_choice(dynamics, w, state, decay, here, best, station, choice)
+                if parts[station] != held:
+                    scores[slots[station] + choice], parts[station] = score, held
+        while scores[scores.argmax()] > -math.inf:
             slot = int(scores.argmax())
-            if scores[slot] == -math.inf:
-                break
-            rival, scores[slot] = _with_choice(dynamics, action, slot), -math.inf
-            if mark_choices(dynamics, rival):
-                score, size = score_action(dynamics, w, state, rival, decay, here)
-                action, best = (rival, score) if beats(score, best, size) else (action, best)
-        if action == first:
+            station, scores[slot] = int(np.searchsorted(slots, slot, "right")) - 1, -math.inf
+            best = _try_choice(
+                dynamics, w, state, decay, here, best, station, slot - slots[station]
+            )
+        for station in range(len(parts)):
+            stride = dynamics.strides[station]
+            while stride > 1:
+                stride, held = (stride + 1) // 2, parts[station]
+                for choice in (held - stride, held + stride):
+                    best = _try_choice(dynamics, w, state, decay, here, best, station, choice)
+        if best == first or len(parts) == 1:
             break
-    return action, best
+    return best
 
 
-@inline
-def _with_choice(dynamics: Dynamics, action: int, slot: int) -> int:
-    station, stride = len(dynamics.first_slots) - 2, 1
-    while dynamics.first_slots[station] > slot:
-        stride *= dynamics.first_slots[station + 1] - dynamics.first_slots[station]
-        station -= 1
-    first, size = dynamics.first_slots[station], dynamics.first_slots[station + 1]
-    return int(action + (slot - first - action // stride % (size - first)) * stride)
+@kernel
+def _try_choice(
+    dynamics: Dynamics,
+    w: ValueFunction,
+    state: Ints,
+    decay: float,
+    here: float,
+    best: float,
+    station: int,
+    choice: int,
+) -> float:
+    """Change one of `dynamics.parts` if that is legal and beats `best`. Return the better score."""
+    held = dynamics.parts[station]
+    if choice != held and 0 <= choice < count_choices(dynamics, station):
+        dynamics.parts[station] = choice
+        if mark_choices(dynamics, IN_PARTS):
+            score, size = score_action(dynamics, w, state, IN_PARTS, decay, here)
+            if beats(score, best, size):
+                return score
+        dynamics.parts[station] = held
+    return best
 
 
 @inline
@@ -306,4 +331,5 @@ def _maximize_all(
 ) -> None:
     for row in range(len(states)):
         events = survey(dynamics, states[row])
-        actions[row], delta[row] = greedy_action(dynamics, w, states[row], events, decay, scores)
+        action, delta[row] = greedy_action(dynamics, w, states[row], events, decay, scores)
+        store_action(dynamics, action, actions[row])

@@ -10,11 +10,12 @@ from sojourn.envs.engine.dynamics import (
     Dynamics,
     decay_of,
     expected_stay,
+    load_action,
     survey,
 )
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.jit import kernel
-from sojourn.envs.engine.process import dynamics_of
+from sojourn.envs.engine.process import as_rows, dynamics_of
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.tables.expanding import expand
 
@@ -42,7 +43,7 @@ def look_ahead(
         return dynamics, w, np.empty(len(dynamics.numbers)), np.empty(len(layout.lone_terms))
 
     def work(own: tuple[Dynamics, ValueFunction, Floats, Floats], block: slice) -> None:
-        given = states[block], actions[block], decay_of(discount)
+        given = states[block], as_rows(actions[block]), decay_of(discount)
         _look_ahead(*own, *given, rewards[block], times[block], ahead[block])
 
     in_blocks(model, count, prepare, work)
@@ -63,7 +64,8 @@ def _look_ahead(
     ahead: Floats,
 ) -> None:
     for at in range(len(states)):
-        count = outcomes_for(w, dynamics, states[at], actions[at], survey(dynamics, states[at]))
+        action = load_action(dynamics, actions[at])
+        count = outcomes_for(w, dynamics, states[at], action, survey(dynamics, states[at]))
         rewards[at] = times[at] = 0.0
         for row in range(count):
             probability, weights[row] = dynamics.numbers[row, PROBABILITY], 0.0

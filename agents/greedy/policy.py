@@ -40,6 +40,7 @@ class FittedValue(NamedTuple):
     def as_control(self, dynamics: Dynamics) -> Compiled:
         model = self.features.model
         spare = dynamics_of(model, for_planning=True) if dynamics.draws_address else dynamics
+        spare = spare._replace(parts=dynamics.parts)
         return control_kernel(dynamics, spare, is_exact(model), self._function())
 
     def _function(self) -> ValueFunction:

@@ -11,7 +11,6 @@ import numpy as np
 
 from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
 from sojourn.agents.policies import as_policy
-from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS
 from sojourn.envs.engine.fineness import scenarios_in_place_of
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.process import (
@@ -19,7 +18,9 @@ from sojourn.envs.engine.process import (
     dynamics_of,
     has_events,
     is_exact,
+    is_searched,
     legal_actions,
+    strides_of,
 )
 from sojourn.envs.engine.rollout_loop import AT_LIMIT, LENGTH, REWARD, SURPRISE
 from sojourn.envs.engine.rollouts import Rollouts
@@ -151,9 +152,9 @@ def work_per_decision(model: Model, states: Ints) -> float:
     spread = states[:: max(len(states) // _PROBED_STATES, 1)]
     index = StateIndex(model.low, model.high, spread)
     one_each, searched = None, 1
-    if len(model.choices) > 1 and model.n_actions > MOST_JOINT_ACTIONS:
+    if is_searched(model):
         one_each = legal_actions(model, index.states, np.zeros(len(index), np.int64))
-        searched = 2 * sum(model.choices)
+        searched = 2 * int((model.choices // strides_of(model)).sum())
     rows = expand(model, index, None, limit=len(index), policy=one_each)
     # Scenarios that lead to one state make one entry, but each of them is run.
     scenarios = scenarios_in_place_of(model.max_outcomes)

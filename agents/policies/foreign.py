@@ -8,7 +8,14 @@ from sojourn.agents.policies.asking import Asker, Masks, PolicyLike, draw_action
 from sojourn.agents.policies.listed import listed_policy
 from sojourn.agents.policies.own_memory import keeps_own_memory
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import check_states, kernels_of, legal_actions
+from sojourn.envs.engine.process import (
+    actions_differ,
+    as_parts,
+    check_states,
+    from_parts,
+    kernels_of,
+    legal_actions,
+)
 from sojourn.envs.engine.rollouts import Actor
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
@@ -82,7 +89,7 @@ class ForeignPolicy(StatePolicy):
             blocks = _blocks(states)
             answers = [self._asked(block, np.ones(len(block), bool), None)[0] for block in blocks]
             actions = np.concatenate(answers)
-            return np.asarray(legal_actions(self.model, states, actions) != actions)
+            return actions_differ(legal_actions(self.model, states, actions), actions)
         found = np.zeros(len(states), bool)
         for action, chances in enumerate(self.probabilities(states).T):
             is_replaced = legal_actions(self.model, states, np.full(len(states), action)) != action
@@ -114,7 +121,8 @@ class Transplanted(StatePolicy):
 
     def _decide(self, states: Ints) -> Ints:
         actions = decide(self.policy, check_states(self.policy.model, states))
-        return legal_actions(self.model, states, np.minimum(actions, self.model.n_actions - 1))
+        parts = np.minimum(as_parts(self.policy.model, actions), np.array(self.model.choices) - 1)
+        return legal_actions(self.model, states, from_parts(self.model, parts))
 
 
 def as_policy(codec: Codec, policy: PolicyLike) -> StatePolicy:

@@ -33,6 +33,7 @@ PROBLEMS = {
     "SerialInventory": "serial_inventory",
     "ServiceRate": "service_rate",
     "Taxicab": "taxicab",
+    "Warehouse": "warehouse",
 }
 
 

@@ -1,7 +1,8 @@
 """A model as kernels see it.
 
-An action is one choice per station, held as a single index in row-major order. An ordinary model
-has one station. A mask has one slot per choice, station after station.
+An action is one choice for each of its parts, or stations. An ordinary model has one. It is passed
+as its index in row-major order, or as IN_PARTS, which stands for `Dynamics.parts` and serves where
+actions are too many to number. A mask has one slot per choice, station after station.
 
 With b = -ln(discount), a stay of gamma length with mean m and coefficient of variation c has
 E[discount^time] = (1 + b m c^2)^(-1/c^2), and earns its reward rate times (1 - that) / b.
@@ -15,6 +16,7 @@ import numpy as np
 from numba import types
 
 from sojourn.envs.engine.jit import FLOAT_ROWS, FLOATS, INT_ROWS, INTS, MASK, caller, inline, kernel
+from sojourn.envs.engine.packing import word_at
 from sojourn.envs.support.arrays import Floats, Ints, Mask
 from sojourn.envs.support.errors import SojournError
 
@@ -27,6 +29,8 @@ EVENT_RATE, EVENT_REWARD_RATE = range(2)
 ALWAYS, NEVER = -1, -2
 TOTAL = -1.0  # the `decay` that stands for total reward
 MOST_JOINT_ACTIONS = 256  # past this, the parts of an action are searched one at a time
+IN_PARTS = 2**62  # above every index
+_MOST_TO_ABSORB = 1 << 24  # with more actions than this, no state is shown to absorb
 TINY_CV = 1e-9  # below this a time is fixed: the gamma shape, 1 / cv^2, could overflow
 
 ACTIONS_SIGNATURE = types.none(FLOATS, INTS, MASK)
@@ -46,8 +50,10 @@ class Dynamics(NamedTuple):
     outcomes_address: int
     events_address: int  # 0 unless the model is defined by events
     draws_address: int  # 0 unless the model can draw an outcome without listing them all
-    allows_address: int  # 0 unless choices that the mask offers may be illegal together
-    mending_address: int  # likewise: of `stepping.towards`, which most models need not compile
+    allows_address: int  # 0, or a complete test of an action that needs no mask
+    mending_address: int  # of `stepping.towards`; 0 if the choices of a mask are always legal
+    action_count: int  # IN_PARTS if they are too many to number
+    narrows_mask: bool  # see `Kernels`
     parameters: Floats
     draw_parameters: Floats
     low: Ints
@@ -55,6 +61,9 @@ class Dynamics(NamedTuple):
     terminal_state: Ints  # empty if there is none
     surveyed: Ints  # the state, if `allows_address` needs it
     first_slots: Ints  # (stations + 1,): where each station's choices start in a mask
+    strides: Ints  # between the choices that a search tries first: 1, but for a fine grid
+    parts: Ints  # the action IN_PARTS: a choice, from 0, for each station
+    wanted: Ints  # the parts that are being mended
     next_states: Ints  # (capacity, R)
     numbers: Floats  # (capacity, 5)
     moves: Ints  # (capacity, 5)
@@ -67,7 +76,7 @@ _INTS, _ROWS, _MASK = np.zeros(1, np.int64), np.zeros((1, 1), np.int64), np.zero
 _GRID = np.zeros((1, 1))
 #: It has the type of every `Dynamics`, for `unpacker`.
 BLANK_DYNAMICS = Dynamics._make(
-    [0] * 6 + [np.zeros(1)] * 2 + [_INTS] * 5 + [_ROWS, _GRID] * 2 + [_MASK] * 2
+    [0] * 7 + [False] + [np.zeros(1)] * 2 + [_INTS] * 8 + [_ROWS, _GRID] * 2 + [_MASK] * 2
 )
 
 
@@ -186,28 +195,90 @@ def survey(dynamics: Dynamics, state: Ints) -> int:
 
 
 @inline
+def count_choices(dynamics: Dynamics, station: int) -> int:
+    return int(dynamics.first_slots[station + 1] - dynamics.first_slots[station])
+
+
+@inline
+def action_of_parts(dynamics: Dynamics) -> int:
+    """The index of `dynamics.parts`, or IN_PARTS if the model's actions cannot be numbered."""
+    if dynamics.action_count == IN_PARTS:
+        return IN_PARTS
+    action = 0
+    for station in range(len(dynamics.parts)):
+        action = action * count_choices(dynamics, station) + dynamics.parts[station]
+    return action
+
+
+@inline
+def set_parts(dynamics: Dynamics, action: int) -> None:
+    if action != IN_PARTS:
+        for station in range(len(dynamics.parts) - 1, 0, -1):
+            action, dynamics.parts[station] = divmod(action, count_choices(dynamics, station))
+        dynamics.parts[0] = action
+
+
+@inline
+def load_action(dynamics: Dynamics, row: Ints) -> int:
+    """The action in a row of `process.as_rows`."""
+    if dynamics.action_count < IN_PARTS:
+        return int(row[0])
+    copy_state(row, dynamics.parts)
+    return IN_PARTS
+
+
+@inline
+def store_action(dynamics: Dynamics, action: int, row: Ints) -> None:
+    if dynamics.action_count < IN_PARTS:
+        row[0] = action
+    else:
+        copy_state(dynamics.parts, row)
+
+
+@inline
+def _handed(dynamics: Dynamics, action: int) -> int:
+    """A model's kernels take one number: an index, or else IN_PARTS plus the parts' address."""
+    if action != IN_PARTS:
+        return action
+    if dynamics.action_count < IN_PARTS:
+        return action_of_parts(dynamics)
+    return IN_PARTS + int(np.int64(dynamics.parts.ctypes.data))
+
+
+@inline
+def read_parts(action: int, choices: Ints, parts: Ints) -> None:
+    """In a model's kernel, fill `parts` with the choices of the action that it was handed."""
+    if action >= IN_PARTS:
+        for part in range(len(parts)):
+            parts[part] = word_at(action - IN_PARTS, part)
+        return
+    for part in range(len(parts) - 1, 0, -1):
+        action, parts[part] = divmod(action, choices[part])
+    parts[0] = action
+
+
+@inline
 def allows(dynamics: Dynamics, action: int) -> bool:
-    """Whether the surveyed state lets the choices of `action` be made together."""
+    """The model's own test of an action in the surveyed state. True if it has only a mask."""
     if dynamics.allows_address == 0:
         return True
-    arguments = (dynamics.parameters, dynamics.surveyed, action)
+    arguments = (dynamics.parameters, dynamics.surveyed, _handed(dynamics, action))
     return bool(_call_allows(dynamics.allows_address, arguments) != 0)
 
 
 @inline
 def mark_choices(dynamics: Dynamics, action: int) -> bool:
-    """Set `chosen` to the slots of `action`. Return whether the surveyed state allows them all."""
-    for slot in range(len(dynamics.chosen)):
+    """Whether `action` is legal in the surveyed state. For events, set `chosen` to its slots."""
+    for slot in range(len(dynamics.chosen) if dynamics.events_address else 0):
         dynamics.chosen[slot] = 0
-    legal = allows(dynamics, action)
-    for station in range(len(dynamics.first_slots) - 2, 0, -1):
-        size = dynamics.first_slots[station + 1] - dynamics.first_slots[station]
-        slot = dynamics.first_slots[station] + action % size
-        action //= size
-        dynamics.chosen[slot] = 1
-        legal &= dynamics.mask[slot] != 0
-    dynamics.chosen[action] = 1
-    return bool(legal and dynamics.mask[action] != 0)
+    legal, left = True, action
+    for station in range(len(dynamics.parts) - 1, -1, -1):
+        choice = dynamics.parts[station] if action == IN_PARTS else left
+        if station > 0 and action != IN_PARTS:
+            left, choice = divmod(left, count_choices(dynamics, station))
+        dynamics.chosen[dynamics.first_slots[station] + choice] = 1
+        legal &= dynamics.mask[dynamics.first_slots[station] + choice] != 0
+    return bool(legal and (dynamics.mending_address == 0 or allows(dynamics, action)))
 
 
 @inline
@@ -241,6 +312,7 @@ def event_totals(dynamics: Dynamics, events: int) -> tuple[float, float]:
 def list_outcomes(dynamics: Dynamics, state: Ints, action: int, events: int) -> int:
     """Fill `next_states` and `numbers` for a legal action of the surveyed state."""
     if dynamics.events_address == 0:
+        action = _handed(dynamics, action)
         arguments = (dynamics.parameters, state, action, dynamics.next_states, dynamics.numbers)
         count: int = _call_outcomes(dynamics.outcomes_address, arguments)
         return count
@@ -267,7 +339,7 @@ def list_for_draw(dynamics: Dynamics, state: Ints, action: int, events: int, dra
     """
     if dynamics.draws_address == 0:
         return list_outcomes(dynamics, state, action, events)
-    dynamics.numbers[0, PROBABILITY] = draw
+    dynamics.numbers[0, PROBABILITY], action = draw, _handed(dynamics, action)
     arguments = (dynamics.draw_parameters, state, action, dynamics.next_states, dynamics.numbers)
     count: int = _call_outcomes(dynamics.draws_address, arguments)
     return count
@@ -311,19 +383,12 @@ def absorbs(dynamics: Dynamics, state: Ints) -> bool:
             moves or dynamics.rates[event, EVENT_REWARD_RATE] != 0.0
         ):
             return False
-    for action in range(0 if dynamics.events_address else count_actions(dynamics)):
+    count = 0 if dynamics.events_address else dynamics.action_count
+    for action in range(count if count <= _MOST_TO_ABSORB else 0):
         if mark_choices(dynamics, action):
             for row in range(list_outcomes(dynamics, state, action, events)):
                 pays = expected_stay(dynamics, row, 0.0)[0] != 0.0
                 can_happen = dynamics.numbers[row, PROBABILITY] != 0.0
                 if can_happen and (pays or differ(dynamics.next_states[row], state)):
                     return False
-    return True
-
-
-@inline
-def count_actions(dynamics: Dynamics) -> int:
-    count = 1
-    for station in range(len(dynamics.first_slots) - 1):
-        count *= dynamics.first_slots[station + 1] - dynamics.first_slots[station]
-    return count
+    return count <= _MOST_TO_ABSORB

@@ -16,6 +16,7 @@ from sojourn.envs.engine.dynamics import (
     expected_stay,
     in_range,
     list_outcomes,
+    load_action,
     mark_choices,
     survey,
 )
@@ -64,7 +65,6 @@ def expand_states(
     lookup: Lookup,
     out: RowBuffers,
     span: tuple[int, int, int],
-    action_count: int,
     policy: Ints,
     decay: float,
 ) -> tuple[int, int]:
@@ -79,8 +79,8 @@ def expand_states(
         state = lookup.states[number]
         events = survey(dynamics, state)
         pair = out.pair_starts[number - origin]
-        lowest = policy[number] if len(policy) else 0
-        for action in range(lowest, lowest + 1 if len(policy) else action_count):
+        lowest = load_action(dynamics, policy[number]) if len(policy) else 0
+        for action in range(lowest, lowest + 1 if len(policy) else dynamics.action_count):
             if not mark_choices(dynamics, action):
                 continue
             count = list_outcomes(dynamics, state, action, events)

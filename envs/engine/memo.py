@@ -26,7 +26,7 @@ from sojourn.envs.engine.dynamics import (
 )
 from sojourn.envs.engine.indexing import ABSENT, Lookup, StateIndex, number_of
 from sojourn.envs.engine.jit import address_of, caller, inline, kernel
-from sojourn.envs.engine.process import Process, kernels_of, limits_of
+from sojourn.envs.engine.process import Process, is_numbered, kernels_of, limits_of
 from sojourn.envs.support.arrays import Floats, Ints
 
 # Memory is taken only as it is filled, and comes to some tens of megabytes at most.
@@ -81,7 +81,7 @@ def new_memo(model: Process, pairs_per_state: int) -> Memo:
     kernels = kernels_of(model, False)
     listing = kernels.list_single_draw
     room = min(model.count_states(), MOST_STATES, _MOST_PAIRS // pairs_per_state)
-    if not room or (kernels.draws_address and not listing):
+    if not (room and is_numbered(model)) or (kernels.draws_address and not listing):
         return BLANK_MEMO._replace(tally=BLANK_MEMO.tally.copy())
     seen = StateIndex(model.low, model.high, model.start_states[:0])
     seen.reserve(room)

@@ -99,3 +99,15 @@ def _stretch_typing(typing_context: Any, vector: Any, first: Any, last: Any) -> 
 
 #: `vector[first:last]` of an unpacked array, without the tests by which a slice is kept in range.
 stretch = cast(Callable[[Ints, int, int], Ints], intrinsic(_stretch_typing))
+
+
+def _word_typing(typing_context: Any, address: Any, place: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = builder.inttoptr(values[0], context.get_value_type(types.int64).as_pointer())
+        return builder.load(builder.gep(words, [values[1]]))
+
+    return types.int64(types.int64, types.int64), generate
+
+
+#: An entry of the vector of int64 that starts at an address.
+word_at = cast(Callable[[int, int], int], intrinsic(_word_typing))

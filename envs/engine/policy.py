@@ -8,7 +8,8 @@ from sojourn.envs.engine.dynamics import Dynamics
 from sojourn.envs.engine.jit import FLOATS, INTS, caller
 from sojourn.envs.support.arrays import Floats, Ints
 
-#: (parameters, state, number of surveyed events) -> a legal action
+#: (parameters, state, number of surveyed events) -> a legal action. A policy may fill
+#: `dynamics.parts` and return `action_of_parts(dynamics)`.
 POLICY_SIGNATURE = types.int64(FLOATS, INTS, types.int64)
 call_policy = caller(POLICY_SIGNATURE)
 
@@ -23,6 +24,8 @@ class Compiled(NamedTuple):
 class Policy:
     #: Whether a decision is dear enough, and sure enough to repeat, to be kept for a state.
     _is_remembered = True
+    #: If not, its kernel finds the mask unfilled wherever the model can answer `allows`.
+    _reads_mask = True
 
     def _decide(self, states: Ints) -> Ints:
         raise NotImplementedError
@@ -32,7 +35,7 @@ class Policy:
 
 
 def decide(policy: Policy, states: Ints) -> Ints:
-    """The index of a legal action for each of (n, R) valid states."""
+    """A legal action for each of (n, R) valid states, as a batch: see `is_numbered`."""
     return policy._decide(states)
 
 
@@ -43,3 +46,7 @@ def compile_policy(policy: Policy, dynamics: Dynamics) -> Compiled | None:
 
 def is_remembered(policy: Policy) -> bool:
     return policy._is_remembered
+
+
+def reads_mask(policy: Policy) -> bool:
+    return policy._reads_mask

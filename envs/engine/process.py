@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sojourn.envs.engine.dynamics import Dynamics
+from sojourn.envs.engine.dynamics import IN_PARTS, MOST_JOINT_ACTIONS, Dynamics
 from sojourn.envs.engine.fineness import room_for
 from sojourn.envs.engine.jit import address_of
 from sojourn.envs.engine.stepping import TOWARDS_SIGNATURE, make_legal, towards
-from sojourn.envs.support.arrays import Array, Floats, Ints, State
+from sojourn.envs.support.arrays import Array, Flags, Floats, Ints, State
 from sojourn.envs.support.errors import SojournError
 
 MAX_ACTIONS = 1_000_000
 MAX_COORDINATE = 2**52
 NO_LIMIT = 2**62
+_STRIDES = 16  # in which a search first crosses a fine grid
 _NARROW = 50  # a coordinate this many times narrower than the widest is a mode, not a buffer
 
 
@@ -45,6 +46,28 @@ class Event(NamedTuple):
     reward_rate: float = 0.0  #: earned for as long as the event is on
 
 
+class Grid(NamedTuple):
+    """What the engine's whole numbers stand for: `offset + unit * number`, entry by entry."""
+
+    offset: Floats
+    unit: Floats
+    is_real: Flags
+    is_label: Flags  # whether its values are names, with no order
+
+    @classmethod
+    def whole(cls, offset: ArrayLike) -> "Grid":
+        offset = np.array(offset, np.float64)
+        return cls(offset, np.ones(len(offset)), *np.zeros((2, len(offset)), bool))
+
+    def to_values(self, numbers: Array) -> Floats:
+        return np.asarray(self.offset + self.unit * numbers)
+
+    def to_numbers(self, values: Array) -> Floats:
+        """Real entries go to the nearest point. A fraction in any other stays, to be refused."""
+        numbers = (values - self.offset) / self.unit
+        return np.where(self.is_real, np.rint(numbers), numbers)
+
+
 class Kernels(NamedTuple):
     """Where a model's compiled code is, and what it reads."""
 
@@ -53,7 +76,7 @@ class Kernels(NamedTuple):
     outcomes_address: int = 0
     events_address: int = 0
     draws_address: int = 0
-    allows_address: int = 0
+    allows_address: int = 0  # of a complete test of an action, which needs no mask
     draw_parameters: Floats | None = None  # `parameters` by default
     calls_python: bool = False
     inexact: str = ""  # why the outcomes are a few scenarios and not the model's law, if they are
@@ -62,6 +85,12 @@ class Kernels(NamedTuple):
     #: of one keyed draw, with its key after the last state. It may leave out a tail, and returns
     #: 0 if it cannot list them.
     list_single_draw: Callable[..., int] | None = None
+    mask_suffices: bool = False  # whether `allows` passes all that the mask offers
+    #: Whether users' masks offer only the choices that are legal while all other parts are least.
+    #: The engine never goes by those.
+    narrows_mask: bool = False
+    #: A kernel of `TOWARDS_SIGNATURE` that makes legal the `parts` that `allows` has refused.
+    mending: Callable[..., None] = towards
 
     @property
     def identity(self) -> object:
@@ -140,6 +169,13 @@ class Process:
         """Whether `list_states` is the model's own, found without listing them."""
         return type(self).list_states is not Process.list_states
 
+    def _grids(self) -> tuple[Grid, Grid]:
+        """Of the coordinates of a state, and of the choices of an action."""
+        lows = getattr(self, "action_low", None)
+        actions = Grid.whole([self._action_offset] * len(self.choices) if lows is None else lows)
+        actions.is_label[:] = bool(self.action_names)
+        return Grid.whole(np.zeros(len(self.high))), actions
+
     def _kernels(self, for_planning: bool) -> Kernels:
         raise NotImplementedError
 
@@ -158,13 +194,16 @@ def dynamics_of(model: Process, *, for_planning: bool = False) -> Dynamics:
     kernels = kernels_of(model, for_planning)
     capacity = room_for(model.max_outcomes) if kernels.inexact else model.max_outcomes
     events = capacity if kernels.events_address else 0
+    is_joint = kernels.allows_address and not kernels.mask_suffices
     return Dynamics(
         kernels.actions_address,
         kernels.outcomes_address,
         kernels.events_address,
         kernels.draws_address,
         kernels.allows_address,
-        address_of(towards, TOWARDS_SIGNATURE) if kernels.allows_address else 0,
+        address_of(kernels.mending, TOWARDS_SIGNATURE) if is_joint else 0,
+        min(model.n_actions, IN_PARTS),
+        kernels.narrows_mask,
         kernels.parameters,
         kernels.parameters if kernels.draw_parameters is None else kernels.draw_parameters,
         model.low,
@@ -172,6 +211,9 @@ def dynamics_of(model: Process, *, for_planning: bool = False) -> Dynamics:
         np.array(model.terminal_state or (), np.int64),
         surveyed=model.low.copy(),
         first_slots=np.cumsum([0, *model.choices]),
+        strides=strides_of(model),
+        parts=np.zeros(len(model.choices), np.int64),
+        wanted=np.zeros(len(model.choices), np.int64),
         next_states=np.zeros((capacity, len(model.high)), np.int64),
         numbers=np.zeros((capacity, 5)),
         moves=np.zeros((events, 5), np.int64),
@@ -214,6 +256,76 @@ def action_offset(model: Process) -> int:
     return model._action_offset
 
 
+def state_grid(model: Process) -> Grid:
+    return model._grids()[0]
+
+
+def action_grid(model: Process) -> Grid:
+    """Its numbers are choices, which count from 0."""
+    return model._grids()[1]
+
+
+def strides_of(model: Process) -> Ints:
+    """1 for each part of an action, but for a real one with too many choices to try them all."""
+    choices = np.array(model.choices)
+    is_fine = action_grid(model).is_real & (choices > MOST_JOINT_ACTIONS)
+    return np.where(is_fine, (choices - 1) // _STRIDES, 1)
+
+
+def is_searched(model: Process) -> bool:
+    """Whether actions are too many to try each, and have parts or a grid that a search can use."""
+    if len(model.choices) == 1:
+        return bool(strides_of(model)[0] > 1)
+    return model.n_actions > MOST_JOINT_ACTIONS
+
+
+def is_numbered(model: Process) -> bool:
+    """Whether a batch of actions is (n,) indices. Otherwise it is (n, parts) choices."""
+    return model.n_actions < IN_PARTS
+
+
+def as_parts(model: Process, actions: ArrayLike) -> Ints:
+    """(n, parts) choices, from (n,) indices or from such choices."""
+    left = np.asarray(actions, np.int64)
+    if left.ndim == 2:
+        return left
+    parts = np.empty((len(left), len(model.choices)), np.int64)
+    for part in range(len(model.choices) - 1, 0, -1):
+        left, parts[:, part] = np.divmod(left, model.choices[part])
+    parts[:, 0] = left
+    return parts
+
+
+def from_parts(model: Process, parts: ArrayLike) -> Ints:
+    """The batch of actions with (n, parts) choices: their indices, if they are numbered."""
+    parts = np.asarray(parts, np.int64)
+    if not is_numbered(model):
+        return parts
+    return np.asarray(parts @ np.cumprod([1, *model.choices[:0:-1]])[::-1])
+
+
+def as_rows(actions: Ints) -> Ints:
+    """A view of either kind of batch with a row for each action, as kernels take it."""
+    return actions if actions.ndim == 2 else actions[:, None]
+
+
+def blank_actions(model: Process, count: int) -> Ints:
+    """A batch in which every choice is 0."""
+    return np.zeros(count if is_numbered(model) else (count, len(model.choices)), np.int64)
+
+
+def random_actions(model: Process, generator: np.random.Generator, count: int) -> Ints:
+    """Uniform, and so perhaps illegal."""
+    if is_numbered(model):
+        return generator.integers(model.n_actions, size=count)
+    return generator.integers(model.choices, size=(count, len(model.choices)))
+
+
+def actions_differ(one: Ints, other: Ints) -> Flags:
+    different = one != other
+    return np.asarray(different if different.ndim == 1 else different.any(axis=1))
+
+
 def check_states(model: Process, states: ArrayLike) -> Ints:
     """One state or several as a fresh (n, R) array, if they lie between `low` and `high`."""
     given = np.atleast_2d(np.asarray(states))
@@ -240,6 +352,8 @@ def draw_starts(model: Process, generator: np.random.Generator, count: int) -> I
 
 def legal_actions(model: Process, states: Ints, actions: Ints) -> Ints:
     """The actions that `step` would take when asked for these."""
-    actions = np.array(actions, np.int64)
-    make_legal(dynamics_of(model), np.require(states, np.int64, ["C", "W"]), actions)
+    actions = np.array(
+        actions if is_numbered(model) else as_parts(model, actions), np.int64, order="C"
+    )
+    make_legal(dynamics_of(model), np.require(states, np.int64, ["C", "W"]), as_rows(actions))
     return actions

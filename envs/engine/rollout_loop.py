@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.envs.engine.draws import peek, skip, uniform
-from sojourn.envs.engine.dynamics import REWARD as LUMP
 from sojourn.envs.engine.dynamics import (
+    IN_PARTS,
     REWARD_RATE,
     TIME,
     TOTAL,
@@ -15,8 +15,8 @@ from sojourn.envs.engine.dynamics import (
     copy_state,
     differ,
     is_terminal,
-    survey,
 )
+from sojourn.envs.engine.dynamics import REWARD as LUMP
 from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.engine.memo import (
@@ -39,7 +39,7 @@ from sojourn.envs.engine.moves import (
     move_in_expectation,
 )
 from sojourn.envs.engine.policy import Compiled, call_policy
-from sojourn.envs.engine.stepping import nearest_legal, restart
+from sojourn.envs.engine.stepping import nearest_legal, prepare, restart
 from sojourn.envs.support.arrays import Floats, Ints, Streams
 
 UNKNOWN = -1
@@ -73,6 +73,7 @@ class Replications(NamedTuple):
     last_paid: Ints  # for total reward, its age at its last reward other than 0
     previous: Ints  # for total reward, the state before the last step
     answers: Ints  # from Python, for the present state
+    answered_parts: Ints  # where the answer is IN_PARTS
     steps_left: Ints
     totals: Floats
     visited: Ints  # (replications, records, R)
@@ -91,6 +92,7 @@ class Settings(NamedTuple):
     limits: Ints  # of each coordinate, where those stand in for none; otherwise empty
     in_expectation: bool  # whether to add up each pair's expected reward and time, not a draw
     control: Compiled
+    reads_mask: bool
 
 
 class Lanes(NamedTuple):
@@ -238,7 +240,9 @@ def _advance_one(
         if weight == 0.0:
             _begin_episode(settings, runs, run)
             weight = 1.0
-        events = survey(dynamics, state)
+        events = prepare(dynamics, state, settings.reads_mask)
+        if answer == IN_PARTS:
+            copy_state(runs.answered_parts[run], dynamics.parts)
         if (
             settings.explore > 0.0
             and answer < 0
@@ -327,24 +331,25 @@ def choose(decider: Decider, state: Ints, events: int, answer: int) -> int:
         return int(decider.seen_actions[number])
     if decider.policy.address != 0:
         answer = call_policy(decider.policy.address, (decider.policy.parameters, state, events))
-    if number != ABSENT:
+    if number != ABSENT and answer != IN_PARTS:
         decider.seen_actions[number] = answer
     return answer
 
 
 @inline
 def _random_action(dynamics: Dynamics, streams: Streams) -> int:
-    action = 0
-    for station in range(len(dynamics.first_slots) - 1):
+    for station in range(len(dynamics.parts)):
         first, last = dynamics.first_slots[station], dynamics.first_slots[station + 1]
-        choice = legal = 0
+        if dynamics.strides[station] > 1:  # all its choices are offered
+            dynamics.parts[station] = int(uniform(streams, OTHER_STREAM) * (last - first - 0.5))
+            continue
+        dynamics.parts[station] = legal = 0
         for slot in range(first, last):
             if dynamics.mask[slot] != 0:
                 legal += 1
                 if legal * uniform(streams, OTHER_STREAM) < 1.0:
-                    choice = slot - first
-        action = action * (last - first) + choice
-    return nearest_legal(dynamics, action)
+                    dynamics.parts[station] = slot - first
+    return nearest_legal(dynamics, IN_PARTS)
 
 
 @inline

@@ -10,17 +10,25 @@ import numpy as np
 
 from sojourn.envs.engine import rollout_loop
 from sojourn.envs.engine.draws import new_streams
-from sojourn.envs.engine.dynamics import Dynamics, decay_of
+from sojourn.envs.engine.dynamics import IN_PARTS, Dynamics, decay_of
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.memo import BLANK_MEMO, new_memo
 from sojourn.envs.engine.moves import FIRST_CLOCK_STREAM
-from sojourn.envs.engine.policy import Compiled, Policy, compile_policy, decide, is_remembered
+from sojourn.envs.engine.policy import (
+    Compiled,
+    Policy,
+    compile_policy,
+    decide,
+    is_remembered,
+    reads_mask,
+)
 from sojourn.envs.engine.process import (
     Process,
     calls_python,
     draw_starts,
     dynamics_of,
     is_exact,
+    is_numbered,
     limits_of,
 )
 from sojourn.envs.engine.rollout_loop import COLUMNS, Decider, Lanes, Replications, Settings
@@ -100,6 +108,7 @@ class Rollouts:
             last_paid=np.zeros(count, np.int64),
             previous=np.zeros((count, len(model.high)), np.int64),
             answers=np.full(count, rollout_loop.UNKNOWN),
+            answered_parts=np.zeros((count, len(model.choices)), np.int64),
             steps_left=np.zeros(count, np.int64),
             totals=np.zeros((count, COLUMNS)),
             visited=np.zeros((count, 0, len(model.high)), np.int64),
@@ -212,17 +221,20 @@ class Rollouts:
         if not len(asking) or self._policy is None:
             return
         if self._actor is None:
-            runs.answers[asking] = decide(self._policy, runs.states[asking])
+            actions = decide(self._policy, runs.states[asking])
         else:
             asking = in_step(asking, runs.steps_left) if self._discount is None else asking
-            runs.answers[asking] = self._actor(runs.states, asking, runs.ages == 0)
+            actions = self._actor(runs.states, asking, runs.ages == 0)
+        if actions.ndim == 2:
+            runs.answered_parts[asking] = actions
+        runs.answers[asking] = IN_PARTS if actions.ndim == 2 else actions
 
     def _unfinished(self, finish: bool) -> Ints:
         in_episode = (self._runs.weights > 0) & finish
         return np.flatnonzero((self._runs.steps_left > 0) | in_episode)
 
     def _settings(self, control: Compiled, record_every: int, finish: bool) -> Settings:
-        model = self._model
+        model, policy = self._model, self._policy
         return Settings(
             decay=decay_of(self._discount),
             start_states=model.start_states,
@@ -235,12 +247,15 @@ class Rollouts:
             limits=limits_of(model) if model.unlimited else np.zeros(0, np.int64),
             in_expectation=self._in_expectation,
             control=control,
+            reads_mask=bool(
+                self._explore or (not self._asks_python and policy and reads_mask(policy))
+            ),
         )
 
     def _decider(self, dynamics: Dynamics) -> Decider:
         model, policy = self._model, self._policy
         is_slow = calls_python(model) or not is_exact(model)  # so that any hit pays
-        remembers = policy is not None and is_remembered(policy)
+        remembers = policy is not None and is_remembered(policy) and is_numbered(model)
         remembers &= model.count_states() <= _MOST_STATES_TO_REMEMBER or is_slow
         seen = StateIndex(model.low, model.high, model.start_states[:0])
         seen.reserve(min(model.count_states(), _REMEMBERED_STATES) if remembers else 0)

@@ -8,19 +8,24 @@ import numpy as np
 from sojourn.envs.engine.draws import holding_time, uniform
 from sojourn.envs.engine.dynamics import (
     BLANK_DYNAMICS,
+    IN_PARTS,
     PROBABILITY,
     REWARD,
     REWARD_RATE,
     TIME,
     TIME_CV,
     Dynamics,
+    action_of_parts,
     allows,
     copy_state,
-    count_actions,
+    count_choices,
     in_range,
     list_for_draw,
     list_outcomes,
+    load_action,
     mark_choices,
+    set_parts,
+    store_action,
     survey,
 )
 from sojourn.envs.engine.jit import caller, inline, kernel
@@ -29,8 +34,8 @@ from sojourn.envs.support.arrays import Floats, Ints, Mask, Streams
 from sojourn.envs.support.errors import SojournError
 
 NO_STEP = -1
-_MOST_TRIED = 1 << 20  # joint actions, from each end
-TOWARDS_SIGNATURE = numba.int64(numba.typeof(BLANK_DYNAMICS), numba.int64)
+_MOST_TRIED, _MOST_UNNUMBERED = 1 << 20, 1 << 10  # joint actions, from each end
+TOWARDS_SIGNATURE = numba.none(numba.typeof(BLANK_DYNAMICS))
 _call_towards, _unpack_dynamics = caller(TOWARDS_SIGNATURE), unpacker(BLANK_DYNAMICS)
 
 
@@ -43,15 +48,15 @@ class Stay(NamedTuple):
 
 @inline
 def nearest_legal(dynamics: Dynamics, action: int) -> int:
-    """Move each station's choice to the nearest one in the mask, the lower of two as near."""
-    replaced, stride = 0, 1
-    for station in range(len(dynamics.first_slots) - 2, -1, -1):
-        first = dynamics.first_slots[station]
-        size = dynamics.first_slots[station + 1] - first
-        wanted = action
-        if station > 0:
-            wanted, action = action % size, action // size
-        choice, distance = wanted, 0
+    """Move each station's choice to the nearest one in the mask, the lower of two as near.
+
+    The result is also left in `dynamics.parts`.
+    """
+    set_parts(dynamics, action)
+    for station in range(len(dynamics.parts)):
+        first, size = dynamics.first_slots[station], count_choices(dynamics, station)
+        choice = wanted = dynamics.parts[station]
+        distance = 0
         while choice < 0 or choice >= size or dynamics.mask[first + choice] == 0:
             if choice >= wanted:
                 distance += 1
@@ -60,36 +65,107 @@ def nearest_legal(dynamics: Dynamics, action: int) -> int:
                 choice = wanted + distance
             if distance >= size:
                 raise SojournError("A state has no legal action. check_model() will name it.")
-        replaced += choice * stride
-        stride *= size
-    if not allows(dynamics, replaced):
-        replaced = _call_towards(dynamics.mending_address, (dynamics, replaced))
-    return replaced
+        dynamics.parts[station] = choice
+    if dynamics.mending_address != 0 and not allows(dynamics, IN_PARTS):
+        _call_towards(dynamics.mending_address, (dynamics,))
+    return action_of_parts(dynamics)
+
+
+@inline
+def prepare(dynamics: Dynamics, state: Ints, reads_mask: bool) -> int:
+    """`survey`, but without the mask if that is not read and `allows` can stand in for it."""
+    if reads_mask or dynamics.allows_address == 0:
+        return survey(dynamics, state)
+    copy_state(state, dynamics.surveyed)
+    return 0
+
+
+@inline
+def mend(dynamics: Dynamics, state: Ints, action: int) -> int:
+    """`nearest_legal` after `prepare`. The mask is filled only if the action is illegal."""
+    if dynamics.allows_address != 0:
+        if allows(dynamics, action):
+            return action_of_parts(dynamics) if action == IN_PARTS else action
+        survey(dynamics, state)
+    return nearest_legal(dynamics, action)
 
 
 @kernel
 def first_legal(dynamics: Dynamics) -> int:
     """The lowest legal action of the surveyed state, or the highest if the lowest are illegal."""
-    count = count_actions(dynamics)
-    for end in range(2):
-        for action in range(min(count, _MOST_TRIED)):
-            if mark_choices(dynamics, count - 1 - action if end else action):
-                return count - 1 - action if end else action
+    for attempt in range(4 if dynamics.strides.sum() > len(dynamics.strides) else 2):
+        if _counts_to_legal(dynamics, attempt % 2 == 1, attempt < 2):
+            return action_of_parts(dynamics)
+    for station in range(len(dynamics.parts)):
+        dynamics.parts[station] = 0
+    # A path from the lowest to the highest passes through every total that may be required.
+    for station in range(len(dynamics.parts) - 1, -1, -1):
+        for choice in range(1, count_choices(dynamics, station)):
+            dynamics.parts[station] = choice
+            if mark_choices(dynamics, IN_PARTS):
+                return action_of_parts(dynamics)
     raise SojournError("A state has no legal action. check_model() will name it.")
 
 
 @kernel
-def towards(dynamics: Dynamics, wanted: int) -> int:
-    """From the first legal action, move each part in turn as near to `wanted` as is legal."""
-    action, stride = first_legal(dynamics), count_actions(dynamics)
-    for station in range(len(dynamics.first_slots) - 1):
-        size = dynamics.first_slots[station + 1] - dynamics.first_slots[station]
-        stride //= size
-        change = wanted // stride % size - action // stride % size
-        while change != 0 and not mark_choices(dynamics, action + change * stride):
-            change += 1 if change < 0 else -1
-        action += change * stride
-    return action
+def _counts_to_legal(dynamics: Dynamics, downward: bool, by_strides: bool) -> bool:
+    """Turn the parts as an odometer does, from one end, until they are legal."""
+    parts = dynamics.parts
+    for station in range(len(parts)):
+        parts[station] = count_choices(dynamics, station) - 1 if downward else 0
+    for _ in range(_MOST_TRIED if dynamics.action_count < IN_PARTS else _MOST_UNNUMBERED):
+        if mark_choices(dynamics, IN_PARTS):
+            return True
+        for station in range(len(parts) - 1, -1, -1):
+            size, stride = count_choices(dynamics, station), dynamics.strides[station]
+            parts[station] += (-1 if downward else 1) * (stride if by_strides else 1)
+            if 0 <= parts[station] < size:
+                break
+            if station == 0:
+                return False
+            parts[station] = size - 1 if downward else 0
+    return False
+
+
+@kernel
+def towards(dynamics: Dynamics) -> None:
+    """From the first legal action, move each part in turn as near to `parts` as is legal."""
+    parts = dynamics.parts
+    copy_state(parts, dynamics.wanted)
+    first_legal(dynamics)
+    for station in range(len(parts)):
+        base, stride = parts[station], dynamics.strides[station]
+        sign = 1 if dynamics.wanted[station] > base else -1
+        allowed, tried = 0, abs(dynamics.wanted[station] - base)  # distances from the base
+        refused = tried + 1
+        while refused - allowed > 1:  # back by strides, and then by bisection within one
+            parts[station] = base + sign * tried
+            if mark_choices(dynamics, IN_PARTS):
+                allowed = tried
+            else:
+                refused = tried
+            tried = max(refused - stride, (allowed + refused) // 2)
+        parts[station] = base + sign * allowed
+
+
+@inline
+def show_mask(dynamics: Dynamics, state: Ints) -> None:
+    """Fill the mask as users see it."""
+    survey(dynamics, state)
+    if dynamics.narrows_mask:
+        _narrow_mask(dynamics)
+
+
+@kernel
+def _narrow_mask(dynamics: Dynamics) -> None:
+    parts = dynamics.parts
+    for station in range(len(parts)):
+        parts[station] = 0
+    for station in range(len(parts) if allows(dynamics, IN_PARTS) else 0):
+        for choice in range(1, count_choices(dynamics, station) * (dynamics.strides[station] == 1)):
+            parts[station] = choice
+            dynamics.mask[dynamics.first_slots[station] + choice] = allows(dynamics, IN_PARTS)
+        parts[station] = 0
 
 
 @inline
@@ -136,18 +212,20 @@ def step_one(
     """Take a step, and leave the mask of the new state in the packed `Dynamics`.
 
     With NO_STEP it only does the latter, which spares an environment the compiling of `fill_masks`.
+    The parts of the action that was taken are left in `wanted`, since the mask needs `parts`.
     """
     dynamics, stay = _unpack_dynamics(packed), Stay(action, 0.0, 0.0, 0.0)
     if action != NO_STEP:
         stay = take_step(dynamics, state, action, survey(dynamics, state), streams, 0)
-    survey(dynamics, state)
+        copy_state(dynamics.parts, dynamics.wanted)
+    show_mask(dynamics, state)
     return stay.action, stay.lump, stay.rate, stay.duration
 
 
 @kernel
 def fill_masks(dynamics: Dynamics, states: Ints, masks: Mask) -> None:
     for row in range(len(states)):
-        survey(dynamics, states[row])
+        show_mask(dynamics, states[row])
         for slot in range(len(dynamics.mask)):
             masks[row, slot] = dynamics.mask[slot]
 
@@ -155,8 +233,9 @@ def fill_masks(dynamics: Dynamics, states: Ints, masks: Mask) -> None:
 @kernel
 def make_legal(dynamics: Dynamics, states: Ints, actions: Ints) -> None:
     for row in range(len(states)):
-        survey(dynamics, states[row])
-        actions[row] = nearest_legal(dynamics, actions[row])
+        action, state = load_action(dynamics, actions[row]), states[row]
+        prepare(dynamics, state, False)
+        store_action(dynamics, mend(dynamics, state, action), actions[row])
 
 
 @kernel

@@ -12,6 +12,8 @@ from sojourn.envs.engine.dynamics import (
     TIME,
     TIME_CV,
     Dynamics,
+    load_action,
+    store_action,
     survey,
 )
 from sojourn.envs.engine.indexing import ABSENT, number_of
@@ -29,7 +31,7 @@ from sojourn.envs.engine.memo import (
 )
 from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.process import Process, dynamics_of
-from sojourn.envs.engine.stepping import take_step
+from sojourn.envs.engine.stepping import show_mask, take_step
 from sojourn.envs.support.arrays import Flags, Floats, Ints, Mask, Streams
 
 
@@ -68,7 +70,7 @@ def step_many(
     for copy in range(np.uint64(len(states))):
         if resting[copy]:
             continue
-        state, asked = states[copy], actions[copy]
+        state, asked = states[copy], load_action(dynamics, actions[copy])
         number = number_of(memo.seen, state, True) if remembers else ABSENT
         if number != ABSENT and memo.places[number, asked] > 0:
             place = memo.places[number, asked]
@@ -79,7 +81,7 @@ def step_many(
                 skip(streams, copy)
                 law, mask = memo.rows[row], known_masks[np.uint64(target)]
                 _copy(memo.seen.states[np.uint64(target)], state, len(state))
-                actions[copy] = memo.actions[number, asked]
+                actions[copy, 0] = memo.actions[number, asked]
                 stays[0, copy], stays[1, copy] = law[REWARD], law[REWARD_RATE]
                 stays[2, copy] = holding_time(law[TIME], law[TIME_CV], streams, copy)
                 if not mask[slots]:
@@ -89,14 +91,15 @@ def step_many(
                 memo.tally[CREDIT] += 1
                 continue
         stay = take_step(dynamics, state, asked, survey(dynamics, state), streams, copy)
-        actions[copy], stays[0, copy], stays[1, copy], stays[2, copy] = stay
+        taken, stays[0, copy], stays[1, copy], stays[2, copy] = stay
+        store_action(dynamics, taken, actions[copy])
         _fill_mask(dynamics, state, masks[copy])
-        note_miss(memo, dynamics, number, asked, stay.action, True)
+        note_miss(memo, dynamics, number, asked, taken, True)
 
 
 @inline
 def _fill_mask(dynamics: Dynamics, state: Ints, mask: Mask) -> None:
-    survey(dynamics, state)
+    show_mask(dynamics, state)
     _copy(dynamics.mask, mask, len(dynamics.mask))
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sojourn.envs.engine.draws import new_streams
-from sojourn.envs.engine.process import draw_starts
+from sojourn.envs.engine.process import as_rows, draw_starts
 from sojourn.envs.engine.vector_stepping import new_engine, step_many
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Flags, Floats, Ints
@@ -38,11 +38,13 @@ class Copies:
         self._streams, self.seeded_by = new_streams(generator, len(self.states)), generator
 
     def step(self, actions: Ints, resting: Flags | None = None) -> Stays:
-        """Take each copy's action, given as an index. A resting copy has a stay of all zeros."""
+        """Take each copy's action, as the engine has it. A resting copy has a stay of all zeros."""
         count = len(self.states)
         resting = np.zeros(count, bool) if resting is None else resting
-        taken, stays = np.array(actions, np.int64), np.zeros((3, count))
-        step_many(self._engine, self.states, taken, resting, self._streams, stays, self.masks)
+        taken, stays = np.array(actions, np.int64, order="C"), np.zeros((3, count))
+        step_many(
+            self._engine, self.states, as_rows(taken), resting, self._streams, stays, self.masks
+        )
         self.ages += 1
         end, limit = self.model.terminal_state, self.episode_steps
         # Between flags, > means "and not".

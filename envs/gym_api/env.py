@@ -7,9 +7,11 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from sojourn.envs.engine.draws import new_streams
+from sojourn.envs.engine.dynamics import IN_PARTS
 from sojourn.envs.engine.packing import pack
 from sojourn.envs.engine.process import (
     action_offset,
+    actions_differ,
     check_states,
     draw_starts,
     dynamics_of,
@@ -73,7 +75,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         self._action_offset = action_offset(model)
         self._least_limit = int(limits_of(model).min())
         self._time = 0.0
-        self._last_action: int | None = None
+        self._last_action: int | Ints | None = None
         self._started = False
         if type(self) is SemiMarkovEnv:  # Gymnasium's tools make more copies from the spec
             settings = {"observation": observation, "strict": strict, "render_mode": render_mode}
@@ -119,14 +121,20 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
             require_legal(model, self._state[None], np.array([index]))
         if self._np_random is not self._seeded_by:  # as a copy gets one in tree search
             self._seed_streams()
-        taken, lump, rate, duration = step_one(self._packed, self._state, index, self._streams)
+        if isinstance(index, int):
+            taken, lump, rate, duration = step_one(self._packed, self._state, index, self._streams)
+            self._last_action, is_illegal = taken, taken != index
+        else:
+            dynamics.parts[:] = index
+            _, lump, rate, duration = step_one(self._packed, self._state, IN_PARTS, self._streams)
+            self._last_action = dynamics.wanted.copy()
+            is_illegal = not np.array_equal(dynamics.wanted, index)
         self._time += duration
-        self._last_action = taken
         info = {
             "duration": duration,
             "lump_reward": lump,
             "reward_rate": rate,
-            "illegal_action": taken != index,
+            "illegal_action": is_illegal,
             "action_mask": dynamics.mask.copy(),
         }
         if model.unlimited and max(self._state.tolist()) >= self._least_limit:
@@ -156,7 +164,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
     def _seed_streams(self) -> None:
         self._streams, self._seeded_by = new_streams(self.np_random, 1), self.np_random
 
-    def _index_of(self, action: Any) -> int:
+    def _index_of(self, action: Any) -> int | Ints:
         """The usual forms of action skip the codec, whose checks cost several steps."""
         if isinstance(action, _WHOLE):
             index = int(action) - self._action_offset
@@ -166,7 +174,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
             sizes = self.model.choices
             if action.ndim == 0:
                 return self._index_of(action.item())
-            if action.shape == (len(sizes),):
+            if action.shape == (len(sizes),) and self._dynamics.action_count < IN_PARTS:
                 index = 0
                 for given, size in zip(action.tolist(), sizes, strict=True):
                     choice = given - self._action_offset
@@ -175,7 +183,8 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
                     index = index * size + choice
                 else:
                     return index
-        return int(self.codec.to_indices(action, 1)[0])
+        found = self.codec.to_indices(action, 1)[0]
+        return found if found.ndim else int(found)
 
     def _observe(self) -> Any:
         if self.codec.indexed or self.codec.own:
@@ -227,11 +236,11 @@ def starting_states(
 
 
 def require_legal(model: Model, states: Ints, actions: Ints) -> None:
-    illegal = legal_actions(model, states, actions) != actions
+    illegal = actions_differ(legal_actions(model, states, actions), actions)
     if illegal.any():
         first = illegal.argmax()
         raise SojournError(
-            f"Action {model.action_label(int(actions[first]))} is not legal in state "
+            f"Action {model.action_label(actions[first].tolist())} is not legal in state "
             f"{model.state_label(states[first])}. Use info['action_mask'], or pass strict=False."
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from sojourn.envs.engine.process import action_offset
+from sojourn.envs.engine.process import action_offset, actions_differ
 from sojourn.envs.gym_api.copies import Copies
 from sojourn.envs.gym_api.env import require_legal, starting_states, warn_at_limit
 from sojourn.envs.models.codec import Codec
@@ -120,7 +120,7 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
             "duration": stays.durations,
             "lump_reward": stays.lumps,
             "reward_rate": stays.rates,
-            "illegal_action": stays.actions != indices,
+            "illegal_action": actions_differ(stays.actions, indices),
         }
         info = _flagged(facts, ~resting)
         ended = stays.terminated | stays.truncated

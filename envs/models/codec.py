@@ -8,7 +8,13 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from sojourn.envs.engine.faults import check_bare_index
-from sojourn.envs.engine.process import action_offset, check_states, state_offset
+from sojourn.envs.engine.process import (
+    action_offset,
+    as_parts,
+    check_states,
+    from_parts,
+    state_offset,
+)
 from sojourn.envs.models.layout import Layout
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.own_spaces import spaces_of
@@ -108,15 +114,15 @@ class Codec:
 
     def to_actions(self, indices: Ints) -> Ints:
         if self.actions:
-            parts = np.stack(np.unravel_index(indices, self.model.choices), axis=-1)
+            parts = as_parts(self.model, indices)
             actions: Ints = self.actions.build(parts + self.actions.low)
             return actions
         if len(self.model.choices) == 1:
             return indices + action_offset(self.model)
-        return np.column_stack(np.unravel_index(indices, self.model.choices))
+        return as_parts(self.model, indices)
 
     def to_indices(self, actions: ArrayLike, count: int) -> Ints:
-        """The index of each of `count` actions from the action space."""
+        """`count` actions from the action space as the engine's batch: see `is_numbered`."""
         given, choices = np.asarray(actions), self.model.choices
         if given.size != count * len(choices):
             raise SojournError(
@@ -128,7 +134,7 @@ class Codec:
         picked = _within("action", given, first, np.array(choices))
         if len(choices) == 1:
             return picked[:, 0]
-        return np.asarray(np.ravel_multi_index(tuple(picked.T), choices), np.int64)
+        return from_parts(self.model, picked)
 
     def _count(self) -> int:
         return self.model.table.n_states if self.model.has_vectors else int(self.model.high[0]) + 1

@@ -15,10 +15,12 @@ from sojourn.envs.engine.process import (
     Outcome,
     check_states,
     dynamics_of,
+    from_parts,
+    is_numbered,
     kernels_of,
     legal_actions,
 )
-from sojourn.envs.engine.stepping import outcomes_of
+from sojourn.envs.engine.stepping import fill_masks, outcomes_of
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
 from sojourn.envs.support.errors import SojournError, TooLargeError
@@ -28,12 +30,15 @@ class EngineModel(Model):
     """A model whose `actions` and `outcomes` are read back from the engine."""
 
     def actions(self, state: State) -> list[int]:
-        stations = np.split(self.action_masks(state)[0], np.cumsum(self.choices)[:-1])
-        if math.prod(int(mask.sum()) for mask in stations) > 10 * MAX_ACTIONS:
+        dynamics = dynamics_of(self)._replace(narrows_mask=False)
+        fill_masks(dynamics, check_states(self, state)[:1], dynamics.mask[None])
+        stations = np.split(dynamics.mask, np.cumsum(self.choices)[:-1])
+        count = math.prod(int(mask.sum()) for mask in stations)
+        if count > 10 * MAX_ACTIONS or not is_numbered(self):
             raise TooLargeError(f"{self.name} has too many actions to list. Use action_masks().")
         legal = itertools.product(*(np.flatnonzero(mask) for mask in stations))
-        offered = [int(np.ravel_multi_index(choices, self.choices)) for choices in legal]
-        if len(self.choices) == 1:
+        offered: list[int] = from_parts(self, np.reshape(list(legal), (-1, len(stations)))).tolist()
+        if not dynamics.mending_address:
             return offered
         taken = legal_actions(self, np.tile(state, (len(offered), 1)), np.array(offered))
         return [action for action, same in zip(offered, taken, strict=True) if action == same]
@@ -41,6 +46,8 @@ class EngineModel(Model):
     def outcomes(self, state: State, action: int) -> list[Outcome]:
         if cause := kernels_of(self, False).inexact:
             raise TooLargeError(f"{self.name} has no list of outcomes: {cause}.")
+        if not is_numbered(self):
+            raise TooLargeError(f"{self.name} has too many actions to number. Use step().")
         vector = check_states(self, state)
         if (
             not 0 <= action < self.n_actions

@@ -10,6 +10,7 @@ from sojourn.envs.engine.dynamics import (
     ACTIONS_SIGNATURE,
     ALLOWS_SIGNATURE,
     BLANK_DYNAMICS,
+    IN_PARTS,
     OUTCOMES_SIGNATURE,
     PROBABILITY,
     Dynamics,
@@ -26,19 +27,24 @@ from sojourn.envs.engine.dynamics import (
 from sojourn.envs.engine.jit import address_of, inline, kernel
 from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.process import (
+    Grid,
     Kernels,
+    action_grid,
     dynamics_of,
     is_exact,
+    is_numbered,
     kernels_of,
     limits_of,
     lists_states,
+    state_grid,
 )
+from sojourn.envs.engine.stepping import nearest_legal
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.model import KnownOptimum, Model
 from sojourn.envs.rendering.scene import Drawing
 from sojourn.envs.support.arguments import check_discount, check_positive
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
-from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.errors import SojournError, TooLargeError
 
 _DESCRIPTION = (
     "low high choices start_states start_probabilities costs coordinate_names action_names "
@@ -67,8 +73,14 @@ class ModelView(Model):
     def known_optimum(self, discount: float | None = None) -> KnownOptimum | None:
         return self.source.known_optimum(discount)
 
+    def known_bound(self, discount: float | None = None) -> float | None:
+        return self.source.known_bound(discount)
+
     def _limits(self) -> Ints:
         return limits_of(self.source)
+
+    def _grids(self) -> tuple[Grid, Grid]:
+        return state_grid(self.source), action_grid(self.source)
 
     def state_label(self, state: Sequence[int]) -> str:
         return self.source.state_label(state)
@@ -92,6 +104,9 @@ class DerivedModel(ModelView, EngineModel):
 
     def known_optimum(self, discount: float | None = None) -> None:
         """The source's is that of another problem."""
+
+    def known_bound(self, discount: float | None = None) -> None:
+        """Likewise."""
 
     def count_states(self) -> int:
         return self.source.count_states()
@@ -117,9 +132,10 @@ class DerivedModel(ModelView, EngineModel):
             draw_parameters=pack(Source(drawing, self._settings)),
             calls_python=inner.calls_python,
             inexact=inner.inexact,
-            allows_address=address_of(_same_allows, ALLOWS_SIGNATURE)
-            if inner.allows_address and len(self.choices) > 1
-            else 0,
+            allows_address=inner.allows_address and address_of(_same_allows, ALLOWS_SIGNATURE),
+            mask_suffices=inner.mask_suffices or self._offer is _joint_actions,
+            narrows_mask=inner.narrows_mask and self._offer is not _joint_actions,
+            mending=_same_mending,
             contents=(inner.identity, self._settings.tobytes()),
         )
 
@@ -144,8 +160,13 @@ class JointActionModel(DerivedModel):
     """The same problem with one station, whose choices are the source's actions."""
 
     def __init__(self, source: Model) -> None:
+        if not is_numbered(source):
+            raise TooLargeError(f"{source.name} has too many actions to make them one Discrete.")
         super().__init__(source, _same_outcomes, np.zeros(1))
         self._offer, self.choices = _joint_actions, (source.n_actions,)
+
+    def _grids(self) -> tuple[Grid, Grid]:
+        return state_grid(self.source), Grid.whole([self._action_offset])
 
 
 class OneClockModel(DerivedModel):
@@ -219,6 +240,15 @@ def _same_allows(packed: Floats, state: Ints, action: int) -> int:
         return 1
     copy_state(state[: len(source.low)], source.surveyed)
     return 1 if allows(source, action) else 0
+
+
+@kernel
+def _same_mending(dynamics: Dynamics) -> None:
+    source = unpack_source(dynamics.parameters).dynamics
+    survey(source, dynamics.surveyed[: len(source.low)])
+    copy_state(dynamics.parts, source.parts)
+    nearest_legal(source, IN_PARTS)
+    copy_state(source.parts, dynamics.parts)
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from sojourn.envs.engine.dynamics import copy_state, is_terminal, set_outcome
 from sojourn.envs.engine.jit import kernel
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import NO_LIMIT, limits_of
+from sojourn.envs.engine.process import NO_LIMIT, Grid, blank_actions, limits_of, state_grid
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import DerivedModel, same_actions, source_outcomes, unpack_source
@@ -48,6 +48,10 @@ class FiniteHorizonModel(DerivedModel):
     def _limits(self) -> Ints:
         return np.append(limits_of(self.source), NO_LIMIT)
 
+    def _grids(self) -> tuple[Grid, Grid]:
+        states, actions = super()._grids()
+        return Grid._make(map(np.append, states, Grid.whole([0]))), actions
+
     def heuristics(self) -> dict[str, Any]:
         """The source's, which take no notice of the steps left."""
         rules: dict[str, Any] = {}
@@ -75,14 +79,15 @@ class Stationary(StatePolicy):
         self._policy = policy
 
     def _decide(self, states: Ints) -> Ints:
-        actions, going = np.zeros(len(states), np.int64), states[:, -1] > 0
+        actions, going = blank_actions(self.model, len(states)), states[:, -1] > 0
         if going.any():
             actions[going] = decide(self._policy, np.ascontiguousarray(states[going, :-1]))
         return actions
 
 
 def _without_steps_left(codec: Codec, rule: Callable[[Any], Any], observation: Floats) -> Any:
-    state = observation[:-1] if observation[-1] else codec.model.start  # any action will do
+    state = state_grid(codec.model).to_numbers(observation[:-1])
+    state = state if observation[-1] else codec.model.start_states[0]  # any action will do
     return rule(codec.each_observation(np.array([state], np.int64))[0])
 
 

@@ -96,6 +96,10 @@ class Model(Process):
         """The optimum under a criterion, if theory gives it. It is for scoring: no agent asks."""
         return None
 
+    def known_bound(self, discount: float | None = None) -> float | None:
+        """A value that no policy exceeds, in the rewards of `known_optimum`. No agent asks."""
+        return None
+
     @property
     def table(self) -> TransitionTable:
         """The transition table. It is built on first use, or refused if it cannot fit."""

@@ -4,21 +4,37 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
 from numpy.typing import ArrayLike
 
-from sojourn.envs.engine.dynamics import BLANK_DYNAMICS, Dynamics
-from sojourn.envs.engine.jit import FLOATS, INTS, address_of, caller, inline, kernel
+from sojourn.envs.engine.dynamics import (
+    BLANK_DYNAMICS,
+    IN_PARTS,
+    Dynamics,
+    action_of_parts,
+    count_choices,
+    store_action,
+)
+from sojourn.envs.engine.jit import address_of, caller, inline, kernel
 from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.policy import POLICY_SIGNATURE, Compiled, Policy
-from sojourn.envs.engine.process import legal_actions
-from sojourn.envs.engine.stepping import nearest_legal
+from sojourn.envs.engine.process import (
+    Grid,
+    action_grid,
+    actions_differ,
+    as_rows,
+    blank_actions,
+    dynamics_of,
+    legal_actions,
+    state_grid,
+)
+from sojourn.envs.engine.stepping import mend
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
-from sojourn.envs.support.arrays import Array, Floats, Ints
+from sojourn.envs.models.rule_calls import PARTS_SIGNATURE, RULE_SIGNATURE, rule_address
+from sojourn.envs.support.arrays import Array, Flags, Floats, Ints
+from sojourn.envs.support.errors import SojournError
 
-RULE_SIGNATURE = types.int64(FLOATS, INTS)
-_call_rule = caller(RULE_SIGNATURE)
+_call_rule, _call_for_parts = caller(RULE_SIGNATURE), caller(PARTS_SIGNATURE)
 
 
 class StatePolicy(Policy):
@@ -53,60 +69,92 @@ class Rule(StatePolicy):
 
     Args:
         model: The problem that it is for.
-        function: `function(parameters, state)` returns the index of an action. An illegal one is
-            replaced as `step` would replace it.
+        function: `function(parameters, state)` returns the index of an action, or a tuple or an
+            array of its parts, as the step sees them. Those are rounded and kept in range. An
+            illegal action is replaced as `step` would replace it.
         parameters: The numbers that the function receives, as one flat array.
     """
 
-    _is_remembered = False
+    _is_remembered = _reads_mask = False
 
     def __init__(
-        self, model: Model, function: Callable[[Floats, Ints], int], parameters: ArrayLike = ()
+        self, model: Model, function: Callable[[Floats, Any], Any], parameters: ArrayLike = ()
     ) -> None:
         super().__init__(Codec(model))
         self.function = function
         self.parameters = np.array(parameters, np.float64).ravel()
 
+    def breaks_mask(self, states: Ints) -> Flags:
+        """Where the function gives an illegal action."""
+        asked = self._ask(states)
+        return actions_differ(legal_actions(self.model, states, asked), asked)
+
     def _compile(self, dynamics: Dynamics) -> Compiled:
-        address = address_of(self.function, RULE_SIGNATURE)
-        call = _RuleCall(dynamics, address, self.parameters, self.model.n_actions)
-        return Compiled(address_of(_follow_rule, POLICY_SIGNATURE), pack(call))
+        return Compiled(address_of(_follow_rule, POLICY_SIGNATURE), self._packed(dynamics))
 
     def _decide(self, states: Ints) -> Ints:
-        actions, address = (
-            np.empty(len(states), np.int64),
-            address_of(self.function, RULE_SIGNATURE),
+        return legal_actions(self.model, states, self._ask(states))
+
+    def _ask(self, states: Ints) -> Ints:
+        actions, packed = (
+            blank_actions(self.model, len(states)),
+            self._packed(dynamics_of(self.model)),
         )
-        _apply_to_all(address, self.parameters, states, self.model.n_actions, actions)
-        return legal_actions(self.model, states, actions)
+        _apply_to_all(packed, np.require(states, np.int64, ["C", "W"]), as_rows(actions))
+        return actions
+
+    def _packed(self, dynamics: Dynamics) -> Floats:
+        model = self.model
+        found = rule_address(self.function, model)
+        scratch = np.zeros(len(model.high)), np.zeros(len(model.choices))
+        grids = state_grid(model), action_grid(model)
+        return pack(_RuleCall(dynamics, *found, self.parameters, *grids, *scratch))
 
 
 class _RuleCall(NamedTuple):
     dynamics: Dynamics
     address: int
+    is_plain: bool  # whether it has RULE_SIGNATURE
     parameters: Floats
-    action_count: int
+    state_grid: Grid
+    action_grid: Grid
+    state_values: Floats
+    action_values: Floats
 
 
-_unpack_call = unpacker(_RuleCall(BLANK_DYNAMICS, 0, np.zeros(1), 0))
+_GRID, _FLOATS = Grid.whole([0]), np.zeros(1)
+_unpack_call = unpacker(_RuleCall(BLANK_DYNAMICS, 0, True, _FLOATS, _GRID, _GRID, _FLOATS, _FLOATS))
 
 
 @kernel
 def _follow_rule(packed: Floats, state: Ints, events: int) -> int:
     rule = _unpack_call(packed)
-    wanted = _apply_rule(rule.address, rule.parameters, state, rule.action_count)
-    return nearest_legal(rule.dynamics, wanted)
+    return mend(rule.dynamics, state, _apply_rule(rule, state))
 
 
 @inline
-def _apply_rule(address: int, parameters: Floats, state: Ints, action_count: int) -> int:
-    action: int = _call_rule(address, (parameters, state))
-    return min(max(action, 0), action_count - 1)
+def _apply_rule(rule: _RuleCall, state: Ints) -> int:
+    dynamics, grid, values = rule.dynamics, rule.state_grid, rule.action_values
+    if rule.is_plain:
+        action: int = _call_rule(rule.address, (rule.parameters, state))
+    else:
+        for axis in range(len(state)):
+            rule.state_values[axis] = grid.offset[axis] + grid.unit[axis] * state[axis]
+        action = _call_for_parts(rule.address, (rule.parameters, state, rule.state_values, values))
+    if rule.is_plain or action != IN_PARTS:
+        return min(max(action, 0), dynamics.action_count - 1)
+    for part in range(len(values)):
+        if np.isnan(values[part]):
+            raise SojournError("A Rule's function gave NaN for a part of the action.")
+        choice = np.rint(
+            (values[part] - rule.action_grid.offset[part]) / rule.action_grid.unit[part]
+        )
+        dynamics.parts[part] = int(min(max(choice, 0.0), count_choices(dynamics, part) - 1.0))
+    return action_of_parts(dynamics)
 
 
 @kernel
-def _apply_to_all(
-    address: int, parameters: Floats, states: Ints, action_count: int, actions: Ints
-) -> None:
+def _apply_to_all(packed: Floats, states: Ints, actions: Ints) -> None:
+    rule = _unpack_call(packed)
     for row in range(len(states)):
-        actions[row] = _apply_rule(address, parameters, states[row], action_count)
+        store_action(rule.dynamics, _apply_rule(rule, states[row]), actions[row])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sojourn.envs.engine.process import Process, check_states
+from sojourn.envs.engine.process import Process, check_states, is_numbered
 from sojourn.envs.rendering.scene import Gauge, Lines, Panel, Readout, Scene
 from sojourn.envs.rendering.text import write_scene
 from sojourn.envs.support.arguments import check_choice, check_integer
@@ -21,15 +21,16 @@ def render_state(
     state: ArrayLike,
     mode: str,
     *,
-    action: int | None = None,
+    action: Any = None,
     time: float | None = None,
-    last_action: int | None = None,
+    last_action: Any = None,
 ) -> Any:
     """Text for "ansi". For "rgb_array", (height, width, 3) bytes, of one size for each model.
 
     Args:
         state: A state vector.
         action: The index of the action that is taken in this state. The scene shows it at work.
+            Where actions are too many to number, it is a choice for each part.
         time: The model time.
         last_action: The index of the action that led here. It is only named.
     """
@@ -38,12 +39,15 @@ def render_state(
     if len(states) != 1:
         raise SojournError(f"One state can be drawn at a time, not {len(states)}.")
     notes = [] if time is None else [f"time {time:,.2f}"]
-    for name, index in (("action", action), ("last action", last_action)):
-        if index is not None:
-            label = model.action_label(check_integer(name, index, 0, model.n_actions - 1))
-            notes.append(f"{name}: {label}")
+    action, last_action = (
+        _checked(model, "action", action),
+        _checked(model, "last action", last_action),
+    )
+    for name, each in (("action", action), ("last action", last_action)):
+        if each is not None:
+            notes.append(f"{name}: {model.action_label(each)}")
     vector, caption = tuple(states[0].tolist()), "   ".join(notes)
-    drawing = model.scene(vector, None if action is None else int(action))
+    drawing = model.scene(vector, action)
     if isinstance(drawing, np.ndarray) and mode == "rgb_array":
         return _checked_picture(model, drawing)
     if drawing is None or isinstance(drawing, np.ndarray):
@@ -60,6 +64,15 @@ def render_state(
     from sojourn.envs.rendering.picture import draw_scene  # Pillow is slow to import
 
     return draw_scene(scene)
+
+
+def _checked(model: Process, name: str, action: Any) -> Any:
+    if action is None or is_numbered(model):
+        return None if action is None else check_integer(name, action, 0, model.n_actions - 1)
+    if np.shape(action) != (len(model.choices),):
+        raise SojournError(f"{name} must hold a choice for each of {len(model.choices)} parts.")
+    pairs = zip(action, model.choices, strict=True)
+    return tuple(check_integer(f"Each part of {name}", each, 0, size - 1) for each, size in pairs)
 
 
 def _checked_picture(model: Process, picture: Array) -> Array:

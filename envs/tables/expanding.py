@@ -10,10 +10,17 @@ from sojourn.envs.engine.dynamics import decay_of
 from sojourn.envs.engine.expansion import RowBuffers, expand_states
 from sojourn.envs.engine.faults import check_state
 from sojourn.envs.engine.indexing import StateIndex
-from sojourn.envs.engine.process import Process, calls_python, dynamics_of, is_exact
+from sojourn.envs.engine.process import (
+    Process,
+    as_rows,
+    calls_python,
+    dynamics_of,
+    is_exact,
+    is_numbered,
+)
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.deadline import check_time
-from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.errors import SojournError, TooLargeError
 from sojourn.envs.support.threads import team, thread_count
 from sojourn.envs.tables.rows import Rows
 
@@ -39,6 +46,11 @@ def expand(
         room: The pairs and entries to expect. Memory is taken only as they are written.
         watch: Called now and then with the states, pairs and entries written so far.
     """
+    if policy is None and not is_numbered(model):
+        raise TooLargeError(
+            f"{model.name} has too many actions to list those of a state. Use DirectSearchAgent, "
+            "or a planner with its default basis."
+        )
     is_whole = limit is None and policy is None
     threads = thread_count() if is_whole and not calls_python(model) else 1
     main = _Writer(model, index, discount, policy, room or (0, 0))
@@ -89,7 +101,7 @@ class _Writer:
         self.index, self._discount, self._model = index, discount, model
         self._is_private = self._is_unsorted = False
         self._dynamics = dynamics_of(model, for_planning=True)
-        self._policy = np.require([] if policy is None else policy, np.int64, ["C", "W"])
+        self._policy = as_rows(np.require([] if policy is None else policy, np.int64, ["C", "W"]))
         self.out = RowBuffers.with_room(len(index) if any(room) else 0, *room)
         self.origin = self.first = self.done = self.last = 0
         self.status = expansion.DONE
@@ -117,7 +129,6 @@ class _Writer:
                 self.index.lookup,
                 self.out,
                 (self.first, self.done, self.last),
-                self._model.n_actions,
                 self._policy,
                 decay_of(self._discount),
             )

@@ -5,7 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from sojourn.envs.engine.indexing import StateIndex
-from sojourn.envs.engine.process import Process, draw_starts, legal_actions
+from sojourn.envs.engine.process import (
+    Process,
+    draw_starts,
+    is_searched,
+    legal_actions,
+    random_actions,
+)
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.tables.expanding import expand
 from sojourn.envs.tables.rows import Rows
@@ -16,7 +22,7 @@ _MANY_ACTIONS = 64  # trying more joint actions than this would leave time for f
 
 
 def has_many_actions(model: Process) -> bool:
-    return len(model.choices) > 1 and model.n_actions > _MANY_ACTIONS
+    return is_searched(model) or (len(model.choices) > 1 and model.n_actions > _MANY_ACTIONS)
 
 
 def rows_of(model: Process, states: Ints, discount: float | None, actions: Ints | None) -> Rows:
@@ -40,8 +46,9 @@ def explore(
         distinct, places = np.unique(states, axis=0, return_inverse=True)
         actions = None
         if has_many_actions(model):
-            drawn = generator.integers(model.n_actions, size=len(distinct))
-            actions = legal_actions(model, distinct, drawn)
+            actions = legal_actions(
+                model, distinct, random_actions(model, generator, len(distinct))
+            )
         rows = rows_of(model, distinct, discount, actions)
         yield rows, actions
         entry_starts = rows.transitions.indptr[rows.pair_starts]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.envs.engine.indexing import StateIndex
-from sojourn.envs.engine.process import Process, kernels_of, lists_states
+from sojourn.envs.engine.process import Process, is_numbered, kernels_of, lists_states
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import TooLargeError
 from sojourn.envs.tables.expanding import expand
@@ -73,7 +73,8 @@ def size_and_states(model: Process) -> tuple[TableSize, Ints | None]:
     if kernels.inexact:
         return least._replace(obstacle=kernels.inexact), None
     if len(model.choices) > 1 and not kernels.events_address and model.n_actions > _PROBED_ACTIONS:
-        return least._replace(obstacle=f"it has {model.n_actions:,} actions"), None
+        number = f"{model.n_actions:,}" if is_numbered(model) else "over 2**62"
+        return least._replace(obstacle=f"it has {number} actions"), None
     if lists_states(model) and not least.fits:
         return least, None
     listed = model.list_states()

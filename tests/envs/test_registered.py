@@ -90,7 +90,7 @@ def bare_table():
 
 
 def test_the_small_problems_cover_the_catalogue():
-    assert {name for name, _ in SMALL} == set(NAMES)
+    assert {name for name, _ in SMALL} == set(NAMES) - {"Warehouse"}  # which has no small table
 
 
 @no_warnings

@@ -16,6 +16,7 @@ from sojourn.envs.models.simulator.stepper import (
     LEGAL_SIGNATURE,
     STEP_SIGNATURE,
     has_ended,
+    set_action,
     stay_put,
     unpack_stepper,
 )
@@ -133,12 +134,13 @@ def list_in_python(
     at = unpack_stepper(packed)
     if has_ended(at, state):
         return stay_put(state, next_states, numbers)
-    return _call_listing(at.handle, state, action, next_states, numbers)
+    set_action(at, action)
+    return _call_listing(at.handle, state, at.action, next_states, numbers)
 
 
 @bridge
 def _call_listing(
-    handle: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
+    handle: Floats, state: Ints, action: Ints, next_states: Ints, numbers: Floats
 ) -> int:
     with objmode(count="int64"):
         count = _write_listing(handle, state, action, next_states, numbers)
@@ -146,7 +148,7 @@ def _call_listing(
 
 
 def _write_listing(
-    handle: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
+    handle: Floats, state: Ints, action: Ints, next_states: Ints, numbers: Floats
 ) -> int:
     outcomes = owner_of(handle).list_outcomes(state, action, len(numbers) - 1)
     next_states[: len(outcomes)] = [each.next_state for each in outcomes]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from sojourn.envs.engine.process import Grid
 from sojourn.envs.support.arguments import unknown
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError
@@ -48,6 +49,8 @@ class Layout:
         ends = np.array([_ends(each) for each in self.values], np.int64)
         self.low, self.high = ends[:, 0].copy(), ends[:, 1].copy()
         self.edges = np.array([0, *(place.last for place in self.places.values())])
+        self.grid = Grid.whole(np.zeros(len(self.values)))
+        self.grid.is_label[:] = [isinstance(each, type) for each in self.values]
 
     @property
     def shape(self) -> tuple[tuple[str, bool], ...]:

@@ -3,12 +3,14 @@
 import contextlib
 import itertools
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS, PROBABILITY
+from sojourn.envs.engine.dynamics import IN_PARTS, MOST_JOINT_ACTIONS, PROBABILITY
 from sojourn.envs.engine.packing import pack
+from sojourn.envs.engine.process import as_parts, is_numbered, is_searched, strides_of
 from sojourn.envs.models.simulator import stepper, tape
 from sojourn.envs.models.simulator.compiling import Attributes, NotCompiledError, compile_model
 from sojourn.envs.models.simulator.interpreted import TapeGenerator
@@ -29,12 +31,17 @@ _LARGEST_TABLE, _LARGEST_IN_PYTHON = 3e9, 3e7  # runs of the step; about two min
 _WALKED, _SCATTERED, _LISTED = 128, 64, 32  # pairs met from the start, anywhere, and listed of each
 _ROAMED, _REACH = 96, 256  # a loop in Python may run as often as a coordinate is large
 _SPARE_ROOM = 64  # times the most outcomes seen, since other states may have more
-_TRIES_FOR_AN_ACTION = 200
+_TRIES_FOR_AN_ACTION, _PARTS_ALONE = 200, 8
 
 
 class _Pair(NamedTuple):
     state: Ints
-    action: int
+    parts: Ints  # choices, from 0
+
+    @property
+    def action(self) -> int:
+        """As the engine hands it to a kernel. It holds for as long as the pair lives."""
+        return IN_PARTS + int(self.parts.ctypes.data)
 
 
 def choose_method(
@@ -69,6 +76,8 @@ def choose_method(
             f"second where compiled code takes millions: {obstacle}. Keep to numbers, NumPy "
             "arrays and loops there."
         )
+    if has_legal and is_searched(runner.model):
+        method = method._replace(narrows_mask=probe.is_legal_part_by_part(method, walked + roamed))
     if scenarios:
         return probe.with_scenarios(method, walked, scenarios, f"is set to scenarios={scenarios}")
     return _listing_or_scenarios(probe, method, walked, scattered, insists=scenarios == 0)
@@ -90,7 +99,8 @@ def _listing_or_scenarios(
     probe: "_Probe", method: Method, walked: list[_Pair], scattered: list[_Pair], insists: bool
 ) -> Method:
     model = probe.runner.model
-    searched = model.n_actions if model.n_actions <= MOST_JOINT_ACTIONS else 2 * sum(model.choices)
+    tried = int((model.choices // strides_of(model)).sum())
+    searched = model.n_actions if model.n_actions <= MOST_JOINT_ACTIONS else 2 * tried
     wanted = np.clip(_OUTCOMES_PER_DECISION // searched, _FEWEST_SCENARIOS, _MOST_SCENARIOS)
     scenarios = _power_of_2(wanted)
     pairs = walked[:: len(walked) // _LISTED + 1] + scattered[:_LISTED]
@@ -107,7 +117,7 @@ def _listing_or_scenarios(
                 continue
             break
         mean = float(np.mean(counts))
-        runs = min(model.count_states(), 10**30) * model.n_actions * mean
+        runs = min(model.count_states(), 10**30) * min(model.n_actions, IN_PARTS) * mean
         is_cheap = mean <= _WORTH_OF_EXACTNESS * scenarios and not (in_python and method.addresses)
         if insists or is_cheap or runs <= (_LARGEST_IN_PYTHON if in_python else _LARGEST_TABLE):
             return listing._replace(capacity=min(_SPARE_ROOM * max(*counts, 64), MOST_OUTCOMES))
@@ -147,7 +157,7 @@ def _require_plain_meaning(runner: Runner, pairs: list[_Pair]) -> None:
     def run(kind: type[Parts], pair: _Pair, seed: int) -> tuple[Any, Floats]:
         state, action = (
             kind(states, pair.state.copy()),
-            Parts(actions, runner.action_vector(pair.action)),
+            Parts(actions, actions.low + pair.parts),
         )
         words, frames, _ = tape.new_tape()
         words[[tape.KEYED, tape.SEED]] = 0, tape.mix(seed + 1)
@@ -177,8 +187,8 @@ def _require_state_left_alone(runner: Runner, pairs: list[_Pair]) -> None:
     model: Any = runner.model
     states, actions, is_bare, _ = runner.description
     for at, pair in enumerate(pairs):
-        for asked in (pair.action, at % model.n_actions):
-            state, action = pair.state.copy(), Parts(actions, runner.action_vector(asked))
+        for asked in (pair.parts, as_parts(model, [at % model.n_actions])[0]):
+            state, action = pair.state.copy(), Parts(actions, actions.low + asked)
             with contextlib.suppress(Exception):
                 model.legal(Parts(states, state), action[0] if is_bare else action)
             if not np.array_equal(state, pair.state):
@@ -248,15 +258,33 @@ class _Probe:
 
     def legal(self, method: Method, pairs: list[_Pair]) -> list[Floats | None]:
         """Whether each pair's action is allowed in its state, and two other actions."""
-        packed, count = self._packed(method), self.runner.model.n_actions
+        packed, count = self._packed(method), min(self.runner.model.n_actions, IN_PARTS)
         answers: list[Floats | None] = []
-        for at, (state, action) in enumerate(pairs):
-            asked = action, at % count, int(tape.mix(at + 1)) % count
+        for at, pair in enumerate(pairs):
+            state, asked = pair.state, (pair.action, at % count, int(tape.mix(at + 1)) % count)
             try:
                 answers.append(np.array([stepper.allows(packed, state, each) for each in asked]))
             except SojournError:
                 answers.append(None)
         return answers
+
+    def is_legal_part_by_part(self, method: Method, pairs: list[_Pair]) -> bool:
+        """Whether each choice of these legal actions is legal too while the others are least.
+
+        It is under a shared budget. Otherwise a mask made in that way would hide legal actions.
+        """
+        packed = self._packed(method)
+        with contextlib.suppress(SojournError):
+            for state, parts in pairs:
+                least, raised = _Pair(state, np.zeros_like(parts)), np.flatnonzero(parts)
+                is_narrowed = stepper.allows(packed, state, least.action)
+                for part in raised[:: len(raised) // _PARTS_ALONE + 1] if is_narrowed else ():
+                    least.parts[part] = parts[part]
+                    if not stepper.allows(packed, state, least.action):
+                        return False
+                    least.parts[part] = 0
+            return True
+        return False
 
     def with_scenarios(self, method: Method, pairs: list[_Pair], count: int, cause: str) -> Method:
         made = self.runner.stepper(method, self._attributes, merges=False)
@@ -277,9 +305,14 @@ class _Probe:
         for pair in pairs:
             try:
                 if method.lists_in_python:
-                    counts.append(len(self.runner.list_outcomes(*pair, _MOST_IN_PYTHON)))
+                    vector = self.runner.description.action.low + pair.parts
+                    counts.append(
+                        len(self.runner.list_outcomes(pair.state, vector, _MOST_IN_PYTHON))
+                    )
                 else:
-                    counts.append(stepper.write_outcomes(packed, *pair, targets, numbers))
+                    counts.append(
+                        stepper.write_outcomes(packed, pair.state, pair.action, targets, numbers)
+                    )
             except UnlistedError:
                 raise
             except SojournError:
@@ -295,16 +328,26 @@ class _Probe:
         target, numbers = np.empty((1, len(pair.state)), np.int64), np.empty((1, 5))
         numbers[0, PROBABILITY] = draw
         try:
-            stepper.draw(packed, *pair, target, numbers)
+            stepper.draw(packed, pair.state, pair.action, target, numbers)
         except SojournError:
             return None
         return np.concatenate([target[0], numbers[0]])
 
     def _with_action(self, state: Ints) -> _Pair | None:
-        runner = self.runner
-        tried = (next(self._numbers) % runner.model.n_actions for _ in range(_TRIES_FOR_AN_ACTION))
+        low = self.runner.description.action.low
         with contextlib.suppress(Exception):
-            for action in itertools.chain(tried, [0]):
-                if runner.is_legal(state, runner.action_vector(action)):
-                    return _Pair(state, action)
+            for parts in self._actions_to_try():
+                if self.runner.is_legal(state, low + parts):
+                    return _Pair(state, parts)
         return None
+
+    def _actions_to_try(self) -> Iterator[Ints]:
+        model, size = self.runner.model, len(self.runner.model.choices)
+        if is_numbered(model):
+            for _ in range(_TRIES_FOR_AN_ACTION):
+                yield as_parts(model, [next(self._numbers) % model.n_actions])[0]
+        else:  # so many parts seldom meet a shared limit by chance, so ever fewer are raised
+            numbers = np.fromiter(self._numbers, np.int64, size)
+            for halvings in range(size.bit_length() + 1):
+                yield np.where((numbers >> 32) % 2**halvings == 0, numbers % model.choices, 0)
+        yield np.zeros(size, np.int64)

@@ -28,7 +28,13 @@ from sojourn.envs.engine.dynamics import (
 from sojourn.envs.engine.fineness import scenarios_in_place_of
 from sojourn.envs.engine.jit import address_of
 from sojourn.envs.engine.packing import pack
-from sojourn.envs.engine.process import Kernels, Outcome, Process, limits_of
+from sojourn.envs.engine.process import (
+    Kernels,
+    Outcome,
+    Process,
+    is_searched,
+    limits_of,
+)
 from sojourn.envs.models.simulator import stepper, tape
 from sojourn.envs.models.simulator.compiling import Addresses, Attributes
 from sojourn.envs.models.simulator.interpreted import (
@@ -60,6 +66,7 @@ class Method(NamedTuple):
     inexact: str = ""  # why it has scenarios
     capacity: int = 1
     net: tuple[int, ...] = ()  # the slots of the draws whose scenarios are Sobol's points
+    narrows_mask: bool = False  # see `Kernels`
 
 
 class UnlistedError(TooLargeError):
@@ -92,6 +99,7 @@ class Runner:
             action_edges=action.edges,
             action_low=action.low,
             choices=np.array(model.choices),
+            offers_all=not has_legal or is_searched(model),
             scenarios=method.scenarios,
             merges=merges,
             state=state.low.copy(),
@@ -104,14 +112,16 @@ class Runner:
     def kernels(self, method: Method, attributes: Attributes, for_planning: bool) -> Kernels:
         method = method._replace(scenarios=scenarios_in_place_of(method.scenarios))
         packed = pack(self.stepper(method, attributes, for_planning))
-        is_joint = self.description.has_legal and len(self.model.choices) > 1
+        is_one_mask = len(self.model.choices) == 1 and not is_searched(self.model)
         listing = list_in_python if method.lists_in_python else stepper.write_outcomes
         return Kernels(
             packed,
             address_of(stepper.write_actions, ACTIONS_SIGNATURE),
             address_of(listing, OUTCOMES_SIGNATURE),
             draws_address=address_of(stepper.draw, OUTCOMES_SIGNATURE),
-            allows_address=address_of(stepper.allows, ALLOWS_SIGNATURE) if is_joint else 0,
+            allows_address=address_of(stepper.allows, ALLOWS_SIGNATURE),
+            mask_suffices=is_one_mask or not self.description.has_legal,
+            narrows_mask=method.narrows_mask,
             calls_python=method.addresses is None or method.lists_in_python,
             inexact=method.inexact,
             list_single_draw=stepper.list_single_draw if method.addresses else None,
@@ -135,12 +145,8 @@ class Runner:
         parts = Parts(self.description.state, state.copy())
         return bool(self._code.legal(parts, self._action(action)))
 
-    def action_vector(self, action: int) -> Ints:
-        return self.description.action.low + np.unravel_index(action, self.model.choices)
-
-    def list_outcomes(self, state: Ints, action: int, limit: int) -> list[Outcome]:
+    def list_outcomes(self, state: Ints, vector: Ints, limit: int) -> list[Outcome]:
         """In Python, which can list more kinds of draw than compiled code can."""
-        vector = self.action_vector(action)
 
         def run(rng: BranchingGenerator) -> tuple[Any, ...]:
             (reward, *others), ended = self.step(reached := state.copy(), vector, rng)

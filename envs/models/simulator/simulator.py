@@ -2,14 +2,13 @@
 
 import contextlib
 import inspect
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.process import MAX_ACTIONS, Kernels
+from sojourn.envs.engine.process import MAX_ACTIONS, Grid, Kernels, as_parts
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.simulator.compiling import USER_METHODS, Attributes
@@ -93,10 +92,9 @@ class Simulator(EngineModel):
         parts = actions if isinstance(actions, Mapping) else {"action": actions}
         states, acts = Layout("state", state), Layout("action", parts)
         choices = tuple((acts.high - acts.low + 1).tolist())
-        if max(choices) > MAX_ACTIONS or math.prod(choices) >= 2**62:
+        if max(choices) > MAX_ACTIONS:
             raise TooLargeError(
-                f"A part of an action has at most {MAX_ACTIONS:,} values, and all parts together "
-                "fewer than 2**62. Decide some of them in steps of their own."
+                f"A part of an action has at most {MAX_ACTIONS:,} values. Split it into parts."
             )
         if scenarios is not None:
             scenarios = check_integer("scenarios", scenarios, 0, _MOST_SCENARIOS)
@@ -143,8 +141,13 @@ class Simulator(EngineModel):
             return END_LABEL
         return f"({self._description.state.label(state)})"
 
-    def action_label(self, action: int) -> str:
-        return label_action(self._description, self._runner.action_vector(action))
+    def action_label(self, action: int | Sequence[int]) -> str:
+        parts = as_parts(self, np.array([action]))[0]
+        return label_action(self._description, self._description.action.low + parts)
+
+    def _grids(self) -> tuple[Grid, Grid]:
+        states, actions = self._description[:2]
+        return states.grid, actions.grid._replace(offset=actions.grid.to_values(actions.low))
 
     @cached_property
     def terminal_state(self) -> State | None:  # type: ignore[override]

@@ -8,7 +8,6 @@ from numba import objmode, types
 
 from sojourn.envs.engine.callbacks import owner_of
 from sojourn.envs.engine.dynamics import (
-    MOST_JOINT_ACTIONS,
     PROBABILITY,
     REWARD,
     REWARD_RATE,
@@ -16,6 +15,7 @@ from sojourn.envs.engine.dynamics import (
     TIME_CV,
     copy_state,
     differ,
+    read_parts,
 )
 from sojourn.envs.engine.jit import FLOATS, bridge, caller, inner, kernel
 from sojourn.envs.engine.packing import unpacker
@@ -52,6 +52,7 @@ class Stepper(NamedTuple):
     action_edges: Ints
     action_low: Ints
     choices: Ints
+    offers_all: bool  # whether the mask offers every choice, as there are too many to ask about
     scenarios: int  # 0 lists every outcome
     merges: bool  # whether outcomes that differ only in their rewards become one
     state: Ints
@@ -64,7 +65,7 @@ class Stepper(NamedTuple):
 _INTS, _FLOATS = np.zeros(1, np.int64), np.zeros(1)
 unpack_stepper = unpacker(
     Stepper._make(
-        [0, 0, _FLOATS, _FLOATS, *[_INTS] * 8, 0, True, *[_INTS] * 3, _FLOATS, new_tape()]
+        [0, 0, _FLOATS, _FLOATS, *[_INTS] * 8, True, 0, True, *[_INTS] * 3, _FLOATS, new_tape()]
     )
 )
 
@@ -81,11 +82,10 @@ def _fail(at: Stepper, state: Ints, fault: int) -> None:
 
 
 @inner
-def _set_action(at: Stepper, action: int) -> None:
-    for part in range(len(at.choices) - 1, 0, -1):
-        at.action[part] = at.action_low[part] + action % at.choices[part]
-        action //= at.choices[part]
-    at.action[0] = at.action_low[0] + action
+def set_action(at: Stepper, action: int) -> None:
+    read_parts(action, at.choices, at.action)
+    for part in range(len(at.action)):
+        at.action[part] += at.action_low[part]
 
 
 @inner
@@ -96,7 +96,7 @@ def has_ended(at: Stepper, state: Ints) -> bool:
 @inner
 def _ask_legal(packed: Floats, at: Stepper, state: Ints, action: int, count: int) -> None:
     copy_state(state, at.state)
-    _set_action(at, action)
+    set_action(at, action)
     if _attempt_legal(at.legal_address, (packed, count)) == FAILED:
         _fail(at, state, LEGAL_RAISED)
 
@@ -104,7 +104,7 @@ def _ask_legal(packed: Floats, at: Stepper, state: Ints, action: int, count: int
 @kernel
 def allows(packed: Floats, state: Ints, action: int) -> int:
     at = unpack_stepper(packed)
-    if has_ended(at, state):
+    if at.legal_address == 0 or has_ended(at, state):
         return 1
     _ask_legal(packed, at, state, action, 1)
     return int(at.allowed[0])
@@ -113,16 +113,13 @@ def allows(packed: Floats, state: Ints, action: int) -> int:
 @kernel
 def write_actions(packed: Floats, state: Ints, mask: Mask) -> None:
     """A choice is offered if some legal action has it, or if there are too many to ask about."""
-    at, count = unpack_stepper(packed), 1
-    for size in at.choices:
-        count *= size
-    is_open = at.legal_address == 0 or has_ended(at, state)
-    if is_open or (len(at.choices) > 1 and count > MOST_JOINT_ACTIONS):
+    at = unpack_stepper(packed)
+    if at.offers_all or has_ended(at, state):
         for slot in range(len(mask)):
             mask[slot] = 1
         return
     last = len(at.allowed)
-    for action in range(0, count, last):
+    for action in range(0, at.choices.prod(), last):
         _ask_legal(packed, at, state, action, last)
         offered = first = 0
         for choice in range(last):
@@ -137,12 +134,12 @@ def write_actions(packed: Floats, state: Ints, mask: Mask) -> None:
 def _run(packed: Floats, at: Stepper, state: Ints, action: int) -> bool:
     """Run the step once. Return False if it gave up on a path, and raise an error if it failed."""
     copy_state(state, at.state)
-    _set_action(at, action)
+    set_action(at, action)
     tape.rewind(at.rng)
     ended: int = _attempt(at.step_address, (packed,))
     if ended == FAILED:
         if at.rng.words[FAULT] != tape.NEGLIGIBLE:
-            _set_action(at, action)
+            set_action(at, action)
             _fail(at, state, at.rng.words[FAULT] or STEP_RAISED)
         return False
     if ended:  # so the last step may leave the range
@@ -277,6 +274,6 @@ def list_single_draw(
 def _goes_plainly(packed: Floats, at: Stepper, state: Ints, action: int) -> bool:
     """Run the step once, and return whether it went on with sound numbers."""
     copy_state(state, at.state)
-    _set_action(at, action)
+    set_action(at, action)
     tape.rewind(at.rng)
     return _attempt(at.step_address, (packed,)) == 0 and _is_sound(at.answer)

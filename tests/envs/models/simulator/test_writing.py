@@ -321,7 +321,7 @@ def test_a_step_that_is_no_function_of_its_arguments_is_refused(step, message):
         ({"state": {"my x": range(2)}}, "needs a name"),
         ({"start": {"x": 7}}, "x = 7"),
         ({"start": {"z": 0}}, "Unknown part"),
-        ({"actions": [range(2)] * 70}, r"2\*\*62"),
+        ({"actions": range(10**7)}, "at most 1,000,000 values"),
         ({"scenarios": 10}, "power of 2"),
     ],
 )
