@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from sojourn.agents.baselines.settings import Settings, as_json, for_total_reward, merged
 from sojourn.agents.baselines.stepped_task import SteppedTask
-from sojourn.agents.baselines.task import ModelTask, joined, nearest_legal
+from sojourn.agents.baselines.task import ModelTask, joined
 from sojourn.agents.exact.ending import require_ending
 from sojourn.envs.engine.process import legal_actions
 from sojourn.envs.gym_api.unwrap import EnvLike, NoTableError, codec_of
@@ -60,8 +60,7 @@ class Baseline(StatePolicy):
     """A policy that learns from sampled steps alone.
 
     Args:
-        env: A model, a table, or any Gymnasium environment with discrete actions. The agent steps
-            copies of its own.
+        env: A model, a table, or any Gymnasium environment. The agent steps copies of its own.
         discount: The factor per unit of time, 1 for an episode's total reward, or None for the
             long-run reward per unit of time.
         steps: How many steps to learn from, over all copies. `default_steps` by default.
@@ -159,8 +158,8 @@ class Baseline(StatePolicy):
             return super().predict(observation)
         self._require_policy()
         states, masks, single = task.read(observation, action_masks)
-        parts = nearest_legal(task.name, task.choices, masks, self._choose(states, masks))
-        return task.actions.from_choices(parts[0] if single else parts), None
+        _, vectors = task.to_actions(self._choose(states, masks), masks)
+        return task.actions.build(vectors[0] if single else vectors), None
 
     def _decide(self, states: Ints) -> Ints:
         self._require_policy()
@@ -170,6 +169,14 @@ class Baseline(StatePolicy):
             parts = self._choose(block, self.model.action_masks(block))
             actions[first : first + _BLOCK] = joined(parts, self.model.choices)
         return legal_actions(self.model, states, actions)
+
+    def _require_choices(self) -> None:
+        if self._task.amounts:
+            raise SojournError(
+                f"{self._label} keeps a value for each action, and those of {self._task.name} are "
+                "real numbers, or too many to list. Use PPOAgent, A2CAgent or DirectSearchAgent, "
+                "or wrap it in gymnasium.wrappers.DiscretizeAction."
+            )
 
     def _require_policy(self) -> None:
         if not self._has_policy:
@@ -195,8 +202,8 @@ class Baseline(StatePolicy):
         """Set `_has_policy` before the timeline first hears of any steps."""
         raise NotImplementedError
 
-    def _choose(self, states: Array, masks: Mask) -> Ints:
-        """The parts of each state's action. An illegal one is replaced afterwards."""
+    def _choose(self, states: Array, masks: Mask) -> Array:
+        """The parts, or levels, of each state's action. An illegal one is replaced afterwards."""
         raise NotImplementedError
 
     def _count_numbers(self) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.agents.baselines import settings as tuned
+from sojourn.agents.baselines.amounts import REACH
 from sojourn.agents.baselines.baseline import Baseline, Timeline
 from sojourn.agents.baselines.scales import measure_scales, measuring_steps
 from sojourn.agents.baselines.settings import Settings
@@ -15,8 +16,8 @@ from sojourn.agents.baselines.task import MAX_INPUTS
 from sojourn.envs.gym_api.stepped import seeded_globals
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.support.arguments import argument_names
-from sojourn.envs.support.arrays import Array, Ints, Mask
-from sojourn.envs.support.errors import MissingExtraError, SojournError, TooLargeError
+from sojourn.envs.support.arrays import Array, Mask
+from sojourn.envs.support.errors import MissingExtraError, SojournError, TooLargeError, warn
 
 MAX_CHOICES = 5_000
 _FEWEST_UPDATES = 50
@@ -54,6 +55,8 @@ class NeuralBaseline(Baseline):
         self._algorithm = self._find_algorithm()
         self._label = getattr(self, "_label", self._algorithm.__name__)
         super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
+        if self._task.amounts and "ent_coef" in self._settings.keys() - (settings or {}).keys():
+            self._settings["ent_coef"] = 0.0  # clipped noise would grow at no cost, for the bonus
         self._fit_to_budget(settings or {})
 
     def _find_algorithm(self) -> type:
@@ -77,6 +80,13 @@ class NeuralBaseline(Baseline):
 
     def _check_problem(self) -> None:
         task = self._task
+        if self._is_a("DQN") or self._is_a("QRDQN"):
+            self._require_choices()
+        if task.amounts and not task.amounts.is_bounded:
+            warn(
+                f"An action of {task.name} has no bound, so {self._label} looks no further than "
+                f"{REACH:g}. Give the Box the bounds that make sense."
+            )
         if len(task.choices) > 1 and self._is_a("OffPolicyAlgorithm"):
             raise SojournError(
                 f"{self._label} needs Discrete actions, but those of {task.name} have "
@@ -151,7 +161,7 @@ class NeuralBaseline(Baseline):
             self._actor, self._has_policy = session.actor, True
             session.run(self._training_steps, self.steps, timeline)
 
-    def _choose(self, states: Array, masks: Mask) -> Ints:
+    def _choose(self, states: Array, masks: Mask) -> Array:
         return self._actor.decide(states, masks)
 
     def _count_numbers(self) -> int:
@@ -159,7 +169,7 @@ class NeuralBaseline(Baseline):
 
 
 class PPOAgent(NeuralBaseline):
-    """PPO with action masks: sb3-contrib's `MaskablePPO`. The arguments are `Baseline`'s."""
+    """sb3-contrib's `MaskablePPO`, or `PPO` for a `Box`. The arguments are `Baseline`'s."""
 
     default_steps = 3_000_000
     _label, _algorithm_name = "PPO", "sb3_contrib.MaskablePPO"

@@ -44,6 +44,7 @@ class QLearningAgent(Baseline):
         return self.default_steps if self._has_model else _STEPS_IN_PYTHON
 
     def _check_problem(self) -> None:
+        self._require_choices()
         # Without a model, the number of states shows only as they are met.
         self._require_room(min(self.model.count_states(), self.steps) if self._has_model else 1000)
 

@@ -45,7 +45,11 @@ def measure_scales(
     lumps, rates, durations, going_on = np.empty((4, steps // count, count))
     for step in range(steps // count):
         states[step] = copies.states
-        stays = copies.step_parts(random_parts(task.choices, copies.masks, generator))
+        stays = copies.step_parts(
+            generator.uniform(-1, 1, (count, len(task.amounts.low)))
+            if task.amounts
+            else random_parts(task.choices, copies.masks, generator)
+        )
         ended = stays.terminated | stays.truncated
         lumps[step], rates[step], durations[step] = stays.lumps, stays.rates, stays.durations
         going_on[step] = ~ended

@@ -5,11 +5,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from sojourn.agents.baselines.amounts import Amounts
 from sojourn.agents.baselines.task import MAX_INPUTS, Batch, nearest_legal
 from sojourn.envs.gym_api.copies import Stays
 from sojourn.envs.gym_api.stepped import SteppedEnv
 from sojourn.envs.gym_api.vectors import ObservationVector
-from sojourn.envs.support.arrays import Flags, Floats, Ints, Mask
+from sojourn.envs.support.arrays import Array, Flags, Floats, Mask
 from sojourn.envs.support.errors import SojournError, warn
 
 
@@ -20,11 +21,9 @@ class SteppedTask:
         self.env, self.discount, self.is_episodic = env, discount, discount is not None
         probe = self.new_copy()
         self.name, self.choices, self.actions = probe.name, probe.choices, probe.actions
+        self.amounts = None
         if not self.choices:
-            raise SojournError(
-                f"This learner needs discrete actions, but {self.name} takes {probe.action_space}. "
-                "Wrap it in gymnasium.wrappers.DiscretizeAction."
-            )
+            self.amounts = Amounts(self.actions.low, self.actions.high, self.actions.is_real)
         self.space = space = probe.observation_space
         self.observations = ObservationVector(space, keep_text=True)
         self.width = self.observations.size
@@ -44,7 +43,7 @@ class SteppedTask:
         """The arguments of `predict` as states and masks, and whether they are for one state."""
         states, single = self.observations.rows(observation)
         shape = len(states), sum(self.choices)
-        if action_masks is None:
+        if action_masks is None or self.amounts:
             if self.has_masks:
                 warn(
                     f"{self.name} has illegal actions, and without a table only it knows which. "
@@ -56,6 +55,13 @@ class SteppedTask:
                 f"action_masks must have shape {shape}, not {np.shape(action_masks)}."
             )
         return self.checked(states), np.array(action_masks, np.int8).reshape(shape), single
+
+    def to_actions(self, parts: Array, masks: Mask) -> tuple[Array, Array]:
+        """A learner's output as legal parts, and as the vectors of `actions`."""
+        if self.amounts:
+            return parts, self.amounts.at(parts)
+        legal = nearest_legal(self.name, self.choices, masks, parts)
+        return legal, legal + self.actions.low
 
     def checked(self, rows: Floats) -> Floats:
         """Observations as a learner takes them."""
@@ -85,13 +91,13 @@ class _SteppedCopies:
     def states(self) -> Floats:
         return self._task.checked(self._rows)
 
-    def step_parts(self, parts: Ints) -> Stays:
+    def step_parts(self, parts: Array) -> Stays:
         task, count = self._task, len(self._envs)
         task.has_masks |= not self.masks.all()
-        parts = nearest_legal(task.name, task.choices, self.masks, parts)
+        parts, vectors = task.to_actions(parts, self.masks)
         stays, terminated = np.empty((3, count)), np.zeros(count, bool)
         for copy, env in enumerate(self._envs):
-            played = env.step(task.actions.from_choices(parts[copy]))
+            played = env.step(task.actions.build(vectors[copy]))
             stays[:, copy] = played.lump, played.rate, played.duration
             if not (played.terminated or played.truncated):
                 self._see(copy, played.observation)

@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from sojourn.agents.baselines.amounts import Amounts
 from sojourn.envs.engine.dynamics import absorbs
 from sojourn.envs.engine.process import draw_starts, dynamics_of
 from sojourn.envs.gym_api.copies import Copies, Stays
@@ -23,8 +24,8 @@ class Batch(Protocol):
     @property
     def states(self) -> Array: ...
 
-    def step_parts(self, parts: Ints) -> Stays:
-        """Take (copies, parts) choices, each replaced by the nearest legal one."""
+    def step_parts(self, parts: Array) -> Stays:
+        """Take (copies, parts) levels of amounts, or choices, which are made legal."""
 
     def restart_from_start(self, which: Flags, generator: np.random.Generator) -> None: ...
 
@@ -32,7 +33,8 @@ class Batch(Protocol):
 class Task(Protocol):
     name: str
     discount: float | None
-    choices: tuple[int, ...]  # of each part of an action
+    choices: tuple[int, ...]  # of each part of an action, or () if it is `amounts`
+    amounts: Amounts | None
     width: int  # of a row of states
     n_labels: int | None  # how many states there are, if each is a bare index
     is_episodic: bool  # whether a stay can end all rewards
@@ -44,6 +46,7 @@ class ModelTask:
     def __init__(self, model: Model, discount: float | None) -> None:
         self.model, self.discount, self.name = model, discount, model.name
         self.choices, self.width = model.choices, len(model.high)
+        self.amounts: Amounts | None = None
         self.n_labels = None if model.has_vectors else int(model.high[0]) + 1
         self.is_episodic = discount == 1 or model.terminal_state is not None
 

@@ -49,9 +49,13 @@ class Feed(OneObjectVecEnv):
         self._episodes = _MEMORY / self._scales.mean_episode  # a fading count, over _MEMORY steps
         self._infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
         choices = list(self._task.choices)
-        actions = (
-            spaces.Discrete(choices[0]) if len(choices) == 1 else spaces.MultiDiscrete(choices)
-        )
+        actions: spaces.Space[Any]
+        if self._task.amounts:
+            actions = spaces.Box(-1, 1, self._task.amounts.low.shape)
+        else:
+            actions = (
+                spaces.Discrete(choices[0]) if len(choices) == 1 else spaces.MultiDiscrete(choices)
+            )
         super().__init__(num_envs, encoding.space(), actions)
 
     def _shared(self) -> "Feed":

@@ -12,7 +12,7 @@ from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
 from sojourn.agents.baselines.scales import Scales
 from sojourn.agents.baselines.task import Task
-from sojourn.envs.support.arrays import Array, Ints, Mask
+from sojourn.envs.support.arrays import Array, Mask
 
 
 class Encoding(NamedTuple):
@@ -72,7 +72,7 @@ class Actor(NamedTuple):
     network: BasePolicy
     encoding: Encoding
 
-    def decide(self, states: Array, masks: Mask) -> Ints:
+    def decide(self, states: Array, masks: Mask) -> Array:
         """The parts of each action. Those of a network without masks may be illegal."""
         masking: dict[str, Any] = {}
         if isinstance(self.network, MaskableActorCriticPolicy):
@@ -87,7 +87,7 @@ class Actor(NamedTuple):
         acting = [
             parameter.numel()
             for name, parameter in self.network.named_parameters()
-            if "value_net" not in name and "_target" not in name
+            if not any(part in name for part in ("value_net", "critic", "_target"))
         ]
         task = self.encoding.task
         return sum(acting) + (0 if task.n_labels else 2 * task.width)

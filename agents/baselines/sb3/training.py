@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
-from stable_baselines3 import DQN
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
@@ -26,6 +26,7 @@ from sojourn.agents.baselines.task import Task
 from sojourn.envs.support.errors import SojournError
 
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU, "silu": torch.nn.SiLU}
+_LOG_SPREAD = -1.0  # of the first levels of amounts, so that few of them are clipped
 _TURN = threading.RLock()
 
 
@@ -61,11 +62,15 @@ class Session:
         settings: Settings,
         generator: np.random.Generator,
     ) -> None:
+        if task.amounts and algorithm is MaskablePPO:
+            algorithm = PPO
         masked_values = issubclass(algorithm, DQN)
         encoding = Encoding(task, scales, masked_values)
         feed = Feed(encoding, settings, generator)
         arguments = _arguments(settings, encoding)
         if issubclass(algorithm, OnPolicyAlgorithm):
+            if task.amounts:
+                arguments["policy_kwargs"].setdefault("log_std_init", _LOG_SPREAD)
             buffer = MaskableStayRollouts if issubclass(algorithm, MaskablePPO) else StayRollouts
             arguments |= {"rollout_buffer_class": buffer, "rollout_buffer_kwargs": {"feed": feed}}
         else:
@@ -90,7 +95,9 @@ class Session:
         """Take the last `steps` of the `total`."""
         self._learner.learn(steps, callback=_Reporter(self.actor, total - steps, total, timeline))
         _require_finite(self.actor)
-        self.actor.network.optimizer.state.clear()
+        for module in self.actor.network.modules():  # SAC's actor and critic have one each
+            if hasattr(module, "optimizer"):
+                module.optimizer.state.clear()  # type: ignore[union-attr]
         self.actor.network.zero_grad()
         # This replaces the last batch's graph, which the network holds and which cannot be copied.
         task = self.actor.encoding.task
@@ -113,7 +120,7 @@ def _arguments(settings: Settings, encoding: Encoding) -> dict[str, Any]:
 
 def _fuse(network: BasePolicy) -> None:
     """On networks this small, Adam's loop over the layers costs more than its arithmetic."""
-    if type(network.optimizer) is torch.optim.Adam:
+    if type(getattr(network, "optimizer", None)) is torch.optim.Adam:
         options: dict[str, Any] = network.optimizer.defaults | {"fused": True, "foreach": None}
         network.optimizer = torch.optim.Adam(network.optimizer.param_groups[0]["params"], **options)
 

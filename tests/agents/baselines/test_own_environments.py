@@ -3,13 +3,14 @@
 import pickle
 import random
 
-import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
+from old_gym_env import OldNewsvendor
 from own_environments import Jobs, Sign
 
-from sojourn.agents.baselines import BASELINES, PPOAgent, QLearningAgent
+from sojourn.agents.baselines import BASELINES, DQNAgent, PPOAgent, QLearningAgent
+from sojourn.agents.baselines.amounts import Amounts
 from sojourn.envs import SojournError, SojournWarning
 
 pytest.importorskip("sb3_contrib")
@@ -83,6 +84,21 @@ def test_a_fault_of_the_environment_is_named(answer, message):
         QLearningAgent(Broken(**answer), discount=1, steps=200).learn()
 
 
-def test_continuous_actions_are_refused_with_a_remedy():
-    with pytest.raises(SojournError, match="[Dd]iscrete"):
-        PPOAgent(gym.make("Pendulum-v1"))
+@pytest.mark.parametrize("kind", [DQNAgent, QLearningAgent])
+def test_a_learner_of_action_values_refuses_a_box_with_a_remedy(kind):
+    with pytest.raises(SojournError, match="real numbers.*PPOAgent"):
+        kind(OldNewsvendor(), discount=1)
+
+
+def test_ppo_learns_the_newsvendors_order_in_an_old_gym_env():
+    agent = PPOAgent(OldNewsvendor(), discount=1, steps=30_000).learn()
+    orders = agent.predict(np.array([[1.2], [2.8]]))[0]
+    assert orders.ravel() == pytest.approx([0.9, 2.1], abs=0.35)
+
+
+def test_levels_reach_each_whole_number_alike_and_far_where_there_is_no_bound():
+    inf = np.inf
+    amounts = Amounts(np.array([0, 2, -inf, -inf]), np.array([2, inf, 0, inf]), np.arange(4) > 0)
+    values = amounts.at(np.linspace(-1, 1, 300)[:, None] * np.ones(4))
+    assert np.bincount(values[:, 0].astype(int)).tolist() == [100, 100, 100]
+    assert values[[0, -1], 1:] == pytest.approx(np.array([[2, -1000, -1000], [1002, 0, 1000]]))
