@@ -47,7 +47,7 @@ class EpisodeSeries:
         self._begin()
 
     def step(self, action: Any) -> Played:
-        played, discount = self.env.step(action), self._discount
+        played, discount = self._play(action), self._discount
         self.observation, lump, rate, duration, terminated, truncated = played
         self.age += 1
         ends = terminated or truncated
@@ -67,6 +67,9 @@ class EpisodeSeries:
             self._has_drawn = len(self.rewards_met) < 2 and self.has_drawn()
             self._begin()
         return played
+
+    def _play(self, action: Any) -> Played:
+        return self.env.step(action)
 
     def has_drawn(self) -> bool:
         """Whether any step has drawn from the environment's generator."""

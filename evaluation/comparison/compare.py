@@ -20,6 +20,7 @@ from sojourn.evaluation.comparison.views import check_axes
 from sojourn.evaluation.failures import failure_message
 from sojourn.evaluation.records.comparison import ComparisonRecord
 from sojourn.evaluation.records.runs import Scoring
+from sojourn.evaluation.simulation.measures import Measures
 
 DEFAULT_STEPS = 1_000_000
 GAP_SECONDS = 30
@@ -40,6 +41,7 @@ def compare(
     gap_seconds: float = GAP_SECONDS,
     score_seconds: float | None = None,
     progress_bar: bool = False,
+    measures: Measures | None = None,
 ) -> Comparison:
     """Score policies by simulation and, if the problem has a table, exactly.
 
@@ -62,8 +64,9 @@ def compare(
         score_seconds: The time for each policy's simulation. If `steps` would take longer, fewer
             are taken, with a warning.
         progress_bar: Whether to show progress in the terminal or the notebook.
+        measures: Functions of a step by name, as for `simulate`. Each gets a column.
     """
-    problem = Problem(env, discount, score_seconds)
+    problem = Problem(env, discount, score_seconds, measures)
     scoring = Scoring(check_integer("steps", steps, 1), check_integer("seed", seed))
     training = range(scoring.seed, scoring.seed + check_integer("seeds", seeds, 1, MAX_SEEDS))
     if train_steps is not None:

@@ -34,6 +34,8 @@ from sojourn.evaluation.exact import Evaluation, evaluate
 from sojourn.evaluation.failures import own_warnings
 from sojourn.evaluation.gap import GapEstimate, estimate_gap
 from sojourn.evaluation.simulation import Simulation, simulate, simulate_model
+from sojourn.evaluation.simulation.measures import Measures, check_measures
+from sojourn.evaluation.simulation.plan import plan_for
 
 _UNVERIFIED = "this evaluation is approximate"
 
@@ -46,13 +48,18 @@ class Problem:
     """
 
     def __init__(
-        self, env: EnvLike, discount: float | None, score_seconds: float | None = None
+        self,
+        env: EnvLike,
+        discount: float | None,
+        score_seconds: float | None = None,
+        measures: Measures | None = None,
     ) -> None:
         env = as_gymnasium(env)
         self.env, self.discount = env, check_discount(discount)
         self._score_seconds = (
             None if score_seconds is None else check_positive("score_seconds", score_seconds)
         )
+        self._measures = check_measures(measures)
         #: Why there is no model, if there is none.
         self.why_no_table: str | None = None
         #: How long the table took to build here. 0 if it was there already.
@@ -144,14 +151,24 @@ class Problem:
     def heuristics(self) -> dict[str, Any]:
         return self.model.heuristics() if self.has_model else {}
 
-    def simulate(self, policy: PolicyLike, steps: int, seed: int, share: float = 1) -> Simulation:
+    def simulate(
+        self, policy: PolicyLike, steps: int, seed: int, share: float = 1, measured: bool = False
+    ) -> Simulation:
         """Within that `share` of the time for scoring, if there is a limit."""
         discount, seconds = self.discount, self._score_seconds and share * self._score_seconds
+        measures = self._measures if measured else None
         if self.has_model:  # on the very problem whose exact values are shown
-            found = simulate_model(self.codec, policy, steps, seed, discount, seconds)
+            plan = plan_for(steps, seed, discount, None, seconds, measures)
+            found = simulate_model(self.env, self.codec, policy, plan)
         else:
             found = simulate(
-                self.env, policy, steps=steps, seed=seed, discount=discount, seconds=seconds
+                self.env,
+                policy,
+                steps=steps,
+                seed=seed,
+                discount=discount,
+                seconds=seconds,
+                measures=measures,
             )
         if found.steps_asked:
             warn(f"score_seconds left time to simulate {found.steps:,} of the {steps:,} steps.")

@@ -149,7 +149,7 @@ def _value_so_far(problem: Problem, agent: Any, scoring: Scoring) -> float | Non
             with suppress(SojournError):  # a policy that explores can only be simulated
                 return evaluate(problem.env, agent, discount=problem.discount).value
         steps = scoring.steps // _CHECKPOINTS + 1
-        simulation = problem.simulate(agent, steps, scoring.simulation_seed)
+        simulation = problem.simulate(agent, steps, scoring.simulation_seed, 1 / _CHECKPOINTS)
         return None if simulation.stable is False else simulation.mean
 
 
@@ -161,11 +161,12 @@ def _score(problem: Problem, policy: Any, scoring: Scoring, view: View) -> Recor
             SojournWarning,
             stacklevel=1,
         )
-    simulation = problem.simulate(policy, scoring.steps, seed)
+    simulation = problem.simulate(policy, scoring.steps, seed, measured=True)
     scores = {
         "simulated": None if simulation.stable is False else simulation.mean,
         "too_short": simulation.stable is None,
         "batches": simulation.batches.tolist(),
+        "measures": {name: each.batches.tolist() for name, each in simulation.measures.items()},
     }
     return scores | _score_on_model(problem, policy, view, seed) if problem.has_model else scores
 

@@ -21,6 +21,7 @@ class ComparisonRecord:
             summarize(reference, scoring, [run for run in runs if run.name == name])
             for name in dict.fromkeys(run.name for run in runs)
         ]
+        self.measures = list(dict.fromkeys(name for run in runs for name in run.measures))
 
     @property
     def failures(self) -> list[str]:
@@ -83,5 +84,9 @@ class ComparisonRecord:
                 "difference": paired and paired.mean,
                 "difference_half_width": paired and paired.half_width,
             }
+            for name in self.measures:
+                found = row.measures.get(name)
+                record[f"measures.{name}"] = found and found.mean
+                record[f"measures.{name}.half_width"] = found and found.half_width
             records.append(figures_of(row) | record)
         return records

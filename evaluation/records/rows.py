@@ -59,6 +59,8 @@ class Row:
     worst_gap: float | None
     #: Whether a planner had a function for each state, and so was the exact solver.
     is_tabular: bool
+    #: Each named measure, with its `mean` and `half_width`.
+    measures: dict[str, Simulation] = field(repr=False)
     #: A record for each seed, as in the JSON.
     runs: list[Run] = field(repr=False)
 
@@ -121,6 +123,12 @@ def summarize(reference: Reference, scoring: Scoring, runs: list[Run]) -> Row:
         best_gap=gaps[0],
         worst_gap=gaps[1],
         is_tabular=any(run.is_tabular for run in scored),
+        measures={
+            name: found
+            for run in scored[:1]
+            for name in run.measures
+            if (found := pooled(reference, scoring, scored, name))
+        },
         runs=runs,
     )
 
@@ -133,15 +141,16 @@ def by_seed(reference: Reference, runs: list[Run]) -> tuple[list[Any], list[Any]
     return [run.simulated for run in runs], [reference.gap_of(None, each)[0] for each in batches]
 
 
-def pooled(reference: Reference, scoring: Scoring, runs: list[Run]) -> Simulation | None:
-    """The simulation of the mean of these runs, unless one is unstable."""
-    if not runs or any(run.simulated is None for run in runs):
+def pooled(
+    reference: Reference, scoring: Scoring, runs: list[Run], measure: str | None = None
+) -> Simulation | None:
+    """The simulation of the mean of these runs, or of a measure's. None if one is unstable."""
+    each = [run.batches if measure is None else run.measures.get(measure) for run in runs]
+    if not runs or None in each or any(run.simulated is None for run in runs):
         return None
-    batches = np.mean([run.batches for run in runs], axis=0)
     stable = None if any(run.too_short for run in runs) else True
-    return summarize_batches(
-        batches, scoring.steps, scoring.simulation_seed, reference.discount, stable
-    )
+    about = scoring.steps, scoring.simulation_seed, reference.discount, stable
+    return summarize_batches(np.array(each, float).mean(axis=0), *about)
 
 
 def _meets(simulation: Simulation | None, lower: float | None, upper: float | None) -> bool | None:

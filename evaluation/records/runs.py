@@ -135,7 +135,7 @@ class Reference:
             return self.gap(exact), None
         if self.optimum and self.has_gaps:
             return simulated_gap(batches, self.optimum, self.optimal_batches)
-        return self.gap(float(np.mean(batches))), None
+        return self.gap(float(np.asarray(batches).mean())), None
 
 
 @dataclass(frozen=True)
@@ -167,6 +167,7 @@ class Run:
     estimate: GapEstimate | None = field(default=None, repr=False)  # where no optimum is known
     summary: str | None = None  # what an agent that chooses its own method did
     is_tabular: bool = False  # whether a planner had a function for each state
+    measures: dict[str, list[float]] = field(default_factory=dict, repr=False)  # their batches
 
     @property
     def value(self) -> float | None:

@@ -82,7 +82,24 @@ def tables(comparison: ComparisonRecord, narrow: bool) -> list[Table]:
     if not narrow:
         groups = [{title: cells for group in groups for title, cells in group.items()}]
     names = [record["name"] for record in records]
-    return [_filled({"Policy": names, **group}) for group in groups if group]
+    width = 3 if narrow else 8
+    measures = [  # apart, since their names are the user's
+        {
+            f"{name} (measure)" if name == "Policy" else name: [
+                _measure_cell(row, name) for row in comparison
+            ]
+            for name in some
+        }
+        for some in (
+            comparison.measures[at : at + width] for at in range(0, len(comparison.measures), width)
+        )
+    ]
+    return [_filled({"Policy": names, **group}) for group in groups + measures if group]
+
+
+def _measure_cell(row: Row, name: str) -> str:
+    found = row.measures.get(name)
+    return "" if found is None or math.isnan(found.mean) else interval(found.mean, found.half_width)
 
 
 def _filled(columns: dict[str, list[str]]) -> Table:
@@ -127,7 +144,7 @@ def marks(rows: list[Row]) -> list[str]:
 
 def _explanations(comparison: ComparisonRecord) -> list[str]:
     """A line for each column that is shown, and whose heading does not say it all."""
-    (table,) = tables(comparison, narrow=False) or [Table({})]
+    table, *_ = tables(comparison, narrow=False) or [Table({})]
     discount, agreements = comparison.reference.discount, table.columns.get(_AGREES, [])
     built = max((run.table_seconds for run in comparison.runs), default=0.0)
     first = next((title for title in table.columns if title.endswith(", paired")), "")
@@ -177,7 +194,7 @@ def has_simulated_gap(row: Row) -> bool:
 def gap_cell(record: Record) -> str:
     simulated = record["exact"] is None and record["gap"] is not None
     gap = wording.share_interval(record["gap"], record["gap_half_width"] or None)
-    return "~" * simulated + gap + "*" * record["is_tabular"]
+    return ("~" if simulated else "") + gap + ("*" if record["is_tabular"] else "")
 
 
 def estimate_cell(record: Record) -> str:

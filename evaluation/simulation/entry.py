@@ -9,9 +9,11 @@ from typing import Any, TypeVar
 import gymnasium as gym
 import numpy as np
 
-from sojourn.agents.policies import PolicyLike
-from sojourn.envs.engine.rollout_loop import LENGTH, REWARD, SURPRISE
+from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
+from sojourn.agents.policies.foreign import Transplanted
+from sojourn.envs.engine.rollout_loop import COLUMNS, LENGTH, REWARD, SURPRISE
 from sojourn.envs.engine.stopwatch import Stopwatch, time_limit
+from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.stepped import name_of, seeded_globals
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of, has_model
@@ -25,6 +27,7 @@ from sojourn.envs.support.progress import track
 from sojourn.envs.support.progress_bars import showing_progress
 from sojourn.evaluation.simulation.episodes import measure_episodes
 from sojourn.evaluation.simulation.long_run import measure_long_run
+from sojourn.evaluation.simulation.measures import Measures, batches_of
 from sojourn.evaluation.simulation.modelled import ModelRuns
 from sojourn.evaluation.simulation.pace import TooSlowError, paced
 from sojourn.evaluation.simulation.plan import Plan, Runs, plan_for, warm_ups
@@ -54,6 +57,7 @@ def simulate(
     control: Any = None,
     seconds: float | None = None,
     progress_bar: bool = False,
+    measures: Measures | None = None,
 ) -> Simulation:
     """Estimate a policy's reward per unit of time, discounted value or return, from the start.
 
@@ -74,8 +78,10 @@ def simulate(
         seconds: If `steps` would take longer than this, fewer are taken, and the result's `steps`
             says how many. Each replication still finishes its episode.
         progress_bar: Whether to show progress in the terminal or the notebook.
+        measures: Functions of a step, by name. Each gives a number to average over the steps, or a
+            pair (part, whole) for a ratio of sums. A model gets a second run for them, in Python.
     """
-    plan = plan_for(steps, seed, discount, warm_up, seconds)
+    plan = plan_for(steps, seed, discount, warm_up, seconds, measures)
     with showing_progress(progress_bar):
         return _simulate(env, policy, plan, control)
 
@@ -83,7 +89,7 @@ def simulate(
 def _simulate(env: EnvLike, policy: PolicyLike, plan: Plan, control: Any) -> Simulation:
     playable, controlled = _playable(env), control is not None and control is not False
     if playable is None or controlled:
-        return _on_model(codec_of(env, plan.discount), policy, plan, control)
+        return simulate_model(env, codec_of(env, plan.discount), policy, plan, control)
     if not has_model(env):
         # A table leaves out a time limit that the environment keeps itself. Only if one shows is
         # the table looked for, so that this figure means what that of `evaluate` does.
@@ -95,19 +101,7 @@ def _simulate(env: EnvLike, policy: PolicyLike, plan: Plan, control: Any) -> Sim
         codec = None
     if codec is None:
         return _by_playing(playable, policy, plan, stop_at_own_limit=False)
-    return _on_model(codec, policy, plan, None)
-
-
-def simulate_model(
-    codec: Codec,
-    policy: PolicyLike,
-    steps: int,
-    seed: int,
-    discount: float | None,
-    seconds: float | None = None,
-) -> Simulation:
-    """`simulate`, on the model of `codec_of(env, discount)`."""
-    return _on_model(codec, policy, plan_for(steps, seed, discount, None, seconds), None)
+    return simulate_model(env, codec, policy, plan)
 
 
 def _playable(env: EnvLike) -> gym.Env[Any, Any] | None:
@@ -117,10 +111,23 @@ def _playable(env: EnvLike) -> gym.Env[Any, Any] | None:
     return first if isinstance(first, gym.Env) else None
 
 
-def _on_model(codec: Codec, policy: PolicyLike, plan: Plan, control: Any) -> Simulation:
-    return _in_time(
-        lambda plan, generator: ModelRuns(codec, policy, plan, generator, control), plan
-    )[0]
+def simulate_model(
+    env: EnvLike, codec: Codec, policy: PolicyLike, plan: Plan, control: Any = None
+) -> Simulation:
+    """`simulate`, on the model of `codec_of(env, discount)`."""
+    if plan.measures and plan.seconds:
+        plan = plan._replace(seconds=plan.seconds / 2)
+    result, _ = _in_time(
+        lambda plan, generator: ModelRuns(codec, policy, plan, generator, control),
+        plan._replace(measures={}),
+    )
+    if not plan.measures or result.stable is False:
+        return result
+    # The compiled loop cannot call a measure, so they get a run of their own.
+    if not isinstance(acting := as_policy(codec, policy), ForeignPolicy):
+        policy = Transplanted(codec, acting)
+    playable = _playable(env) or SemiMarkovEnv(codec.model, observation=codec.observation)
+    return replace(result, measures=_by_playing(playable, policy, plan, False).measures)
 
 
 def _by_playing(
@@ -189,7 +196,9 @@ def _estimate(
         batches = less_control(
             batches, sums[:, SURPRISE] / (lengths if own_pace else lengths.mean())
         )
-        result = summarize_batches(batches, *about, stable)
+        pairs = zip(plan.measures, sums.T[COLUMNS::2], sums.T[COLUMNS + 1 :: 2], strict=True)
+        measures = {each[0]: summarize_batches(batches_of(*each), *about, stable) for each in pairs}
+        result = replace(summarize_batches(batches, *about, stable), measures=measures)
     if said := " ".join(each for each in (runs.doubt_about_policy(), warning) if each):
         warn(said)
     return result

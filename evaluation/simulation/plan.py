@@ -10,6 +10,7 @@ import numpy as np
 from sojourn.envs.engine.rollouts import LONGEST_EPISODE
 from sojourn.envs.support.arguments import check_discount, check_integer, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.evaluation.simulation.measures import Measures, check_measures
 
 MAX_STEPS = 10**15
 SEGMENTS = 8  # per replication, in the long run
@@ -42,6 +43,7 @@ class Plan(NamedTuple):
     may_extend: bool  # whether the warm-up is ours to choose
     asked: int  # the steps before any were given up for lack of time
     seconds: float | None
+    measures: Measures
 
     @property
     def longest_episode(self) -> int:
@@ -57,21 +59,25 @@ class Measurement(NamedTuple):
 
 
 def plan_for(
-    steps: int, seed: int, discount: float | None, warm_up: int | None, seconds: float | None = None
+    steps: int,
+    seed: int,
+    discount: float | None,
+    warm_up: int | None,
+    seconds: float | None = None,
+    measures: Measures | None = None,
 ) -> Plan:
     steps, seed = check_integer("steps", steps, 1, MAX_STEPS), check_integer("seed", seed)
     discount = check_discount(discount)
     seconds = None if seconds is None else check_positive("seconds", seconds)
+    asked = steps, seconds, check_measures(measures)
     # Few long runs start with little bias; many short ones give `predict` large batches.
     count = int(np.clip(math.sqrt(steps) / 25, 32, 256))
     if discount is not None:
-        return Plan(
-            steps, seed, discount, count, math.ceil(steps / count), 0, False, steps, seconds
-        )
+        return Plan(steps, seed, discount, count, math.ceil(steps / count), 0, False, *asked)
     length = math.ceil(steps / (count * SEGMENTS))
     usual = max(math.ceil(_WARM_UP_SHARE * length * SEGMENTS), _LEAST_WARM_UP)
     chosen = usual if warm_up is None else check_integer("warm_up", warm_up)
-    return Plan(steps, seed, None, count, length, chosen, warm_up is None, steps, seconds)
+    return Plan(steps, seed, None, count, length, chosen, warm_up is None, *asked)
 
 
 def shortened(plan: Plan, room: float) -> Plan:

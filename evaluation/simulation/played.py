@@ -22,6 +22,7 @@ from sojourn.envs.gym_api.episode_series import EpisodeSeries
 from sojourn.envs.gym_api.stepped import SteppedEnv
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError
+from sojourn.evaluation.simulation.measures import MeasuredSeries
 from sojourn.evaluation.simulation.plan import ASKED_AGAIN, Plan
 from sojourn.evaluation.statistics.intervals import is_flat
 
@@ -72,7 +73,7 @@ class PlayedRuns:
     ) -> None:
         self._generator, *seeds = generator.spawn(plan.replications + 1)
         self._runs = [
-            EpisodeSeries(
+            (MeasuredSeries if plan.measures else EpisodeSeries)(
                 SteppedEnv.scored_at(env, plan.discount), plan.discount, plan.longest_episode
             )
             for _ in seeds
@@ -91,8 +92,11 @@ class PlayedRuns:
     def run(self, steps: Ints, *, report: Callable[[float], None]) -> Floats:
         """Take `steps` more in each replication, and finish its episode if they are what counts."""
         runs, left, episodic = self._runs, steps.copy(), self._plan.discount is not None
-        for run in runs:
+        totals = np.zeros((len(runs), COLUMNS + 2 * len(self._plan.measures)))
+        for run, row in zip(runs, totals, strict=True):
             run.reward = run.length = 0.0
+            if isinstance(run, MeasuredSeries):
+                run.measures, run.sums = self._plan.measures, row[COLUMNS:]
         while len(going := np.flatnonzero((left > 0) | (episodic & ~self._starts()))):
             going = self._next_to_step(going, left)
             for number, action in zip(going.tolist(), self._actions(going), strict=True):
@@ -104,7 +108,6 @@ class PlayedRuns:
             left[going] -= 1
             if any(run.cut_earning for run in runs):
                 break
-        totals = np.zeros((len(runs), COLUMNS))
         totals[:, [REWARD, LENGTH, CUT, CUT_EARNING]] = [
             (run.reward, run.length, run.cut, run.cut_earning) for run in runs
         ]

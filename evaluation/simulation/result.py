@@ -26,6 +26,8 @@ class Simulation:
     batches: Floats = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
     #: The steps that were asked for, if `seconds` allowed fewer.
     steps_asked: int | None = field(default=None, repr=False, compare=False)
+    #: Each named measure, with its own `mean`, `half_width` and `minus`.
+    measures: dict[str, "Simulation"] = field(default_factory=dict, repr=False, compare=False)
 
     def minus(self, other: "Simulation") -> "Simulation":
         """This mean less the other's, with the narrower interval of common random numbers."""

@@ -93,7 +93,8 @@ def draw_profiles(ax: Axes, study: StudyRecord) -> Axes:
     profile = partial(performance_profile, thresholds=x)
     series = style.Series({each.name: each.gap for each in study.summaries})
     for each in study.summaries:
-        look = series.look(each.name, False) | {"marker": ""}
+        look = series.look(each.name, False)
+        look["marker"] = ""
         (line,) = ax.step(x, profile(each.gaps), where="post", **look, lw=1.5, alpha=0.9)
         if len(each.gaps) > 1:
             low, high = stratified_interval(each.gaps, profile, study.seed)

@@ -123,7 +123,7 @@ def draw_rollout(ax: Axes, comparison: ComparisonRecord, name: str) -> Axes:
     ax.set(xlabel="Time", ylabel="State")
     top = ax
     if policy_map.taken:  # older records have none
-        inches_above = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)
+        inches_above = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)  # type: ignore[arg-type]
         place = blended_transform_factory(ax.transAxes, inches_above)
         top = ax.inset_axes((0, 0.1, 1, 0.75), transform=place, sharex=ax)
         _draw_actions(top, reference, policy_map)

@@ -170,7 +170,8 @@ def draw_curves(ax: Axes, comparison: ComparisonRecord, against: str) -> Axes:
         low, high = seeds.min(axis=0), seeds.max(axis=0)
         shown += [*low, *high]
         if x is None:
-            line = ax.axhline(middle[0], **look | {"marker": ""}, ls="--", lw=1.2)
+            look["marker"] = ""
+            line = ax.axhline(middle[0], **look, ls="--", lw=1.2)
             remarks.append("ready-made")
         elif len(x) > 1:
             (line,) = ax.plot(x, middle, **look, ms=3.5, markevery=-(-len(x) // 12), alpha=0.9)
