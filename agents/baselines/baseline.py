@@ -6,14 +6,13 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, Self, cast
 
 import gymnasium as gym
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sojourn.agents.baselines.settings import Settings, as_json, for_total_reward, merged
 from sojourn.agents.baselines.stepped_task import SteppedTask
-from sojourn.agents.baselines.task import ModelTask, joined
+from sojourn.agents.baselines.task import ModelTask
 from sojourn.agents.exact.ending import require_ending
-from sojourn.envs.engine.process import legal_actions
+from sojourn.envs.engine.process import blank_actions, legal_actions
 from sojourn.envs.gym_api.unwrap import EnvLike, NoTableError, codec_of
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
@@ -163,11 +162,11 @@ class Baseline(StatePolicy):
 
     def _decide(self, states: Ints) -> Ints:
         self._require_policy()
-        actions = np.empty(len(states), np.int64)
+        actions = blank_actions(self.model, len(states))
         for first in range(0, len(states), _BLOCK):
             block = states[first : first + _BLOCK]
             parts = self._choose(block, self.model.action_masks(block))
-            actions[first : first + _BLOCK] = joined(parts, self.model.choices)
+            actions[first : first + _BLOCK] = cast(ModelTask, self._task).to_actions(parts)
         return legal_actions(self.model, states, actions)
 
     def _require_choices(self) -> None:

@@ -12,14 +12,13 @@ from sojourn.agents.baselines.amounts import REACH
 from sojourn.agents.baselines.baseline import Baseline, Timeline
 from sojourn.agents.baselines.scales import measure_scales, measuring_steps
 from sojourn.agents.baselines.settings import Settings
-from sojourn.agents.baselines.task import MAX_INPUTS
+from sojourn.agents.baselines.task import MAX_CHOICES, MAX_INPUTS
 from sojourn.envs.gym_api.stepped import seeded_globals
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.support.arguments import argument_names
 from sojourn.envs.support.arrays import Array, Mask
 from sojourn.envs.support.errors import MissingExtraError, SojournError, TooLargeError, warn
 
-MAX_CHOICES = 5_000
 _FEWEST_UPDATES = 50
 # The library sets these arguments of an algorithm.
 _RESERVED = (

@@ -8,7 +8,7 @@ import numpy as np
 from sojourn.agents.baselines.amounts import Amounts
 from sojourn.agents.baselines.task import MAX_INPUTS, Batch, nearest_legal
 from sojourn.envs.gym_api.copies import Stays
-from sojourn.envs.gym_api.stepped import SteppedEnv
+from sojourn.envs.gym_api.stepped import EnvMaker, SteppedEnv
 from sojourn.envs.gym_api.vectors import ObservationVector
 from sojourn.envs.support.arrays import Array, Flags, Floats, Mask
 from sojourn.envs.support.errors import SojournError, warn
@@ -19,7 +19,7 @@ class SteppedTask:
 
     def __init__(self, env: gym.Env[Any, Any], discount: float | None) -> None:
         self.env, self.discount, self.is_episodic = env, discount, discount is not None
-        probe = self.new_copy()
+        probe = SteppedEnv(env)
         self.name, self.choices, self.actions = probe.name, probe.choices, probe.actions
         self.amounts = None
         if not self.choices:
@@ -32,9 +32,6 @@ class SteppedTask:
             self.n_labels, self.first_label = int(space.n), int(space.start)
         #: Whether training has met a state in which some choice is illegal.
         self.has_masks = False
-
-    def new_copy(self) -> SteppedEnv:
-        return SteppedEnv.scored_at(self.env, self.discount)
 
     def copies(self, count: int, episode_steps: int, generator: np.random.Generator) -> Batch:
         return _SteppedCopies(self, count, episode_steps, generator)
@@ -80,7 +77,8 @@ class _SteppedCopies:
         self, task: SteppedTask, count: int, episode_steps: int, generator: np.random.Generator
     ) -> None:
         self._task, self._episode_steps = task, episode_steps
-        self._envs = [task.new_copy() for _ in range(count)]
+        make = EnvMaker(task.env, task.discount)
+        self._envs = [make() for _ in range(count)]
         self._rows = np.empty((count, task.width))
         self.masks = np.ones((count, sum(task.choices)), np.int8)
         self.ages = np.zeros(count, np.int64)

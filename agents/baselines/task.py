@@ -6,13 +6,13 @@ import numpy as np
 
 from sojourn.agents.baselines.amounts import Amounts
 from sojourn.envs.engine.dynamics import absorbs
-from sojourn.envs.engine.process import draw_starts, dynamics_of
+from sojourn.envs.engine.process import action_grid, draw_starts, dynamics_of, from_parts
 from sojourn.envs.gym_api.copies import Copies, Stays
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Array, Flags, Ints, Mask
 from sojourn.envs.support.errors import SojournError
 
-MAX_INPUTS = 5_000  # of a network
+MAX_INPUTS = MAX_CHOICES = 5_000  # of a network
 
 
 class Batch(Protocol):
@@ -47,18 +47,31 @@ class ModelTask:
         self.model, self.discount, self.name = model, discount, model.name
         self.choices, self.width = model.choices, len(model.high)
         self.amounts: Amounts | None = None
+        grid, counts = action_grid(model), np.array(model.choices)
+        is_ordered = (grid.is_real.any() or len(counts) > 1) and not grid.is_label.any()
+        if is_ordered and counts.sum() > MAX_CHOICES:
+            self.choices = ()
+            self.amounts = Amounts(0.0 * counts, counts - 1.0, np.zeros(len(counts), bool))
         self.n_labels = None if model.has_vectors else int(model.high[0]) + 1
         self.is_episodic = discount == 1 or model.terminal_state is not None
 
     def copies(self, count: int, episode_steps: int, generator: np.random.Generator) -> Batch:
         starts = draw_starts(self.model, generator, count)
         kind = _AbsorbedCopies if self.discount == 1 else _ModelCopies
-        return kind(self.model, starts, episode_steps, generator)
+        copies = kind(self.model, starts, episode_steps, generator)
+        copies.task = self
+        return copies
+
+    def to_actions(self, parts: Array) -> Ints:
+        """A learner's output as the engine's actions, which may be illegal."""
+        return from_parts(self.model, self.amounts.at(parts) if self.amounts else parts)
 
 
 class _ModelCopies(Copies):
-    def step_parts(self, parts: Ints) -> Stays:
-        return self.step(joined(parts, self.model.choices))
+    task: ModelTask
+
+    def step_parts(self, parts: Array) -> Stays:
+        return self.step(self.task.to_actions(parts))
 
 
 class _AbsorbedCopies(_ModelCopies):
@@ -68,18 +81,13 @@ class _AbsorbedCopies(_ModelCopies):
         super()._attach()
         self._law = dynamics_of(self.model, for_planning=True)
 
-    def step_parts(self, parts: Ints) -> Stays:
+    def step_parts(self, parts: Array) -> Stays:
         before = self.states.copy()
         stays = super().step_parts(parts)
         idle = (stays.lumps == 0) & (stays.rates == 0) & (self.states == before).all(axis=1)
         for copy in np.flatnonzero(idle):
             stays.terminated[copy] |= absorbs(self._law, before[copy])
         return stays
-
-
-def joined(parts: Ints, choices: tuple[int, ...]) -> Ints:
-    """The index of each action, from a row of its parts."""
-    return np.asarray(np.ravel_multi_index(tuple(parts.T), choices), np.int64)
 
 
 def random_parts(choices: tuple[int, ...], masks: Mask, generator: np.random.Generator) -> Ints:

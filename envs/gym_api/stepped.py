@@ -1,11 +1,11 @@
 """A private copy of any Gymnasium environment, played through its own `reset` and `step`."""
 
-import copy
 import math
 import random
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
@@ -13,29 +13,14 @@ import numpy as np
 from sojourn.envs.gym_api.clock_checks import clock_to_undo
 from sojourn.envs.gym_api.masks import mask_in, own_masks
 from sojourn.envs.gym_api.masks import read_mask as read_mask
-from sojourn.envs.gym_api.objects import Cloner, has_own_copying
-from sojourn.envs.gym_api.old_gym import OldGymEnv, as_gymnasium
+from sojourn.envs.gym_api.old_gym import as_gymnasium
+from sojourn.envs.gym_api.private_copy import Pages, private_copy
+from sojourn.envs.gym_api.private_copy import name_of as name_of
 from sojourn.envs.gym_api.vectors import ActionVector
-from sojourn.envs.gym_api.wrapper_checks import layers_of, model_time_limits
 from sojourn.envs.models.derived import time_unit
 from sojourn.envs.support import shipping
 from sojourn.envs.support.arrays import Flags
 from sojourn.envs.support.errors import SojournError
-
-# By name, since Stable-Baselines3 must not be imported to be recognized. They record, check or
-# restart, and a copy of one could write to the user's files.
-_LEFT_OUT = {
-    "Autoreset",
-    "HumanRendering",
-    "Monitor",
-    "OrderEnforcing",
-    "PassiveEnvChecker",
-    "RecordEpisodeStatistics",
-    "RecordVideo",
-    "RenderCollection",
-}
-_LIBRARIES = {"gymnasium", "stable_baselines3"}
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 class Played(NamedTuple):
@@ -56,7 +41,9 @@ class SteppedEnv:
         time_limit: Whether the copy keeps the limit of a `TimeLimit` or a `ModelTimeLimit`.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], time_limit: bool = True) -> None:
+    def __init__(
+        self, env: gym.Env[Any, Any], time_limit: bool = True, pages: Pages | None = None
+    ) -> None:
         env = as_gymnasium(env)
         if not isinstance(env, gym.Env):
             raise SojournError(
@@ -66,7 +53,9 @@ class SteppedEnv:
         self.observation_space, self.action_space = env.observation_space, env.action_space
         self.actions = ActionVector(env.action_space)
         self.choices, self._mask_size = self.actions.choices, sum(self.actions.choices)
-        self.env, self._generators = _copy_of(env, time_limit)
+        self.env, self._generators = private_copy(env, time_limit, pages)
+        if pages is None and _wants_numbers(env):  # an EnvMaker has asked already
+            self.env = _WithNumbers(self.env)
         #: That of the last step or reset.
         self.info: dict[str, Any] = {}
         self._observation: Any = None
@@ -74,9 +63,11 @@ class SteppedEnv:
         self._time_unit, self._reward_scale = 1.0, math.nan
 
     @classmethod
-    def scored_at(cls, env: gym.Env[Any, Any], discount: float | None) -> Self:
+    def scored_at(
+        cls, env: gym.Env[Any, Any], discount: float | None, pages: Pages | None = None
+    ) -> Self:
         """An episode's return is counted as Gymnasium counts it. Other criteria have no horizon."""
-        stepped = cls(env, time_limit=discount == 1)
+        stepped = cls(env, discount == 1, pages)
         clocked = clock_to_undo(getattr(stepped.env.unwrapped, "model", None), discount)
         if clocked is not None and discount is not None:
             stepped._time_unit = time_unit(clocked)
@@ -171,23 +162,60 @@ class EnvMaker:
     """
 
     def __init__(self, env: gym.Env[Any, Any], discount: float | None) -> None:
-        self._env, self._discount = SteppedEnv(env).env, discount
+        self._hold(SteppedEnv(env).env, discount)
+
+    def _hold(self, env: gym.Env[Any, Any], discount: float | None) -> None:
+        self._env, self._discount = env, discount
+        self._pages: Pages = {}
+        weakref.finalize(self, _close, self._pages)
 
     def __call__(self) -> SteppedEnv:
-        return SteppedEnv.scored_at(self._env, self._discount)
+        return SteppedEnv.scored_at(self._env, self._discount, self._pages)
 
     def __getstate__(self) -> str:
-        return shipping.pack((self._env, self._discount))
+        inner = self._env.unwrapped
+        if isinstance(inner, gym.utils.EzPickle):  # it would lose what was set since it was made
+            with suppress(SojournError):
+                return shipping.pack((self._env, self._discount, vars(inner)))
+        return shipping.pack((self._env, self._discount, {}))
 
     def __setstate__(self, parcel: str) -> None:
-        self._env, self._discount = shipping.unpack(parcel).content
+        env, discount, attributes = shipping.unpack(parcel).content
+        vars(env.unwrapped).update(attributes)
+        self._hold(env, discount)
 
 
-def name_of(env: gym.Env[Any, Any]) -> str:
-    inner = as_gymnasium(env).unwrapped
-    if isinstance(inner, OldGymEnv):
-        return inner.name
-    return str(inner.spec.id) if inner.spec else type(inner).__name__
+def _close(pages: Pages) -> None:
+    for file in pages.values():
+        file.close()
+
+
+class _WithNumbers(gym.ActionWrapper[Any, Any, Any]):
+    """Hands over each `Box` of one entry as a plain number."""
+
+    def action(self, action: Any) -> Any:
+        if isinstance(action, dict):
+            return {key: self.action(part) for key, part in action.items()}
+        return action.item() if isinstance(action, np.ndarray) and action.size == 1 else action
+
+
+def _wants_numbers(env: gym.Env[Any, Any]) -> bool:
+    """Whether `step` takes numbers but fails on the arrays of its own space, as in pyRDDLGym."""
+    space = env.action_space
+    parts = space.values() if isinstance(space, gym.spaces.Dict) else [space]
+    if not any(isinstance(part, gym.spaces.Box) and part.shape == (1,) for part in parts):
+        return False
+
+    def takes(wrapper: Any) -> bool:
+        with suppress(Exception), seeded_globals(0):  # the user's own code
+            trial = wrapper(private_copy(env, True, None)[0])
+            trial.reset(seed=0)
+            trial.action_space.seed(0)
+            trial.step(trial.action_space.sample())
+            return True
+        return False
+
+    return not takes(gym.Wrapper) and takes(_WithNumbers)
 
 
 @contextmanager
@@ -202,74 +230,6 @@ def seeded_globals(seed: int) -> Iterator[None]:
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002
-
-
-def _copy_of(env: gym.Env[Any, Any], time_limit: bool) -> tuple[gym.Env[Any, Any], list[Any]]:
-    """The copy, and all the random generators in it."""
-    left_out = _LEFT_OUT if time_limit else {*_LEFT_OUT, "TimeLimit"}
-
-    def copied(rebuilding: bool, cloner: type[Cloner]) -> tuple[gym.Env[Any, Any], list[Any]]:
-        def replace(value: Any) -> Any:
-            kind = type(value)
-            if kind.__name__ in left_out and kind.__module__.partition(".")[0] in _LIBRARIES:
-                return clone(value.env)
-            is_own = isinstance(value, gym.Env) and has_own_copying(kind)
-            # EzPickle makes its copy anew from its arguments, and loses whatever was set since.
-            if is_own and (rebuilding or not isinstance(value, gym.utils.EzPickle)):
-                return copy.deepcopy(value, clone.memo)
-            return None
-
-        clone = cloner({}, replace)
-        twin = clone(env)
-        clone.detach_from_classes()
-        for layer in () if time_limit else model_time_limits(twin):
-            layer.max_time = math.inf  # it stays, since a wrapper above may read its info
-        for layer in layers_of(twin)[:-1]:  # running statistics, if it has any yet, stop for a test
-            if isinstance(layer, gym.ObservationWrapper) and "obs_rms" in vars(layer):
-                layer.update_running_mean &= bool(layer.obs_rms.count < 1)  # type: ignore[attr-defined]
-        with suppress(AttributeError):  # a property
-            twin.unwrapped.render_mode = None
-        return twin, [each for each in clone.memo.values() if isinstance(each, _GENERATORS)]
-
-    for rebuilding in (False, True):
-        with suppress(Exception):
-            return copied(rebuilding, Cloner)
-    try:
-        return copied(False, _PartialCloner)
-    except Exception as error:  # the user's own objects
-        cause = error.__cause__ or error
-        raise SojournError(
-            f"{name_of(env)} cannot be copied ({type(cause).__name__}: {cause}), and Sojourn steps "
-            "only copies. Give it a __deepcopy__ that leaves out files, locks and connections."
-        ) from error
-
-
-class _PartialCloner(Cloner):
-    """Leaves out what cannot be copied, such as SimPy's processes, which `reset` makes anew."""
-
-    def _copy_other(self, value: Any, kind: type) -> Any:
-        try:
-            return super()._copy_other(value, kind)
-        except SojournError:
-            return _LeftOut(kind.__name__)
-
-
-class _LeftOut:
-    def __init__(self, kind: str) -> None:
-        self._kind = kind
-
-    def _refuse(self, *_: Any) -> NoReturn:
-        raise SojournError(
-            f"The environment uses a {self._kind}, which cannot be copied, and Sojourn steps only "
-            "copies. Make it in reset(), or give the environment a __deepcopy__."
-        )
-
-    __call__ = __iter__ = __next__ = __getitem__ = __enter__ = __exit__ = _refuse
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):  # asked by pickle, before there is any state
-            raise AttributeError(name)
-        return (lambda: None) if name == "close" else self._refuse()
 
 
 def _reseed(generator: Any, seeds: np.random.SeedSequence) -> None:

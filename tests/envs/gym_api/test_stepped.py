@@ -75,3 +75,29 @@ def test_a_mask_that_is_no_method_follows_the_state(kind):
     assert env.mask().tolist() == [True, False]
     env.step(0)
     assert env.mask().tolist() == [False, True]
+
+
+class Ledger(Alternating, gym.utils.EzPickle):
+    """Its step takes a number, though its space says an array."""
+
+    action_space = gym.spaces.Box(0, 1, (1,))
+
+    def __init__(self):
+        gym.utils.EzPickle.__init__(self)
+        self.pages = np.ones(1 << 20)
+
+    def step(self, action):
+        assert isinstance(action, float)
+        self.pages[7] += action
+        return 0, self.pages[7], False, False, {}
+
+
+def test_copies_share_no_change_to_a_large_array_and_keep_what_was_set():
+    env = Ledger()
+    env.pages[7] = 2
+    maker = EnvMaker(env, None)
+    for copy in maker(), maker(), pickle.loads(pickle.dumps(maker))():
+        copy.reset(0)
+        assert copy.step(np.array([0.5])).lump == 2.5
+        assert not copy.env.unwrapped.pages.flags.owndata
+    assert env.pages[7] == 2
