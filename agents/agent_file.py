@@ -16,7 +16,12 @@ from sojourn.agents.solvers.planner_agents import LPAgent, LSAgent, PIAAgent
 from sojourn.agents.solvers.posterior_agent import PosteriorFitAgent
 from sojourn.agents.solvers.search_agent import PolicySearchAgent
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
-from sojourn.envs.model_json import check_same_problem, model_from_json, model_to_json
+from sojourn.envs.model_json import (
+    check_same_problem,
+    is_stored_estimate,
+    model_from_json,
+    model_to_json,
+)
 from sojourn.envs.model_parameters import parameters_of, warn_of_other_parameters
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.support.arguments import check_choice, check_discount, check_number
@@ -91,7 +96,7 @@ class _EnvNeededError(SojournError):
 
 def _rebuild(content: Record, env: EnvLike | None, basis: BasisLike | None) -> Agent:
     discount = check_discount(content["discount"])
-    if env is not None:
+    if env is not None and not is_stored_estimate(content["model"]):
         codec = codec_of(env, discount)
         check_same_problem(content["model"], codec.model)
         warn_of_other_parameters(content.get("parameters", {}), codec.model)

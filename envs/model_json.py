@@ -74,6 +74,13 @@ def model_from_json(data: Any) -> Model | None:
     return model
 
 
+def is_stored_estimate(data: Any) -> bool:
+    """Whether the table was sampled from an environment, which would not give the same again."""
+    if "source" in data:
+        return is_stored_estimate(data["source"])
+    return bool(data.get("spaces", {}).get("estimated"))
+
+
 def check_same_problem(data: Any, model: Model) -> None:
     """Raise an error unless `model` can stand for the one that `data` was made from."""
     _check_outline(data)

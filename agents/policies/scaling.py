@@ -25,9 +25,19 @@ class Scaled:
         return (policy._model, policy._wrappers) if isinstance(policy, Scaled) else (policy, None)  # noqa: SLF001
 
 
-def observation_wrappers(env: Any) -> list[Any]:
-    """Those of `env` that change each observation on its own, innermost first."""
-    found = []
+def observation_wrappers(env: Any, may_hide: bool = False) -> list[Any]:
+    """Those of `env` that change each observation on its own, innermost first.
+
+    Args:
+        may_hide: Whether to pass over those in the workers of a `SubprocVecEnv`.
+    """
+    found, inner = [], layers_of(env)[-1]
+    is_remote = hasattr(inner, "remotes") and not may_hide
+    if is_remote and (inner.closed or any(inner.env_is_wrapped(gym.ObservationWrapper))):
+        raise SojournError(
+            "The model was trained in other processes, whose observation wrappers cannot be read. "
+            "Pass TrainedPolicy(model, env), with one environment that is wrapped as those were."
+        )
     for layer in reversed(layers_of(env)):
         changes = isinstance(layer, gym.ObservationWrapper | gym.vector.VectorObservationWrapper)
         if changes or (hasattr(type(layer), "normalize_obs") and layer.norm_obs):
@@ -77,7 +87,10 @@ def missing_wrappers(policy: Any, space: gym.Space[Any], present: Sequence[Any])
         if not any(map(_is_normalizer, present)):
             _check_nothing_is_lost(model, space)
         return []
-    trained_under = observation_wrappers(training)
+    inner = layers_of(training)[-1]
+    is_changed = any(issubclass(kind, gym.ObservationWrapper) for kind in _kinds(present))
+    seems_plain = getattr(inner, "closed", False) and inner.observation_space == space
+    trained_under = observation_wrappers(training, may_hide=is_changed or seems_plain)
     for ours, theirs in zip(
         filter(_is_normalizer, present), filter(_is_normalizer, trained_under), strict=False
     ):

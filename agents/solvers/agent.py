@@ -1,6 +1,7 @@
 """What the exact solver and the planners have in common."""
 
 import math
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from sojourn.agents.exact.ending import require_ending
 from sojourn.agents.exact.tightening import bound_policy
 from sojourn.agents.result import Record, Result
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
+from sojourn.envs.models.own_spaces import is_estimated
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arguments import check_discount, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
@@ -106,7 +108,8 @@ class Agent(StatePolicy):
         rows = self.model.table.rows(self.discount)
         pairs = rows.pairs_of(self._decide(rows.states))
         start = self.model.table.start_distribution
-        return bound_policy(rows, pairs, self._values(rows.states), start, tolerance)
+        found = bound_policy(rows, pairs, self._values(rows.states), start, tolerance)
+        return replace(found, proved=not is_estimated(self.model))
 
     def save(self, path: PathLike) -> None:
         """Write the agent as JSON, for `load_agent`."""

@@ -14,6 +14,7 @@ from sojourn.envs.engine.indexing import ABSENT, StateIndex
 from sojourn.envs.engine.process import check_states, legal_actions
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.derived import RestartingModel
+from sojourn.envs.models.own_spaces import is_estimated, nearest
 from sojourn.envs.support.arguments import check_choice, check_integer, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
@@ -97,6 +98,7 @@ class ExactAgent(Agent):
 
     def _numbers_of(self, states: Ints) -> Ints:
         self._require_learned()
+        states = nearest(self._index, states) if is_estimated(self.model) else states
         numbers = self._index.find(states)
         if (numbers == ABSENT).any():
             raise SojournError(

@@ -2,13 +2,11 @@
 
 import math
 
-import gymnasium as gym
-
 from sojourn.envs.catalogue.registry import EPISODE_STEPS
 from sojourn.envs.gym_api.discovery.discover import Discovery
-from sojourn.envs.gym_api.no_table import NoTableError
+from sojourn.envs.gym_api.no_table import WITHOUT_TABLE, NoTableError
 from sojourn.envs.gym_api.warning import warn_once
-from sojourn.envs.gym_api.wrapper_checks import layers_of, model_time_limits
+from sojourn.envs.gym_api.wrapper_checks import model_time_limits, step_limits
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel
 from sojourn.envs.models.model import Model
 
@@ -22,14 +20,14 @@ def check_criterion(env: object, found: Discovery, discount: float | None) -> No
             "and variance, and pays each reward at the start of its step. So its discounted values "
             "are approximate. The long run is exact."
         )
-    limits = _step_limits(env)
+    limits = step_limits(env)
     limits += [] if found.time_limit is None else [found.time_limit or math.inf]
     if discount != 1 or not limits or _always_ends_within(found, min(limits)):
         return
     if not _can_end(found):
         raise NoTableError(
             f"An episode of {name} ends only at its time limit, which its observation does not "
-            f"show and so its table leaves out. {_remedy(min(limits))}"
+            f"show and so its table leaves out. {_remedy(min(limits))} {WITHOUT_TABLE}"
         )
     _warn_of_limit(name, min(limits))
 
@@ -37,14 +35,9 @@ def check_criterion(env: object, found: Discovery, discount: float | None) -> No
 def check_time_limits(env: object, model: Model) -> None:
     """For the total reward of a Sojourn environment. Nobody chose the limit of `gym.make`."""
     longest = model.steps if isinstance(model, FiniteHorizonModel) else math.inf
-    limits = [steps for steps in _step_limits(env) if steps != EPISODE_STEPS and steps < longest]
+    limits = [steps for steps in step_limits(env) if steps != EPISODE_STEPS and steps < longest]
     if model.terminal_state is not None and (limits or model_time_limits(env)):
         _warn_of_limit(model.name, min(limits, default=math.inf))
-
-
-def _step_limits(env: object) -> list[float]:
-    layers = (each for each in layers_of(env) if isinstance(each, gym.wrappers.TimeLimit))
-    return [getattr(each, "_max_episode_steps") for each in layers]  # noqa: B009
 
 
 def _warn_of_limit(name: str, steps: float) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sojourn.envs.models.layout import Layout
+from sojourn.envs.models.layout import Layout, with_constant_text
 from sojourn.envs.models.own_spaces import space_with_steps_left
 
 
@@ -15,7 +15,7 @@ class CountDown(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: gym.Env[Any, Any], steps: int) -> None:
         super().__init__(env)
         self.steps = self.steps_left = steps
-        self._layout = Layout(env.observation_space)
+        self._layout = Layout(with_constant_text(env.observation_space))
         self.observation_space = space_with_steps_left(self._layout, steps)
 
     @property

@@ -2,6 +2,8 @@
 
 from sojourn.envs.support.errors import SojournError, TooLargeError
 
+WITHOUT_TABLE = "AutoAgent and DirectSearchAgent work without a table."
+
 
 class NoTableError(SojournError):
     """What needs no table catches this, and falls back on the environment's own `step`."""

@@ -11,6 +11,7 @@ import functools
 import io
 import pickle
 import types
+import zlib
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -27,6 +28,7 @@ _SHARED = (type, enum.Enum, types.ModuleType, np.dtype, np.ufunc, gym.envs.regis
 _OWN_WAYS = ("__reduce__", "__reduce_ex__", "__deepcopy__", "__getstate__", "__new__")
 _SEQUENCES = (list, tuple, deque, set, frozenset)
 _MAPPINGS = (dict, defaultdict, OrderedDict)
+_LARGE = 1_000_000  # bytes
 _plain: WeakKeyDictionary[type, bool] = WeakKeyDictionary()
 
 
@@ -233,7 +235,10 @@ def freeze(value: Any, fixed: dict[int, Any], seen: dict[int, int] | None = None
     if id(value) in fixed:
         return "fixed", id(value)
     if kind is np.ndarray and not value.dtype.hasobject:
-        return value.shape, value.tobytes()
+        is_large = value.nbytes > _LARGE  # a checksum spares a copy
+        return value.shape, zlib.crc32(
+            value.ravel().view(np.uint8).data
+        ) if is_large else value.tobytes()
     if kind is Undecided:
         return float(value.mean())
     if kind in _SEQUENCES and _ATOMS.issuperset(map(type, value)):

@@ -42,7 +42,7 @@ from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.own_spaces import OwnSpaces, give_spaces, spaces_of
 from sojourn.envs.models.table import TransitionTable
-from sojourn.envs.support.arguments import check_discount, check_integer
+from sojourn.envs.support.arguments import check_discount, check_flag, check_integer
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError
 
@@ -74,14 +74,15 @@ class _EpisodeCodec(Codec):
 _read: WeakKeyDictionary[gym.Env[Any, Any], tuple[ToyText, Codec, str | None]] = WeakKeyDictionary()
 
 
-def codec_of(env: EnvLike, discount: float | None) -> Codec:
+def codec_of(env: EnvLike, discount: float | None, *, estimate: bool = False) -> Codec:
     """The model and spaces of an environment, a model or a table, to be solved at `discount`.
 
     In the long run an episodic problem restarts whenever it ends. `OneClock` stands for the
     problem that it was made from, or for its own steps if `discount` is its `step_discount`.
+    With `estimate`, a table whose draws cannot be listed is sampled: see `is_estimated`.
     """
     discount = check_discount(discount)
-    codec, found = _resolve(env, None, None)
+    codec, found = _resolve(env, None, None, estimate)
     if found is not None:
         check_criterion(env, found, discount)
     elif discount == 1 and kind_of(env) == "model":
@@ -102,6 +103,7 @@ def plain_codec_of(
     *,
     state: Sequence[str] | None = None,
     max_steps: int | None = None,
+    estimate: bool = False,
 ) -> Codec:
     """The model and spaces of the problem just as `env` plays it.
 
@@ -112,7 +114,7 @@ def plain_codec_of(
         if not (isinstance(state, Sequence) and state and all(isinstance(x, str) for x in state)):
             raise SojournError(f"state must list the names of attributes, not {state!r}.")
     max_steps = None if max_steps is None else check_integer("max_steps", max_steps, 1)
-    return _resolve(env, state, max_steps)[0]
+    return _resolve(env, state, max_steps, check_flag("estimate", estimate))[0]
 
 
 def kind_of(env: EnvLike) -> Literal["model", "table", "plain"]:
@@ -135,7 +137,7 @@ def has_model(env: EnvLike) -> bool:
 
 
 def _resolve(
-    env: Any, state: Sequence[str] | None, max_steps: int | None
+    env: Any, state: Sequence[str] | None, max_steps: int | None, estimate: bool
 ) -> tuple[Codec, Discovery | None]:
     if state is not None and (is_bare_table(env) or kind_of(env) == "model"):
         raise SojournError("state= is for an environment that has no model. Leave it out.")
@@ -164,11 +166,11 @@ def _resolve(
         return _toy_text_codec(first), None
     if state is None and isinstance(first, CountDown):
         with suppress(NoTableError):  # the steps left may be just what its observation lacked
-            codec, found = _resolve(first.env, None, max_steps)
+            codec, found = _resolve(first.env, None, max_steps, estimate)
             if found is None or found.time_limit is None or found.time_limit >= first.steps:
                 return _within_horizon(codec, first), found and replace(found, time_limit=None)
     try:
-        found = discover(single, state, max_steps)
+        found = discover(single, state, max_steps, estimate)
     except NoTableError:
         if state is None and has_toy_text(layers[-1]) and not any(map(is_changing, layers)):
             return _toy_text_codec(innermost(env)), None  # which warns of what it leaves out

@@ -76,6 +76,11 @@ def is_normalizing(layer: Any) -> bool:
     return bool(_ancestry(layer) & {"NormalizeObservation", "NormalizeReward"})
 
 
+def step_limits(env: Any) -> list[float]:
+    layers = (each for each in layers_of(env) if isinstance(each, gym.wrappers.TimeLimit))
+    return [getattr(each, "_max_episode_steps") for each in layers]  # noqa: B009
+
+
 def model_time_limits(env: Any) -> list[Any]:
     return [layer for layer in layers_of(env) if "ModelTimeLimit" in _ancestry(layer)]
 

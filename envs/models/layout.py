@@ -14,12 +14,40 @@ MAX_NUMBERS = 100_000  # in one member, which is far past any that has a table
 _LEAVES = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary, spaces.Box)
 
 
+class ConstantText(spaces.Text):
+    """Text that is always the same, and so takes no place in a row."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(len(text), min_length=len(text), charset=text or " ")
+        self.text = text
+
+
+def with_constant_text(space: Any, member: Any = None) -> Any:
+    """The space, with each part that is text taken to be as in `member` for good."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        items = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
+        parts = [
+            (k, with_constant_text(x, None if member is None else member[k])) for k, x in items
+        ]
+        return (
+            spaces.Dict(parts)
+            if isinstance(space, spaces.Dict)
+            else spaces.Tuple(x for _, x in parts)
+        )
+    is_text = getattr(space, "dtype", None) is not None and space.dtype.kind in "SU"
+    return ConstantText(str(member)) if is_text else space
+
+
 class Layout:
     """A row holds the parts of a `Tuple` or a `Dict` end to end, in the space's own order."""
 
     def __init__(self, space: spaces.Space[Any]) -> None:
         self.space = space
-        self._leaves = list(_leaves(space, ()))
+        leaves = list(_leaves(space, ()))
+        self.texts = [(keys, x.text) for keys, x in leaves if isinstance(x, ConstantText)]
+        self._leaves = [(keys, x) for keys, x in leaves if not isinstance(x, ConstantText)]
+        if not self._leaves:
+            raise SojournError("Its observations hold only text. Show numbers.")
         ends = [_ends(leaf) for _, leaf in self._leaves]
         self.low, self.high = (
             np.concatenate(each, dtype=float) for each in zip(*ends, strict=True)
@@ -83,7 +111,7 @@ class Layout:
 
 
 def _leaves(space: Any, keys: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:
-    if isinstance(space, _LEAVES):
+    if isinstance(space, (*_LEAVES, ConstantText)):
         yield keys, space
     elif isinstance(space, spaces.Dict | spaces.Tuple) and len(space):
         for key, inner in space.items() if isinstance(space, spaces.Dict) else enumerate(space):
@@ -109,6 +137,8 @@ def _build(space: Any, rows: Array, used: list[int]) -> Any:
         return {key: _build(inner, rows, used) for key, inner in space.items()}
     if isinstance(space, spaces.Tuple):
         return tuple(_build(inner, rows, used) for inner in space)
+    if isinstance(space, ConstantText):
+        return space.text if rows.ndim == 1 else (space.text,) * len(rows)
     first, used[0] = used[0], used[0] + math.prod(space.shape)
     return rows[..., first : used[0]].astype(space.dtype).reshape(rows.shape[:-1] + space.shape)[()]
 
@@ -118,6 +148,8 @@ def space_to_json(space: Any) -> dict[str, Any]:
         return {"kind": "Dict", "parts": [[key, space_to_json(space[key])] for key in space]}
     if isinstance(space, spaces.Tuple):
         return {"kind": "Tuple", "parts": [space_to_json(inner) for inner in space]}
+    if isinstance(space, ConstantText):
+        return {"kind": "Text", "text": space.text}
     low, high = ([None if math.isinf(x) else x for x in end.tolist()] for end in _ends(space))
     kind = next(each.__name__ for each in _LEAVES if isinstance(space, each))
     shape = [int(length) for length in space.shape]
@@ -129,6 +161,8 @@ def space_from_json(data: dict[str, Any]) -> spaces.Space[Any]:
         return spaces.Dict([(key, space_from_json(part)) for key, part in data["parts"]])
     if data["kind"] == "Tuple":
         return spaces.Tuple([space_from_json(part) for part in data["parts"]])
+    if data["kind"] == "Text":
+        return ConstantText(str(data["text"]))
     dtype: Any = np.dtype(str(data["dtype"]))
     if dtype.kind not in "biuf":
         raise ValueError(f"{dtype} is not the type of a space.")

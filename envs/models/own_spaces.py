@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sojourn.envs.engine.indexing import ABSENT, StateIndex
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.layout import Layout, space_from_json, space_to_json
 from sojourn.envs.models.model import Model
@@ -27,6 +28,7 @@ class OwnSpaces:
     endings: Floats | None = None  # (k, R): the observations that come only as an episode ends
     last: Floats | None = None  # an observation to show for the terminal state
     counts_down: bool = False  # whether the last coordinate is the steps left
+    estimated: bool = False  # whether the table is from samples, and so may lack rare states
 
     def to_rows(self, model: Model, states: Ints) -> Floats:
         rows = (states + self.offsets).astype(np.float64)
@@ -41,7 +43,12 @@ class OwnSpaces:
         states = rows - self.offsets
         for axis, levels in self.levels.items():
             ranks = np.searchsorted((levels[1:] + levels[:-1]) / 2, rows[:, axis])
-            states[:, axis] = np.where(is_same(rows[:, axis], levels[ranks]), ranks, np.nan)
+            states[:, axis] = np.where(
+                is_same(rows[:, axis], levels[ranks]) | self.estimated, ranks, np.nan
+            )
+        if self.estimated:
+            known = _listed(model).table.state_index
+            states[:, : known.states.shape[1]] = nearest(known, states[:, : known.states.shape[1]])
         ended = rows[:, -1] == 0 if self.counts_down else np.zeros(len(rows), bool)
         if self.endings is not None and len(self.endings):
             ended = np.isin(_as_bytes(rows), _as_bytes(self.endings))
@@ -59,7 +66,9 @@ class OwnSpaces:
         layout = self.observations and Layout(space_with_steps_left(self.observations, steps))
         last = np.r_[self.to_rows(model, model.start_states[:1])[0], 0]
         offsets = np.r_[self.offsets, 0]
-        return OwnSpaces(layout, self.actions, offsets, self.levels, None, last, True)
+        return OwnSpaces(
+            layout, self.actions, offsets, self.levels, None, last, True, self.estimated
+        )
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -70,6 +79,7 @@ class OwnSpaces:
             "endings": [] if self.endings is None else self.endings.tolist(),
             "last": None if self.last is None else self.last.tolist(),
             "counts_down": self.counts_down,
+            **({"estimated": True} if self.estimated else {}),
         }
 
     @classmethod
@@ -83,6 +93,7 @@ class OwnSpaces:
             np.array(data["endings"], float).reshape(-1, size),
             None if data["last"] is None else np.array(data["last"], float).reshape(size),
             bool(data["counts_down"]),
+            bool(data.get("estimated")),
         )
         fits = found.actions.choices == model.choices
         fits &= found.observations is None or found.observations.size == size
@@ -107,6 +118,19 @@ def spaces_of(model: Model) -> OwnSpaces | None:
     return own
 
 
+def is_estimated(model: Model) -> bool:
+    """Whether its outcomes are a sample of an environment's, so that no figure of it is exact."""
+    return (own := spaces_of(model)) is not None and own.estimated
+
+
+def nearest(known: StateIndex, states: Floats | Ints) -> Ints:
+    """The states, with the nearest known one for each that is not known."""
+    whole = np.clip(np.rint(states), known.states.min(0), known.states.max(0)).astype(np.int64)
+    for row in np.flatnonzero(known.find(whole) == ABSENT):
+        whole[row] = known.states[np.abs(known.states - whole[row]).sum(axis=1).argmin()]
+    return whole
+
+
 def space_with_steps_left(layout: Layout, steps: int) -> spaces.Space[Any]:
     """Flat, so that a network with no feature extractor can take it."""
     low, high = np.r_[layout.low, 0], np.r_[layout.high, steps]
@@ -119,6 +143,10 @@ def space_with_steps_left(layout: Layout, steps: int) -> spaces.Space[Any]:
 
 def is_same(one: Any, other: Any) -> Any:
     return abs(one - other) <= SAME_LEVEL * (abs(other) + 0.1)
+
+
+def _listed(model: Model) -> Model:
+    return _listed(model.source) if isinstance(model, ModelView) else model
 
 
 def _end_of(model: Model) -> tuple[int, ...]:

@@ -19,7 +19,7 @@ from sojourn.envs.models import exports
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.model import Model
-from sojourn.envs.support.arguments import check_discount
+from sojourn.envs.support.arguments import check_discount, check_integer
 from sojourn.envs.support.arrays import Floats, Ints, Sparse, State
 from sojourn.envs.support.atomic_files import PathLike
 from sojourn.envs.support.errors import SojournError
@@ -104,6 +104,7 @@ class TransitionTable(ModelView):
         *,
         state: Sequence[str] | None = None,
         max_steps: int | None = None,
+        estimate: bool = False,
     ) -> TransitionTable:
         """The table of a Gymnasium environment, or of a bare `P[state][action]`.
 
@@ -116,10 +117,11 @@ class TransitionTable(ModelView):
             state: The names of the attributes that hold the state, such as `["stock", "regime"]`.
                 By default the observation is the state.
             max_steps: The most calls to `step` that the search may need. 3,000,000 by default.
+            estimate: Whether to sample the outcomes, with a warning, if they cannot be listed.
         """
         from sojourn.envs.gym_api.unwrap import plain_codec_of  # environments are built on tables
 
-        return plain_codec_of(env, state=state, max_steps=max_steps).model.table
+        return plain_codec_of(env, state=state, max_steps=max_steps, estimate=estimate).model.table
 
     @classmethod
     def from_file(
@@ -218,6 +220,13 @@ class TransitionTable(ModelView):
                 "table.state_vectors lists them."
             )
         return numbers
+
+    def state_label(self, state: int | Sequence[int]) -> str:
+        """That of a state vector, or of the state with this number."""
+        if isinstance(state, int | np.integer):
+            number = check_integer("state", state, 0, self.n_states - 1)
+            return self.source.state_label(self.state_vectors[number].tolist())
+        return self.source.state_label(state)
 
     def to_file(self, path: PathLike) -> None:
         """Write a .csv or .xlsx file from which `from_file` reads the same problem."""

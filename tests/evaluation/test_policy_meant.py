@@ -1,6 +1,7 @@
 """A policy is scored with its scaling, its memory and its randomness, or else refused."""
 
 import itertools
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -289,3 +290,27 @@ def test_a_models_own_probabilities_are_those_with_which_it_acts(name):
     shares = np.bincount(np.ravel(drawn), minlength=8) / 1000
     assert policy.action_probabilities(seen, masks)[0] == pytest.approx(shares, abs=0.05)
     assert not hasattr(TrainedPolicy(model), "action_probabilities")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="a fresh process takes seconds to start")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_scaling_in_other_processes_is_not_lost_in_silence():
+    from stable_baselines3.common.vec_env import SubprocVecEnv
+
+    def scaled():
+        one = np.float32(1)
+        return gym.wrappers.RescaleObservation(gym.make("MountainCar-v0"), -one, one)
+
+    class Model:
+        def get_env(self):
+            return workers
+
+        def predict(self, observation, state=None, episode_start=None, deterministic=True):
+            return 2 * (observation[..., 1] > 0), None
+
+    workers = SubprocVecEnv([scaled], "fork")
+    for _ in ("open", "closed"):
+        with pytest.raises(SojournError, match=r"other processes.*TrainedPolicy"):
+            simulate(gym.make("MountainCar-v0"), Model(), discount=1, steps=400)
+        workers.close()
+    assert simulate(scaled(), Model(), discount=1, steps=3000).mean > -200  # it reaches the flag

@@ -1,5 +1,6 @@
 """The whole search for a table, with its tests, done once for as long as nothing changes."""
 
+import inspect
 import logging
 import math
 import warnings
@@ -10,22 +11,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
+from numba.extending import is_jitted
 
-from sojourn.envs.engine.branching import ContinuousDrawError
+from sojourn.envs.engine.branching import ContinuousDrawError, TooManyBranchesError
 from sojourn.envs.engine.process import MAX_ACTIONS
 from sojourn.envs.gym_api.discovery import starts, walk
+from sojourn.envs.gym_api.discovery.budget import LEAST_SAMPLES, Budget, TooManyDrawsError
 from sojourn.envs.gym_api.discovery.hidden_state import HiddenState, unknown_source
-from sojourn.envs.gym_api.discovery.player import Player
-from sojourn.envs.gym_api.discovery.sandbox import Sandbox, UntrackedChange, copy_of
+from sojourn.envs.gym_api.discovery.player import Player, Result
+from sojourn.envs.gym_api.discovery.sandbox import Sandbox, StepError, UntrackedChange, copy_of
 from sojourn.envs.gym_api.discovery.search import TRUNCATED, Search
 from sojourn.envs.gym_api.discovery.stand_ins import Source
 from sojourn.envs.gym_api.discovery.tabulating import model_of
 from sojourn.envs.gym_api.discovery.user_code import UserCode
-from sojourn.envs.gym_api.no_table import NoTableError, TooManyStatesError
-from sojourn.envs.gym_api.objects import Sink, freeze
+from sojourn.envs.gym_api.no_table import WITHOUT_TABLE, NoTableError, TooManyStatesError
+from sojourn.envs.gym_api.objects import Sink, freeze, gather
 from sojourn.envs.gym_api.stepped import name_of
 from sojourn.envs.gym_api.vectors import ActionVector
+from sojourn.envs.gym_api.wrapper_checks import step_limits
 from sojourn.envs.models.listed import ListedModel
+from sojourn.envs.support.deadline import OutOfTimeError, seconds_left
 from sojourn.envs.support.errors import SojournError, TooLargeError
 from sojourn.envs.support.user_files import error_text
 
@@ -35,6 +40,10 @@ _SHORT_STEPS, _LONG_STEPS = 1_000, 2_000  # real ones
 _LEAST_TESTS, _TEST_SHARE = 20_000, 0.2  # steps for each test of hidden state: of the search's
 _SURPRISES = 10  # real rewards or durations that the table does not list, and that are looked into
 _SAMPLE_STEPS = 5  # real ones, whose results show a change that no attribute does
+_MOST_SAMPLES, _SAMPLE_SHARE = 10_000, 0.7  # of a state and action; of the budget, for all of them
+_MANY_FRACTIONS = 300  # of one coordinate, in the real steps
+_UNLISTED = (TooManyDrawsError, TooManyBranchesError, ContinuousDrawError)
+_UNWATCHED = {"ctypes", "cupy", "jax", "tensorflow"}  # they may draw, and nothing shows it
 _KEPT = 4  # results for one environment, under different wrappers or arguments
 
 
@@ -46,13 +55,14 @@ class Discovery:
     approximates_durations: bool
     #: Warnings that hold under every criterion.
     doubts: list[str]
+    samples: int  # of each state and action, or 0 if their outcomes are listed
 
 
 _found: dict[int, dict[Hashable, Discovery | tuple[type[NoTableError], str]]] = {}
 
 
 def discover(
-    env: gym.Env[Any, Any], state: Sequence[str] | None = None, max_steps: int | None = None
+    env: gym.Env[Any, Any], state: Sequence[str] | None, max_steps: int | None, estimate: bool
 ) -> Discovery:
     """The table of `env` with its wrappers, or a `NoTableError`. `env` is left as it was."""
     base = env.unwrapped
@@ -60,14 +70,15 @@ def discover(
         _found[id(base)] = {}
         weakref.finalize(base, _found.pop, id(base))
     kept, source, key = _found[id(base)], Source(), None
+    failure = estimate, *step_limits(env)  # on which the message of a refusal depends too
     try:
         if not (choices := ActionVector(env.action_space).choices):
-            raise SojournError(
-                f"A table needs a few discrete actions, but it takes {env.action_space}."
-            )
+            raise SojournError(f"A table needs discrete actions, but it takes {env.action_space}.")
         if math.prod(choices) > MAX_ACTIONS:
             raise TooLargeError(f"It has over {MAX_ACTIONS:,} actions.")
         code = UserCode(copy_of(env, source))
+        for each in gather(code.inputs, {}).values():
+            source.watch.add(each)
         inputs = freeze([each for each in code.inputs if source.stand_in(each) is None], {})
         with (
             source.everywhere(code.namespaces),
@@ -75,18 +86,47 @@ def discover(
             redirect_stdout(Sink()),
         ):
             warnings.simplefilter("ignore")
-            key = inputs, _fingerprint(env, source), state and tuple(state), max_steps
-            found = kept.get(key) or _discover(env, source, state, max_steps)
+            try:
+                key = inputs, _fingerprint(env, source), state and tuple(state), max_steps
+                tags = (False, failure, True) if estimate else (False, failure)
+                found = next((kept[key, tag] for tag in tags if (key, tag) in kept), None)
+                if found is None:
+                    found = _discover(env, source, state, max_steps, estimate)
+                    found.doubts.extend(_unwatched(name_of(env), code.inputs, source))
+            finally:  # such a draw is the true cause of whatever else went wrong
+                source.watch.require_unused()
+    except OutOfTimeError:
+        raise
     except Exception as error:  # ours, or that of the user's code
         kind = TooManyStatesError if isinstance(error, TooLargeError) else NoTableError
-        cause = str(error) if isinstance(error, SojournError) else f"{error_text(error)}."
-        message = f"{name_of(env)} has no transition table, and none can be found. {cause}"
-        _keep(kept, key, (kind, message))
+        message = f"{name_of(env)} has no transition table, and none can be found. "
+        message += _cause_and_remedy(error, estimate)
+        if math.isinf(seconds_left()):  # or else more time might find it
+            _keep(kept, key and (key, failure), (kind, message))
         raise kind(message) from (error.__cause__ if isinstance(error, SojournError) else error)
-    _keep(kept, key, found)
     if isinstance(found, tuple):
         raise found[0](found[1])
+    _keep(kept, (key, bool(found.samples)), found)
     return found
+
+
+def _cause_and_remedy(error: Exception, estimate: bool) -> str:
+    cause = str(error) if isinstance(error, SojournError) else f"{error_text(error)}."
+    if isinstance(error, _UNLISTED) and not estimate:
+        cause += " TransitionTable.from_gymnasium(env, estimate=True) samples its outcomes instead."
+    return cause if isinstance(error, StepError) else f"{cause} {WITHOUT_TABLE}"
+
+
+def _unwatched(name: str, inputs: list[Any], source: Source) -> list[str]:
+    homes = (x.__name__ if inspect.ismodule(x) else getattr(x, "__module__", "") for x in inputs)
+    used = {str(home).partition(".")[0] for home in homes} & _UNWATCHED
+    used |= {"numba"} if not source.watch.sees_numba and any(map(is_jitted, inputs)) else set()
+    used |= {"os.urandom"} if source.reads_entropy else set()
+    return [
+        f"{name} uses {each}, whose random numbers cannot be followed or watched. If an outcome "
+        "depends on one, the table may lack it, and is not exact. Draw from self.np_random."
+        for each in sorted(used)
+    ]
 
 
 def _keep(kept: dict[Hashable, Any], key: Hashable, found: Any) -> None:
@@ -111,63 +151,106 @@ def _fingerprint(env: gym.Env[Any, Any], source: Source) -> Hashable:
 
 
 def _discover(
-    env: gym.Env[Any, Any], source: Source, state: Sequence[str] | None, max_steps: int | None
+    env: gym.Env[Any, Any],
+    source: Source,
+    state: Sequence[str] | None,
+    max_steps: int | None,
+    estimate: bool,
 ) -> Discovery:
+    """It begins again whenever it has learned something that changes how it must look."""
     changing: list[str] = []
+    samples = 0
     while True:
         player = Player(Sandbox(env, source, changing), state)
+        player.samples = samples
         try:
-            return _tested_table(env, player, max_steps)
+            steps = walk.walk(player, _SHORT_STEPS, _LONG_STEPS)
+            player.sandbox.require_constants(thorough=True)
+            return _tested_table(env, player, steps, max_steps)
         except UntrackedChange as change:
             changing = [*changing, *change.names]
-        except ContinuousDrawError:
-            if source.keeps_all_draws:
+        except (TooLargeError, ContinuousDrawError) as error:
+            if isinstance(error, ContinuousDrawError) and not source.keeps_all_draws:
+                source.keeps_all_draws = True
+                continue
+            _refuse_real_values(player, steps)
+            if samples or not (estimate and isinstance(error, _UNLISTED)):
                 raise
-            source.keeps_all_draws = True
+            samples = LEAST_SAMPLES
 
 
-def _tested_table(env: gym.Env[Any, Any], player: Player, max_steps: int | None) -> Discovery:
+def _refuse_real_values(player: Player, steps: list[walk.Step]) -> None:
+    columns = zip(*[step.point.key or () for step in steps], strict=True)
+    for name, column in zip(player.observer.names, columns, strict=False):
+        if (count := len({x for x in column if isinstance(x, float) and x % 1})) > _MANY_FRACTIONS:
+            raise TooLargeError(
+                f"It has too many states, since {name} is real-valued: it took {count:,} values in "
+                f"{len(steps):,} steps."
+            )
+
+
+def _tested_table(
+    env: gym.Env[Any, Any], player: Player, steps: list[walk.Step], max_steps: int | None
+) -> Discovery:
     name, source, doubts = name_of(env), player.sandbox.source, []
-    steps = walk.walk(player, _SHORT_STEPS, _LONG_STEPS)
-    player.sandbox.require_constants(thorough=True)
     player.note_unit([step.result.reward for step in steps])
-    hidden = HiddenState(player)
-    hidden.test_quickly(steps)
+    hidden = HiddenState(player, steps, min(step_limits(env), default=math.inf))
+    hidden.test_quickly()
     starts.require_fresh_starts(player, steps)
     first = starts.list_starts(player)
+    known = [step.point for step in steps if player.samples or (not first and not step.point.steps)]
     if first is None:
-        first = starts.sample_starts(player, steps)
+        first = starts.sample_starts(player)
         doubts.append(
             f"The reset() of {name} can go too many ways to list, so its start is estimated from "
-            f"{starts.SAMPLED_STARTS:,} resets. Values at the start are estimates too."
+            f"{len(first):,} resets. Values at the start are estimates too."
         )
+    first = [(0.0, Result(point, 0.0, 1.0, False)) for point in known] + first
     if source.is_seeded:
         doubts.append(
             f"{name} seeds a generator with a fixed number as it runs, so its episodes repeat one "
             "another. The table treats those draws as random. Seed only with reset's own seed."
         )
-    while True:
-        before = player.runs
-        search = Search(player, max_steps, hidden.time_limit, hidden.note)
-        search.run(first)
-        budget = max(_LEAST_TESTS, int(_TEST_SHARE * (player.runs - before)))
-        hidden.test_rivals(search, budget)
-        _test_against_steps(search, hidden, steps)
-        if player.observer.named is None:
-            hidden.test_extremes(search, steps, budget)
-        if not _stopped_at_time_limit(search, hidden.time_limit):
-            break
+
+    def searched() -> tuple[Search, float]:
+        """With the share of its budget that it took."""
+        before, search = player.runs, Search(player, max_steps, hidden.time_limit, hidden.note)
+        budget = Budget(player, max_steps, {step.point.key or () for step in steps})
+        search.run(first, budget)
+        spent, tests = budget.spent, max(_LEAST_TESTS, int(_TEST_SHARE * (player.runs - before)))
+        if player.samples <= LEAST_SAMPLES:  # more samples would only repeat the tests
+            hidden.test_rivals(search, tests)
+            if not player.samples:
+                _test_against_steps(search, hidden, steps)
+            if player.observer.named is None:
+                hidden.test_extremes(search, tests)
+        return searched() if _stopped_at_time_limit(search, hidden.time_limit) else (search, spent)
+
+    left, (search, spent) = seconds_left(), searched()
+    if player.samples:
+        share = _SAMPLE_SHARE * (seconds_left() / left if math.isfinite(left) else 1.0)
+        player.samples = min(int(LEAST_SAMPLES * share / spent), _MOST_SAMPLES)
+        try:
+            search = searched()[0] if player.samples > LEAST_SAMPLES else search
+        except TooLargeError:  # more samples have come to more states
+            player.samples = 0
+        player.samples = max(player.samples, LEAST_SAMPLES)
+        doubts.append(
+            f"The draws of {name} cannot be listed, so its table is estimated from "
+            f"{player.samples:,} steps for each state and action, and may lack rare outcomes. No "
+            "value or bound from it is exact. Score a policy by simulate() on the environment."
+        )
     player.sandbox.require_constants(thorough=True)
     if drawn := starts.drawn_once(env, player.sandbox):
         doubts.append(
             f"{name} draws self.{drawn[0]} at its first reset and keeps it, so the table is for "
             "just one such draw. Reset it yourself first, and the table is for yours."
         )
-    model = model_of(search, name)
+    model = model_of(search, f"{name} (estimated)" if player.samples else name)
     _log.info("Found %d states of %s in %d steps.", len(search.rows), name, player.runs)
     limit = int(hidden.time_limit) if 1 < hidden.time_limit < math.inf else 0
     time_limit = limit if hidden.has_time_limit else None
-    return Discovery(model, time_limit, player.approximates_durations, doubts)
+    return Discovery(model, time_limit, player.approximates_durations, doubts, player.samples)
 
 
 def _stopped_at_time_limit(search: Search, time_limit: float) -> bool:

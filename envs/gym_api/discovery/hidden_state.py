@@ -2,6 +2,7 @@
 
 import math
 import random
+import time
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
@@ -27,7 +28,8 @@ from sojourn.envs.support.errors import SojournError
 
 #: An attribute with no more values than this is tried with each, and any other with a few.
 _FEW_VALUES, _TRIES = 32, 3
-_QUICK_STATES, _QUICK_ACTIONS, _QUICK_BRANCHES = 40, 3, 300  # of the test before the search
+# The limits of the test before the search.
+_QUICK_STATES, _QUICK_ACTIONS, _QUICK_BRANCHES, _QUICK_SECONDS = 40, 3, 300, 2.0
 _FAR = 1_000_000  # how far a total or a count is moved, to pass any threshold
 _TOLERANCE = 1e-6  # relative; a total in float32 rounds its increments by about this much
 _NO_CHANCE = 1e-9  # the cut tail of a draw, and what a loop of draws drops
@@ -36,10 +38,16 @@ _Random = random.Random  # the name itself is patched during a search
 
 
 class HiddenState:
-    """It collects points that look the same but differ within, and compares their outcomes."""
+    """It collects points that look the same but differ within, and compares their outcomes.
 
-    def __init__(self, player: Player) -> None:
+    Args:
+        steps: Real ones.
+        wrapper_limit: That of a `TimeLimit`, which the sandbox leaves out.
+    """
+
+    def __init__(self, player: Player, steps: list[Step], wrapper_limit: float) -> None:
         self._player, self._sandbox = player, player.sandbox
+        self._steps, self._wrapper_limit = steps, wrapper_limit
         #: The first step at which a `truncated` that the state does not explain was seen.
         self.time_limit = math.inf
         self.has_time_limit = False
@@ -65,10 +73,10 @@ class HiddenState:
         if rank is not None:
             self._rivals[rank].append(point)
 
-    def test_quickly(self, steps: list[Step]) -> None:
+    def test_quickly(self) -> None:
         """Before the search, which may be long: the first and last real visit to a few states."""
-        visits = defaultdict(list)
-        for step in steps:
+        visits, end = defaultdict(list), time.thread_time() + _QUICK_SECONDS
+        for step in self._steps:
             visits[step.point.key].append(step.point)
         pairs = [(points[0], points[-1]) for points in visits.values() if len(points) > 1]
         for one, other in [pair for pair in pairs if self._differing(*pair)][:_QUICK_STATES]:
@@ -81,6 +89,8 @@ class HiddenState:
                 with suppress(TooManyBranchesError):
                     rows = [self._row(each, action, _QUICK_BRANCHES) for each in (one, other)]
                     self._compare(one, other, action, *rows)
+                if time.thread_time() > end:
+                    return
 
     def test_point(self, search: Search, point: Point) -> None:
         first, rows = search.points[point.key or ()], search.rows[point.key or ()]
@@ -100,11 +110,11 @@ class HiddenState:
                 if self._player.runs < last:
                     self.test_point(search, point)
 
-    def test_extremes(self, search: Search, steps: list[Step], budget: int) -> None:
+    def test_extremes(self, search: Search, budget: int) -> None:
         """Move each hidden number far in the directions in which it has been seen to move."""
         points = list(search.points.values())
         self._shuffler.shuffle(points)
-        moves = [move for move in self._drifts(steps) if self._is_free(search, points, move[0])]
+        moves = [move for move in self._drifts() if self._is_free(search, points, move[0])]
         for slot, direction in moves:
             last = self._player.runs + budget // len(moves)
             for point in points:
@@ -115,13 +125,10 @@ class HiddenState:
 
     def refuse(self, one: Point, other: Point, action: int | None) -> NoReturn:
         """Name the attributes that make the difference between two points."""
-        player, slots, last_step = self._player, self._differing(one, other), "..."
+        player, slots = self._player, self._differing(one, other)
         if action is not None and (row := self._try(one, action)):
             mended = {slot: self._try(_mixed(other, one, slot), action) for slot in slots}
             slots = [slot for slot, now in mended.items() if now and self._agree(row, now)] or slots
-            late = max(one, other, key=lambda point: point.steps)
-            if late.steps < _FAR and (found := self._try(late, action)) and _stops(found):
-                last_step = str(late.steps + 1)
         if not slots:
             raise unknown_source(player, other, action)
         names = " and ".join(f"self.{self._sandbox.names[slot]}" for slot in slots)
@@ -129,7 +136,8 @@ class HiddenState:
         lacking = "state= leaves out" if player.observer.named else "its observation does not show"
         remedy = "Add"
         if other.steps == _FAR or any(_is_count(one, other, slot) for slot in slots):
-            horizon = f"FiniteHorizon(env, steps={last_step})"
+            limit = self._seen_limit(min(one, other, key=lambda point: point.steps), slots)
+            horizon = f"FiniteHorizon(env, steps={limit if limit < math.inf else '...'})"
             remedy = f"If that counts the steps of an episode, pass {horizon}. Otherwise add"
         elif any(isinstance(other.snapshot[slot], np.ndarray) for slot in slots):
             remedy = "If reset() draws that in advance, draw it in step(). Otherwise add"
@@ -139,6 +147,18 @@ class HiddenState:
             "could see it, name all the attributes of the state in "
             "TransitionTable.from_gymnasium(env, state=[...])."
         )
+
+    def _seen_limit(self, early: Point, slots: list[int]) -> float:
+        """The furthest real step, if every action ends the episode there because of the `slots`."""
+
+        def stops(point: Point) -> bool:
+            self._sandbox.restore(point.snapshot)
+            rows = (self._try(point, k) for k in self._player.offered(point)[0][:_FEW_VALUES])
+            return all(row and _stops(row) for row in rows)
+
+        last = max((step.point for step in self._steps), key=lambda point: point.steps)
+        is_limit = stops(last) and not stops(_mixed(last, early, *slots))
+        return min(last.steps + 1 if is_limit else math.inf, self._wrapper_limit)
 
     def _compare(self, one: Point, other: Point, action: int, row: Row, rival: Row) -> None:
         if not self._agree(row, rival):
@@ -182,12 +202,12 @@ class HiddenState:
         frozen = [map(self._sandbox.freeze, each.snapshot) for each in (one, other)]
         return [slot for slot, (a, b) in enumerate(zip(*frozen, strict=True)) if a != b]
 
-    def _drifts(self, steps: list[Step]) -> list[tuple[int, int]]:
+    def _drifts(self) -> list[tuple[int, int]]:
         hidden = [slot for slot, values in enumerate(self._values) if values]
         return sorted(
             {
                 (slot, 1 if after > before else -1)
-                for step in steps
+                for step in self._steps
                 for slot in hidden
                 for before, after in zip(
                     _numbers(step.point.snapshot[slot]),
@@ -212,7 +232,7 @@ def unknown_source(player: Player, point: Point, action: int | None) -> SojournE
     place = "reset()" if action is None else player.place(point, action)
     return SojournError(
         f"In {place}, a real run gave an outcome that the listing of its draws does not hold. So "
-        "it draws from a source that cannot be followed, such as torch, numba or the clock, or "
+        "it draws from a source that cannot be followed, such as the clock or a C library, or "
         "keeps state outside its attributes. Draw from self.np_random, compare a continuous draw "
         "before converting it, and keep state in self."
     )
@@ -257,7 +277,6 @@ def _moved(point: Point, slot: int, distance: int) -> Point:
     return point._replace(snapshot=snapshot)
 
 
-def _mixed(point: Point, donor: Point, slot: int) -> Point:
-    snapshot = list(point.snapshot)
-    snapshot[slot] = donor.snapshot[slot]
+def _mixed(point: Point, donor: Point, *slots: int) -> Point:
+    snapshot = [(donor if k in slots else point).snapshot[k] for k in range(len(point.snapshot))]
     return point._replace(snapshot=snapshot)

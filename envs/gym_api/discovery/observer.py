@@ -4,13 +4,15 @@ import bisect
 import math
 import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.gym_api.objects import freeze
-from sojourn.envs.models.layout import Layout
+from sojourn.envs.gym_api.old_gym import OldGymEnv
+from sojourn.envs.models.layout import Layout, with_constant_text
 from sojourn.envs.models.own_spaces import is_same
 from sojourn.envs.support.arguments import unknown
 from sojourn.envs.support.errors import SojournError
@@ -20,13 +22,14 @@ Key = tuple[Any, ...]
 
 
 class Observer:
-    def __init__(self, env: gym.Env[Any, Any], named: Sequence[str] | None) -> None:
-        self.layout, self.named = Layout(env.observation_space), named
+    def __init__(self, env: gym.Env[Any, Any], first: Any, named: Sequence[str] | None) -> None:
+        self.layout, self.named = Layout(with_constant_text(env.observation_space, first)), named
         #: With named attributes, what is observed in each state, while that is one thing.
         self.shown: dict[Key, Key] | None = {}
         #: The observations with which episodes have terminated.
         self.endings: dict[Key, None] = {}
-        self._env = env.unwrapped
+        inner = env.unwrapped
+        self._env = inner.old.unwrapped if isinstance(inner, OldGymEnv) else inner
         self._known: dict[Key, Key] = {}
         self._levels: dict[Any, list[float]] = {}
         for name in named or ():
@@ -54,7 +57,29 @@ class Observer:
             return ", ".join(f"{name}={part}" for name, part in zip(self.named, key, strict=True))
         return f"({', '.join(f'{number:g}' for number in key):.200})"
 
+    @property
+    def names(self) -> Sequence[str]:
+        return self.named or [f"observation {name}" for name in self.layout.names]
+
+    def is_within(self, row: Key) -> bool:
+        return bool(((self.layout.low <= row) & (row <= self.layout.high)).all())
+
+    def require_member(self, row: Key) -> None:
+        """Other spaces are often declared a little too small, which does no harm."""
+        is_strict = isinstance(self.layout.space, gym.spaces.Discrete | gym.spaces.MultiBinary)
+        if is_strict and (not self.is_within(row) or row[0] % 1):
+            raise self._outside(np.squeeze(row).tolist())
+
+    def _outside(self, observation: Any) -> SojournError:
+        return SojournError(
+            f"It returns the observation {observation!r:.200}, which is not in its "
+            f"observation_space, {self.layout.space}."
+        )
+
     def _row(self, observation: Any) -> Key:
+        for name, text in self.layout.texts:
+            if reduce(operator.getitem, name, observation) != text:
+                raise SojournError(f"The text {name[-1]!r} that it shows varies. Show a number.")
         try:
             raw = self.layout.row(observation)
             if (row := self._known.get(raw)) is None:
@@ -63,10 +88,7 @@ class Observer:
                     raise ValueError
                 row = self._known[raw] = tuple(map(self._level, range(len(raw)), raw))
         except (TypeError, ValueError, LookupError) as error:
-            raise SojournError(
-                f"It returns the observation {observation!r:.200}, which is not in its "
-                f"observation_space, {self.layout.space}."
-            ) from error
+            raise self._outside(observation) from error
         return row
 
     def _attribute(self, name: str) -> Any:

@@ -1,13 +1,13 @@
 """Resets and steps of a sandbox: really drawn, or with every branch taken in turn."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium import spaces
 
 from sojourn.envs.engine.branching import (
     ContinuousDrawError,
@@ -17,14 +17,16 @@ from sojourn.envs.engine.branching import (
 )
 from sojourn.envs.engine.branching.path import PROBES, Path, Pin, used_as_real
 from sojourn.envs.gym_api.discovery.observer import Key, Observer
-from sojourn.envs.gym_api.discovery.sandbox import Sandbox, Snapshot
-from sojourn.envs.gym_api.stepped import read_mask
+from sojourn.envs.gym_api.discovery.sandbox import Sandbox, Snapshot, StepError
+from sojourn.envs.gym_api.masks import mask_in, own_masks, read_mask
 from sojourn.envs.models.layout import Layout
+from sojourn.envs.support.deadline import check_time
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.user_files import error_text
 
 _STRAIGHT = 1e-5  # how near a line the three results must lie, allowing for float32
 _ROUNDING = 1e-9
+_RUNS_PER_CHECK = 32
 
 
 class Point(NamedTuple):
@@ -48,18 +50,17 @@ class Result(NamedTuple):
 Leaves = list[tuple[float, Result]]
 
 
-class StepError(SojournError):
-    """The user's own code has raised an error."""
-
-
 class Player:
     def __init__(self, sandbox: Sandbox, named: Sequence[str] | None) -> None:
-        self.sandbox, self.observer = sandbox, Observer(sandbox.env, named)
-        if isinstance(sandbox.env.action_space, spaces.Tuple | spaces.Dict):
-            raise SojournError("Its actions are a Tuple or a Dict. Make them MultiDiscrete.")
+        self.sandbox = sandbox
+        self.observer = Observer(sandbox.env, sandbox.first_observation, named)
         self.actions = Layout(sandbox.env.action_space)
         self.choices = self.actions.choices
         self.runs = 0
+        #: Called every few runs, and may raise an error to end them.
+        self.check: Callable[[], None] = check_time
+        #: If above 0, `outcomes` are so many real steps, on the same draws for a state's actions.
+        self.samples = 0
         #: Whether a random duration is not a gamma variable, or reward comes at a rate during it.
         self.approximates_durations = False
         #: Whether a listed reward or duration is the mean of a continuous draw.
@@ -70,9 +71,8 @@ class Player:
         self._path.may_pin = True
         self._members: dict[int, Any] = {}
         self._legal: dict[bytes, list[int]] = {}
-        self._masks: Any = None
-        with suppress(AttributeError):
-            self._masks = sandbox.env.get_wrapper_attr("action_masks")
+        self._seeds: dict[Key | None, int] = {}
+        self._has_masks, self._mask_size = own_masks(sandbox.env) is not None, sum(self.choices)
 
     def note_unit(self, rewards: list[float]) -> None:
         """Rewards in a small unit must not pass for rounding."""
@@ -85,15 +85,17 @@ class Player:
             parts = np.array(np.unravel_index(index, self.choices))
             self._members[index] = self.actions.build(parts + self.actions.low)
         member = self._members[index]
-        return member.copy() if member.ndim else member
+        return member if isinstance(member, np.generic) else copy.deepcopy(member)
 
     def place(self, point: Point, action: int) -> str:
         return f"state {self.observer.label(point.key or ())}, action {self.action(action)}"
 
     def offered(self, point: Point) -> tuple[list[int], list[int]]:
-        """The legal actions of the sandbox, which is at `point`, and those that `info` masks."""
-        if self._masks is not None:
-            masks = self.sandbox.env.get_wrapper_attr("action_masks")
+        """The legal actions of the sandbox, which is at `point`, and those that a step masks."""
+        if self.observer.named is None:
+            self.observer.require_member(point.key or ())
+        if self._has_masks:
+            masks = own_masks(self.sandbox.env)
             return self._allowed(point, masks() if callable(masks) else masks), []
         legal = self._allowed(point, point.info_mask)
         if point.info_mask is None or len(self.choices) > 1:
@@ -101,11 +103,9 @@ class Player:
         return legal, sorted({*range(self.choices[0])} - {*legal})
 
     def reset(self) -> Result:
-        answer = self.sandbox.env.reset()
-        if not (isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], dict)):
-            raise SojournError("Its reset() must return (observation, info).")
-        key = self.observer.key(answer[0])
-        return Result(Point(key, self.sandbox.take(), 0, _mask_in(answer[1])), 0.0, 1.0, False)
+        observation, info = self.sandbox.reset()
+        key, mask = self.observer.key(observation), mask_in(observation, info, self._mask_size)
+        return Result(Point(key, self.sandbox.take(), 0, mask), 0.0, 1.0, False)
 
     def step(self, point: Point, action: int) -> Result:
         """From where the sandbox is. The snapshot in the result is uncopied."""
@@ -118,28 +118,53 @@ class Player:
                 "action is not allowed there, say so in an action_masks() method."
             ) from error
         if len(answer) != 5:
-            raise SojournError(
+            raise StepError(
                 "Its step() must return (observation, reward, terminated, truncated, info)."
             )
         observation, reward, terminated, truncated, info = answer
+        info = info or {}
         key = None if terminated else self.observer.key(observation)
         if terminated:
             self.observer.note_ending(observation)
         duration = float(info.get("duration", 1.0))
         self.approximates_durations |= "reward_rate" in info
-        reward = reward.item() if isinstance(reward, np.ndarray) else reward
+        if isinstance(reward, np.ndarray | list | tuple):
+            if np.size(reward) != 1:
+                raise StepError(
+                    f"Its reward is a vector of {np.size(reward)} numbers. Weigh them into one, as "
+                    "with gymnasium.wrappers.TransformReward."
+                )
+            reward = np.asarray(reward).item()
         self.is_noisy |= isinstance(reward, Undecided)
-        after = Point(key, self.sandbox.take(), point.steps + 1, _mask_in(info))
+        mask = mask_in(observation, info, self._mask_size)
+        after = Point(key, self.sandbox.take(), point.steps + 1, mask)
         return Result(after, expected(reward), duration, not terminated and bool(truncated))
 
     def starts(self, limit: int, most_draws: float = math.inf) -> Leaves:
         return self._list(self.sandbox.pristine, self.reset, limit, most_draws, lambda: "reset()")
 
     def outcomes(self, point: Point, action: int, limit: int) -> Leaves:
-        def place() -> str:
-            return self.place(point, action)
+        source, play = self.sandbox.source, partial(self.step, point, action)
+        reads = source.entropy_reads
+        if self.samples:
+            seed = self._seeds.setdefault(point.key, len(self._seeds))
+            runs = [self._run(point.snapshot, play) for _ in source.scenarios(seed, self.samples)]
+            self.sandbox.require_constants()
+            mean = math.fsum(result.reward for result in runs) / len(runs)  # for a shorter row
+            leaves = [(1 / len(runs), Result(each.point, mean, *each[2:])) for each in runs]
+        else:
+            place = partial(self.place, point, action)
+            leaves = self._list(point.snapshot, play, limit, math.inf, place)
+        source.reads_entropy |= source.entropy_reads > reads  # a reset may seed from them
+        return leaves
 
-        return self._list(point.snapshot, lambda: self.step(point, action), limit, math.inf, place)
+    def _run(self, snapshot: Snapshot, play: Callable[[], Result]) -> Result:
+        self.runs += 1
+        if not self.runs % _RUNS_PER_CHECK:
+            self.check()
+        self.sandbox.restore(snapshot)
+        result = play()
+        return result._replace(pins=self._path.pins) if self._path.pins else result
 
     def _list(
         self,
@@ -149,14 +174,7 @@ class Player:
         most_draws: float,
         place: Callable[[], str],
     ) -> Leaves:
-        path, restore = self._path, self.sandbox.restore
-
-        def run() -> Result:
-            self.runs += 1
-            restore(snapshot)
-            result = play()
-            return result._replace(pins=path.pins) if path.pins else result
-
+        path, run = self._path, partial(self._run, snapshot, play)
         self.sandbox.source.take_branches()
         try:
             leaves = path.walk(run, limit, most_draws)
@@ -170,7 +188,7 @@ class Player:
         except TooManyBranchesError as error:
             raise TooManyBranchesError(
                 f"In {place()}, {error}. Draw totals in place of single events, as with "
-                "binomial(n, p), or write it as a sojourn.envs.Simulator, which needs no table."
+                "binomial(n, p)."
             ) from None
         finally:
             path.probe = {}
@@ -221,7 +239,7 @@ class Player:
         return slopes, probed
 
     def _allowed(self, point: Point, given: Any) -> list[int]:
-        mask = np.ones(sum(self.choices), bool) if given is None else read_mask(given)
+        mask = np.ones(self._mask_size, bool) if given is None else read_mask(given)
         if mask.tobytes() not in self._legal:
             if len(mask) != sum(self.choices):
                 raise SojournError(
@@ -237,11 +255,6 @@ class Player:
             combinations = np.array(list(itertools.product(*parts))).T
             self._legal[mask.tobytes()] = np.ravel_multi_index(combinations, self.choices).tolist()
         return self._legal[mask.tobytes()]
-
-
-def _mask_in(info: dict[str, Any]) -> Any:
-    given = info.get("action_mask")
-    return None if given is None else read_mask(given)
 
 
 def _outline(chance: float, result: Result) -> tuple[Any, ...]:

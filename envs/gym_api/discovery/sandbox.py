@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from sojourn.envs.gym_api.discovery.stand_ins import Source
 from sojourn.envs.gym_api.objects import (
@@ -19,12 +20,17 @@ from sojourn.envs.gym_api.objects import (
     parts_of,
 )
 from sojourn.envs.gym_api.wrapper_checks import leaves_problem
+from sojourn.envs.support.errors import SojournError
 
 #: The values of the attributes that change, which nothing alters once they are here.
 Snapshot = list[Any]
 
 _ABSENT = type("Absent", (), {})
-_SMALL = 2_000  # characters of a constant that is cheap enough to check after every action
+_SMALL = 500  # entries of a constant that is cheap enough to check after every action
+
+
+class StepError(SojournError):
+    """The user's own code fails, or breaks Gymnasium's interface."""
 
 
 class UntrackedChange(BaseException):
@@ -45,7 +51,7 @@ class Sandbox:
         self.source, self.names = source, changing
         self.env = copy_of(env, source)
         source.draw_really(seed=0)
-        self.env.reset()  # which clears what is left of the user's last episode
+        self.first_observation = self.reset()[0]  # which clears the user's last episode
         self._owners = dict(_owners_of(self.env))
         slots = {
             prefix + name: (vars(owner), name)
@@ -65,11 +71,11 @@ class Sandbox:
             for name, value in mutable.items()
             if not is_atom(value) and id(value) not in self._persistent and not is_inert(value)
         }
-        self._small = [name for name, (_, was) in self._frozen.items() if len(str(was)) < _SMALL]
+        self._small = [name for name, (value, _) in self._frozen.items() if _is_small(value)]
         fixed = dict(self._persistent)
         for value in mutable.values():
             gather(value, fixed)
-        self._clone = Cloner(fixed, self._replace)
+        self._clone = Cloner(fixed, lambda each: each if is_inert(each) else source.stand_in(each))
         self._held = [held for held, _, _ in self._constants.values()]
         self._keys = [key for _, key, _ in self._constants.values()]
         self._values = [value for _, _, value in self._constants.values()]
@@ -79,6 +85,14 @@ class Sandbox:
     def work(self) -> int:
         """How many entries of containers have been copied."""
         return self._clone.work
+
+    def reset(self) -> tuple[Any, dict[str, Any]]:
+        answer = self.env.reset()
+        if not (
+            isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], dict | None)
+        ):
+            raise StepError("Its reset() must return (observation, info).")
+        return answer[0], answer[1] or {}
 
     def take(self) -> Snapshot:
         """The present state, uncopied, and so good only if `restore` comes before any step."""
@@ -117,11 +131,10 @@ class Sandbox:
         return list(dict.fromkeys(found))
 
     def require_constants(self, thorough: bool = False) -> None:
+        if thorough:
+            self.source.watch.require_unused()
         if changed := self.changes(thorough):
             raise UntrackedChange(changed)
-
-    def _replace(self, value: Any) -> Any:
-        return value if is_inert(value) else self.source.stand_in(value)
 
 
 def copy_of(env: gym.Env[Any, Any], source: Source) -> gym.Env[Any, Any]:
@@ -146,8 +159,16 @@ def copy_of(env: gym.Env[Any, Any], source: Source) -> gym.Env[Any, Any]:
     clone.detach_from_classes()
     for made in clone.memo.values():
         if isinstance(made, gym.Env) and not isinstance(made, gym.Wrapper):
-            vars(made).update(_np_random=source.rng, _np_random_seed=0, render_mode=None)
+            vars(made).update(_np_random_seed=0, render_mode=None)
+            vars(made)["_np_random"] = vars(made).get("_np_random") or source.rng
+    clone.memo = {}  # which would keep large arrays until the next garbage collection
     return twin
+
+
+def _is_small(value: Any) -> bool:
+    parts = gather(value, {}).values()
+    sizes = (x.size if isinstance(x, np.ndarray) else operator.length_hint(x, 10) for x in parts)
+    return sum(sizes) < _SMALL
 
 
 def _owners_of(env: gym.Env[Any, Any]) -> Iterator[tuple[str, Any]]:

@@ -1,6 +1,7 @@
 """One source for all of an environment's random numbers, wherever it takes them from."""
 
 import importlib
+import os
 import random
 import threading
 import types
@@ -10,8 +11,10 @@ from typing import Any
 
 import numpy as np
 from gymnasium.utils import seeding
+from numba.core import event
 
 from sojourn.envs.engine.branching import BranchingGenerator, Undecided
+from sojourn.envs.gym_api.discovery.watch import GLOBAL_NUMPY, Watch
 from sojourn.envs.gym_api.objects import is_distribution
 from sojourn.envs.support.user_files import is_user_file
 
@@ -21,6 +24,7 @@ _GENERATOR, _LEGACY, _PYTHON = _GENERATORS = (
     np.random.RandomState,
     random.Random,
 )
+_URANDOM = os.urandom
 _patching = threading.RLock()
 
 
@@ -35,25 +39,49 @@ class Source:
         #: Whether `float(draw)` in the user's code leaves any draw undecided, or only uniform ones.
         #: Others are costly to split, as a clock that is compared with a limit would have them.
         self.keeps_all_draws = False
+        #: How often the operating system was asked for random bytes, and whether a step did so.
+        self.entropy_reads, self.reads_entropy = 0, False
+        self.watch = Watch()
         self._thread: int | None = None
+        self._patches: list[tuple[dict[str, Any], str, Any, Any]] = []
         self._float, self._users = _float_that_keeps_draws(self), list[dict[str, Any]]()
 
-    def draw_really(self, seed: int) -> None:
+    @property
+    def is_here(self) -> bool:
+        """False in other threads, and for whatever keeps a stand-in past the search."""
+        return threading.get_ident() == self._thread
+
+    def draw_really(self, seed: int | None) -> None:
         real = _GENERATOR(np.random.PCG64(seed))
         vars(self.rng).update({name: getattr(real, name) for name in _METHODS})
         self.rng.path.forget()
-        self._restore_float()  # numba may be about to compile a function that calls it
+        self._patch_float(False)
+
+    def scenarios(self, seed: int, count: int) -> Iterator[None]:
+        """Restart the real draws `count` times, so that no run's draws shift those of the next."""
+        self.draw_really(seed)
+        bits, starts = self.rng.bit_generator, _PYTHON(seed)
+        state = bits.state
+        for _ in range(count):
+            state["state"]["state"] = starts.getrandbits(128)
+            bits.state = state
+            yield
 
     def take_branches(self) -> None:
         if "random" in vars(self.rng):
             for name in _METHODS:
                 delattr(self.rng, name)
-            for space in self._users:
-                space["float"] = self._float
+            self._patch_float(True)
 
-    def _restore_float(self) -> None:
+    def patch(self, is_on: bool) -> None:
+        for space, name, original, stand_in in self._patches:
+            space[name] = stand_in if is_on else original
+        self._patch_float(is_on and "random" not in vars(self.rng))
+
+    def _patch_float(self, is_on: bool) -> None:
         for space in self._users:
             space.pop("float", None)
+            space.update({"float": self._float} if is_on else {})
 
     def seeded(self, seed: Any = None, *others: Any, **named: Any) -> Any:
         self.is_seeded |= isinstance(seed, int | np.integer)
@@ -61,10 +89,13 @@ class Source:
 
     def stand_in(self, value: Any) -> Any:
         """What replaces a generator or one of its methods. None for anything else."""
-        if isinstance(value, _GENERATOR):
-            return self.rng
-        if isinstance(value, _LEGACY | _PYTHON):
-            return self.python if isinstance(value, _PYTHON) else self.legacy
+        kind, stand_ins = type(value), (self.rng, self.legacy, self.python)
+        if isinstance(value, _GENERATORS) and not _has_own_methods(kind):
+            return next(
+                x for x, y in zip(stand_ins, _GENERATORS, strict=True) if issubclass(kind, y)
+            )
+        if self.watch.add(value):
+            return value
         is_method = isinstance(value, types.MethodType | types.BuiltinMethodType)
         if is_method and isinstance(value.__self__, _GENERATORS):
             owner, name = self.stand_in(value.__self__), value.__name__
@@ -79,6 +110,7 @@ class Source:
             makers: dict[int, Any] = {
                 id(np.random.default_rng): self.seeded,
                 id(np.random.seed): self.seeded,
+                id(_URANDOM): self._urandom,
                 id(np.random.ranf): lambda size=None: self.rng.random(size),
                 id(np.random.sample): lambda size=None: self.rng.random(size),
                 id(seeding.np_random): lambda seed=None: (self.seeded(seed), 0),
@@ -86,32 +118,35 @@ class Source:
                 id(_LEGACY): self._maker(_LEGACY, self.legacy),
                 id(_PYTHON): self._maker(_PYTHON, self.python),
             }
-            spaces = [vars(np.random), vars(random), vars(seeding), *namespaces]
+            spaces = [vars(np.random), vars(random), vars(seeding), vars(os), *namespaces]
             for space in {id(each): each for each in spaces}.values():
                 for name, value in list(space.items()):
                     stand_in = makers.get(id(value)) or self.stand_in(value)
-                    if stand_in is not None and (name[0] != "_" or space is not vars(random)):
-                        stack.callback(space.__setitem__, name, value)
-                        is_function = callable(value) and not isinstance(value, type)
-                        space[name] = self._while_here(stand_in, value) if is_function else stand_in
+                    if stand_in is not None and name != "_inst":
+                        if callable(value) and not isinstance(value, type):
+                            stand_in = self._while_here(stand_in, value)
+                        self._patches.append((space, name, value, stand_in))
+            # SciPy gives this to each law that is frozen meanwhile. Without it, the watch refuses.
+            self._patches.append((vars(np.random.mtrand), "_rand", GLOBAL_NUMPY, self.legacy))
             for value in [each for space in (*spaces, vars(stats)) for each in space.values()]:
                 if is_distribution(value) and value.random_state is not self.rng:
                     stack.callback(setattr, value, "random_state", value.random_state)
                     value.random_state = self.rng
             self._users = [each for each in spaces if _is_users(each) and "float" not in each]
-            stack.callback(self._restore_float)
             self._thread = threading.get_ident()
             stack.callback(setattr, self, "_thread", None)
+            stack.callback(self.draw_really, None)
+            stack.callback(self.patch, False)
+            stack.enter_context(event.install_listener("numba:compiler_lock", _Compiling(self)))
+            self.patch(True)
             yield
 
+    def _urandom(self, size: int) -> bytes:
+        self.entropy_reads += 1
+        return _URANDOM(size)
+
     def _while_here(self, stand_in: Any, original: Any) -> Callable[..., Any]:
-        """Other threads get the original, and so does whatever keeps this past the search."""
-
-        def call(*arguments: Any, **named: Any) -> Any:
-            is_here = threading.get_ident() == self._thread
-            return (stand_in if is_here else original)(*arguments, **named)
-
-        return call
+        return lambda *given, **named: (stand_in if self.is_here else original)(*given, **named)
 
     def _maker(self, kind: type, stand_in: Any) -> type:
         """A class whose new instances are all `stand_in`, and that recognizes those of `kind`."""
@@ -128,6 +163,27 @@ class Source:
 
         made = Maker(kind.__name__, (kind,), {})
         return made
+
+
+class _Compiling(event.Listener):  # type: ignore[misc]
+    """numba knows functions by identity, and would remember a stand-in for good."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._depth = source, 0
+
+    def on_start(self, _: object, change: int = 1) -> None:
+        if self._source.is_here:
+            self._depth += change
+            self._source.patch(not self._depth)
+
+    def on_end(self, _: object) -> None:
+        self.on_start(_, -1)
+
+
+def _has_own_methods(kind: type) -> bool:
+    theirs = ("numpy", "random", "_random", "builtins", "sojourn")
+    own = (each for each in kind.__mro__ if each.__module__.partition(".")[0] not in theirs)
+    return any(name[0] != "_" for each in own for name in vars(each))
 
 
 def _is_users(space: dict[str, Any]) -> bool:
@@ -168,6 +224,8 @@ class _Legacy(np.random.RandomState):
 
     def __getattribute__(self, name: str) -> Any:
         source = object.__getattribute__(self, "_source")
+        if name[0] != "_" and not source.is_here:
+            return getattr(GLOBAL_NUMPY, name)
         if name in _METHODS:
             return getattr(source.rng, name)
         rng = source.rng

@@ -2,55 +2,64 @@
 
 import math
 import re
+import time
 from collections import Counter
 from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 
-from sojourn.envs.engine.branching import TooManyBranchesError
+from sojourn.envs.engine.branching import ContinuousDrawError, TooManyBranchesError
 from sojourn.envs.gym_api.discovery.player import Leaves, Player, Result
 from sojourn.envs.gym_api.discovery.sandbox import Sandbox, copy_of
 from sojourn.envs.gym_api.discovery.search import MAX_BRANCHES
 from sojourn.envs.gym_api.discovery.walk import Step
 from sojourn.envs.gym_api.objects import freeze
+from sojourn.envs.support.deadline import check_time
 from sojourn.envs.support.errors import SojournError
 
 SAMPLED_STARTS = 20_000
 _FIRST_TRY = 3_000  # branches, before a loop that draws again is looked for
 _MOST_DRAWS = 12  # of a reset that rejects nothing
+_MOST_SECONDS = 5.0  # of CPU, for all the ways of a reset, and again for a sample of them
 _FIRST_RESETS, _LATER_RESETS = 4, 20
 
 
 def list_starts(player: Player) -> Leaves | None:
     """None if there are too many ways to list."""
-    with suppress(TooManyBranchesError):
+    began, runs = time.thread_time(), player.runs
+    try:
         return player.starts(_FIRST_TRY)
+    except TooManyBranchesError:
+        each = (time.thread_time() - began) / max(player.runs - runs, _FIRST_TRY)
+        limit = int(_MOST_SECONDS / max(each, _MOST_SECONDS / MAX_BRANCHES))
+    except ContinuousDrawError:
+        if player.samples:
+            return None
+        raise
     # "Draw again until the cell is free" has endless branches, but forgets what it has rejected,
     # so that the law given a few draws at most is the same however many that is.
     with suppress(TooManyBranchesError):
         fewer: Leaves = []
         for most_draws in range(1, _MOST_DRAWS):
-            more = player.starts(MAX_BRANCHES, most_draws)
+            more = player.starts(limit, most_draws)
             if not player.sandbox.source.rng.path.dropped:
                 return more
             if len(more) > len(fewer) > 0 and _is_same_law(fewer, more):
                 return fewer
             fewer = more
-        return player.starts(MAX_BRANCHES)
+        return player.starts(limit)
     return None
 
 
-def sample_starts(player: Player, steps: list[Step]) -> Leaves:
-    """Real resets, with those of the walk."""
-    sandbox = player.sandbox
+def sample_starts(player: Player) -> Leaves:
+    sandbox, results, end = player.sandbox, list[Result](), time.thread_time() + _MOST_SECONDS
     sandbox.source.draw_really(seed=2)
-    results = [Result(step.point, 0.0, 1.0, False) for step in steps if step.point.steps == 0]
-    shares = [0.0] * len(results) + [1 / SAMPLED_STARTS] * SAMPLED_STARTS
-    for _ in range(SAMPLED_STARTS):
+    while len(results) < SAMPLED_STARTS and time.thread_time() < end:
+        check_time()
         sandbox.restore(sandbox.pristine)
         results.append(player.reset())
-    return list(zip(shares, results, strict=True))
+    return [(1 / len(results), result) for result in results]
 
 
 def require_fresh_starts(player: Player, steps: list[Step]) -> None:

@@ -9,13 +9,15 @@ import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.files.listing import Listing, checked_listing, with_end_state
+from sojourn.envs.gym_api.discovery.budget import MAX_STEPS
 from sojourn.envs.gym_api.discovery.observer import Key, Observer
 from sojourn.envs.gym_api.discovery.player import Point
-from sojourn.envs.gym_api.discovery.search import MAX_STEPS, TRUNCATED, Row, Search
+from sojourn.envs.gym_api.discovery.search import TRUNCATED, Row, Search
 from sojourn.envs.gym_api.no_table import TooManyStatesError
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.own_spaces import OwnSpaces, give_spaces
 from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.deadline import check_time
 from sojourn.envs.support.errors import SojournError
 
 _SPARE_STATES = 1_000  # that cannot be reached but are tried, besides as many as can be
@@ -49,7 +51,7 @@ def model_of(search: Search, name: str) -> ListedModel:
     listing = checked_listing(with_end_state(listing, ends) if ends.any() else listing)
     model = ListedModel(replace(listing, state_labels=None), player.choices)
     last_seen = [*observer.endings, *(endings if observer.named is None else ())]
-    inside = [row for row in last_seen if _is_within(observer, row)]
+    inside = [row for row in last_seen if observer.is_within(row)]
     only_last = np.array(sorted({*last_seen} - {*values.values()})).reshape(
         -1, observer.layout.size
     )
@@ -60,6 +62,7 @@ def model_of(search: Search, name: str) -> ListedModel:
         levels if shown else {},
         only_last if shown and ends.any() else None,
         np.array((inside or seen)[0]) if shown and ends.any() else None,
+        estimated=bool(player.samples),
     )
     # Rebuilt, since the sandbox's spaces hold its generator.
     give_spaces(model, OwnSpaces.from_json(own.to_json(), model))
@@ -122,11 +125,8 @@ def _fill_space(
     """Add rows for the members of a `Discrete` space that never occur, so that all keep numbers."""
     observer = search.player.observer
     low, high = int(observer.layout.low[0]), int(observer.layout.high[0])
-    if outside := [row for row in shown.values() if not _is_within(observer, row) or row[0] % 1]:
-        raise SojournError(
-            f"It returns the observation {outside[0][0]:g}, which is not in its "
-            f"observation_space, {observer.layout.space}."
-        )
+    for row in shown.values():
+        observer.require_member(row)
     if high - low >= MAX_STEPS:
         raise TooManyStatesError(
             f"Its observation_space has {high - low + 1:,} members, and a table at most "
@@ -149,10 +149,9 @@ def _fill_space(
                 found = search.expand(_with_number(first, slot, key), lambda _: None)
                 targets = {target for row in found.values() for target in row.keys}
                 sound = all(np.isfinite(row.numbers).all() for row in found.values())
-                if sound and all(
-                    _is_within(observer, each) if each else can_end for each in targets
-                ):
+                if sound and all(observer.is_within(each) if each else can_end for each in targets):
                     rows[key] = found
+            check_time()
     return shown | {key: key for key in unseen}
 
 
@@ -183,7 +182,3 @@ def _with_number(point: Point, slot: int, key: Key) -> Point:
     snapshot = list(point.snapshot)
     snapshot[slot] = int(key[0])
     return Point(key, snapshot, 0, None)
-
-
-def _is_within(observer: Observer, row: Key) -> bool:
-    return bool(((observer.layout.low <= row) & (row <= observer.layout.high)).all())

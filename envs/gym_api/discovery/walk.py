@@ -10,6 +10,7 @@ from numpy.random import default_rng  # np.random itself is patched during a sea
 from sojourn.envs.gym_api.discovery.player import Player, Point, Result
 from sojourn.envs.gym_api.discovery.search import CHANCE, DURATION, REWARD, Row
 from sojourn.envs.support.arrays import Floats
+from sojourn.envs.support.deadline import check_time
 
 _EPISODE_STEPS = 100  # of the episodes with which a walk begins
 _MOST_SETBACKS = 30  # endings in a row, after which a long episode is given up
@@ -43,6 +44,7 @@ def walk(player: Player, short_steps: int, long_steps: int) -> list[Step]:
         result = result._replace(point=result.point._replace(snapshot=sandbox.save()))
         steps.append(Step(point, action, result))
         sandbox.require_constants()
+        check_time()
         if result.point.key is not None and not result.truncated:
             episode = [*episode[-_MOST_SETBACKS:], result.point]
             if result.point.steps > furthest:

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import random
+import re
 
 import gymnasium as gym
 import numpy as np
@@ -12,7 +13,13 @@ from plain_envs import STYLES, Fleet, Grid, Inventory, Pricing, Queue, Storage, 
 from taxi import TAXI
 
 from sojourn.agents import ExactAgent, LSAgent, PIAAgent, load_agent
-from sojourn.envs import SemiMarkovEnv, SemiMarkovVectorEnv, SojournError, TransitionTable
+from sojourn.envs import (
+    FiniteHorizon,
+    SemiMarkovEnv,
+    SemiMarkovVectorEnv,
+    SojournError,
+    TransitionTable,
+)
 from sojourn.evaluation import evaluate
 
 find = TransitionTable.from_gymnasium
@@ -160,10 +167,66 @@ def test_a_subclass_that_overrides_step_is_not_read_from_p():
     assert find(Costly()).rewards[0] == -1
 
 
-def test_nested_actions_are_refused_with_the_remedy():
-    env = gym.Env()
-    env.observation_space = gym.spaces.Discrete(1)
-    env.action_space = gym.spaces.Tuple([gym.spaces.Discrete(2)] * 2)
-    env.reset, env.step = lambda **_: (0, {}), lambda _: (0, 0.0, False, False, {})
-    with pytest.raises(SojournError, match="Make them MultiDiscrete"):
-        TransitionTable.from_gymnasium(env)
+class Corridor(gym.Env):
+    """Walk 12 cells for a prize that fades with a hidden count, as in MiniGrid, or stop for 0.2."""
+
+    observation_space, action_space = gym.spaces.Discrete(13), gym.spaces.Discrete(3)
+
+    def __init__(self, limit=100):
+        self.limit = limit
+
+    def reset(self, *, seed=None, options=None):
+        self.cell = self.count = 0
+        return 0, {}
+
+    def step(self, action):
+        self.count += 1
+        self.cell = max(self.cell + (-1, 1, 0)[action], 0)
+        prize = 0.2 if action == 2 else (self.cell == 12) * (1 - 0.9 * self.count / 100)
+        return self.cell, prize, action == 2 or self.cell == 12, self.count >= self.limit, {}
+
+
+def test_only_a_limit_that_was_seen_is_advised():
+    unlimited = Corridor(np.inf)
+    for env, steps in [
+        (Corridor(), 100),
+        (wrappers.TimeLimit(unlimited, 90), 90),
+        (unlimited, "..."),
+    ]:
+        with pytest.raises(SojournError, match=re.escape(f"FiniteHorizon(env, steps={steps})")):
+            find(env)
+    agent = ExactAgent(FiniteHorizon(Corridor(), 100), discount=1).learn()
+    assert agent.value([0, 100]) == pytest.approx(1 - 0.9 * 12 / 100)
+
+
+class Lever(gym.Env):
+    """Two levers pay 1 and 2. Pulling the second jams it for a step, as the observation says."""
+
+    observation_space = gym.spaces.Dict(
+        {"action_mask": gym.spaces.MultiBinary(4), "mission": gym.spaces.Text(9)}
+    )
+    action_space = gym.spaces.Dict({"a": gym.spaces.Discrete(2), "b": gym.spaces.Discrete(2)})
+
+    def reset(self, *, seed=None, options=None):
+        return {"action_mask": np.ones(4, np.int8), "mission": "pull"}, {}
+
+    def step(self, action):
+        seen = {"action_mask": np.array([1, 1, 1, 1 - action["b"]], np.int8), "mission": "pull"}
+        return seen, action["a"] + 2 * action["b"], False, False, None
+
+
+def test_text_that_varies_is_refused():
+    class Chatty(Lever):
+        def reset(self, *, seed=None, options=None):
+            return super().reset()[0] | {"mission": "begin"}, {}
+
+    with pytest.raises(SojournError, match="text 'mission' that it shows varies"):
+        find(Chatty())
+
+
+def test_a_state_is_labelled_by_its_number_too():
+    assert find(gym.make("FrozenLake-v1")).state_label(16) == "end"
+    table = find(ENVS[Grid])
+    assert table.state_label(3) == table.state_label(table.state_vectors[3].tolist())
+    with pytest.raises(SojournError, match="state"):
+        table.state_label(table.n_states)

@@ -2,17 +2,20 @@
 
 import os
 import random
+import secrets
 import threading
 from dataclasses import dataclass
 from random import random as imported_random
 
 import gymnasium as gym
+import numba
 import numpy as np
 import pytest
 from scipy import stats
 
 from sojourn.agents import ExactAgent
 from sojourn.envs import FiniteHorizon, SojournError, SojournWarning, TooLargeError, TransitionTable
+from sojourn.envs.gym_api.discovery.watch import Watch
 
 find = TransitionTable.from_gymnasium
 MODULE_RNG, COIN, CHANCE = np.random.default_rng(0), stats.bernoulli(0.3), 0.3
@@ -73,6 +76,7 @@ SAME = {
     "module generator": {"moves": lambda env: MODULE_RNG.binomial(1, 0.3)},
     "scipy, global": {"moves": lambda env: stats.bernoulli.rvs(0.3)},
     "scipy, frozen in a module": {"moves": lambda env: COIN.rvs()},
+    "scipy, frozen in step": {"moves": lambda env: stats.bernoulli(0.3).rvs()},
     "scipy, frozen": {
         "made": lambda env: {"coin": stats.binom(1, 0.3)},
         "moves": lambda env: env.coin.rvs(),
@@ -195,6 +199,7 @@ REFUSED = {
         {"moves": lambda env: 0 // (2 - env.place) + 1},
         r"state \(2\), action 0 .*line \d+: ZeroDiv.*action_masks",
     ),
+    "vector reward": ({"pays": lambda env: np.ones(2)}, "reward is a vector of 2 numbers"),
     "not finite": ({"pays": lambda env: -np.inf}, "not finite"),
     "iterator": (
         {"made": lambda env: {"days": (day for day in range(9))}},
@@ -333,3 +338,76 @@ def test_draws_from_the_bit_generator_are_not_taken_for_one_outcome():
     """That is how a function that numba has compiled draws."""
     with pytest.raises(SojournError, match="hands its generator to compiled code"):
         find(ring(moves=lambda env: env.np_random.bit_generator.random_raw() % 2))
+
+
+def loses(draw):
+    """A loss of 20,000 at a chance of 1e-4, which no real step is likely to show."""
+    return lambda env: -20_000 * (draw(env) < 1e-4)
+
+
+class Dice(np.random.Generator):
+    def roll(self):
+        return self.random()
+
+
+HELD = {"rng": np.random.default_rng(0)}
+
+
+@numba.njit
+def compiled_draw(seed=-1):
+    if seed >= 0:
+        np.random.seed(seed)  # noqa: NPY002
+    return np.random.random()  # noqa: NPY002
+
+
+def test_a_draw_by_numba_is_refused_and_leaves_its_function_whole():
+    assert Watch().sees_numba, "numba._helperlib has changed"
+    env = ring(pays=loses(lambda env: compiled_draw(-1)))
+    numbers = np.random.RandomState(3).random(2)
+    with pytest.raises(SojournError, match="draws from numba"):
+        find(env)  # which is the first to call it
+    assert compiled_draw(3) == numbers[0]
+    with pytest.raises(SojournError, match="draws from numba"):
+        find(env)
+    assert compiled_draw(-1) == numbers[1]
+
+
+def test_a_draw_by_torch_is_refused_and_undone():
+    torch = pytest.importorskip("torch")
+    own = torch.Generator()
+    for generator, name in [(torch.default_generator, "torch"), (own, "a torch.*Generator")]:
+        before = generator.get_state()
+        draw = loses(lambda env: torch.rand(1, generator=env.own).item())
+        with pytest.raises(SojournError, match=f"draws from {name}"):
+            find(ring(pays=draw, made=lambda env, x=generator: {"own": x if x is own else None}))
+        assert torch.equal(generator.get_state(), before)
+
+
+def test_a_draw_by_a_generator_that_is_not_replaced_is_refused_and_undone():
+    env = ring(pays=loses(lambda env: env.np_random.roll()))
+    env.np_random = Dice(np.random.PCG64(0))
+    with pytest.raises(SojournError, match=r"draws from a \S*Dice.*AutoAgent"):
+        find(env)
+    with pytest.raises(SojournError, match=r"draws from a numpy\S*Generator"):
+        made = {"draw": lambda: HELD["rng"].random()}
+        find(ring(pays=loses(lambda env: env.draw()), made=lambda env: made))
+    assert env.np_random.roll() == HELD["rng"].random() == np.random.default_rng(0).random()
+
+
+def test_a_rare_loss_by_a_frozen_law_is_listed():
+    table = find(ring(pays=lambda env: -20_000 * stats.bernoulli(1e-4).rvs()))
+    assert table.rewards == pytest.approx([-2] * 3)
+
+
+def test_a_source_that_cannot_be_watched_gets_a_warning():
+    with pytest.warns(SojournWarning, match=r"os\.urandom.*not exact"):
+        find(ring(pays=lambda env: secrets.randbits(64) == 0))
+
+
+def test_a_count_that_outgrows_its_space_is_refused_at_once():
+    env = gym.Env()
+    env.observation_space, env.action_space = gym.spaces.MultiBinary(2), gym.spaces.Discrete(1)
+    env.reset = lambda **_: (np.zeros(2), {})
+    env.step = lambda _: (np.array([0, 2]), 0.0, False, False, {})
+    with pytest.raises(SojournError, match=r"observation \[0.0, 2.0\], which is not in its"):
+        find(env)

@@ -142,7 +142,7 @@ def test_a_random_start_that_is_not_stated_is_estimated_with_a_warning():
     ("name", "arguments", "message"),
     [
         ("Blackjack-v1", {}, "Blackjack-v1 has no transition table.*depend on self.dealer, which"),
-        ("CartPole-v1", {}, r"no transition table.*uniform\(\) as a real number"),
+        ("CartPole-v1", {}, r"no transition table.*x0 is real-valued"),
         (TAXI, {"fickle_passenger": True}, "depend on self.fickle_step, which"),
     ],
 )
