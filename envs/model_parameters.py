@@ -15,19 +15,24 @@ from sojourn.envs.models.model import Model
 from sojourn.envs.models.simulator.simulator import Simulator
 from sojourn.envs.models.simulator.source import frozen, is_data
 from sojourn.envs.support.errors import warn
+from sojourn.envs.support.walker import Walk
 
 _LONGEST = 80  # characters
 _MOST_ENTRIES = 10_000  # of an array, that are read
 
 
 def parameters_of(model: Model) -> dict[str, str]:
-    """Its public numbers and words, and its class's. One that a file can hold whole has none."""
+    """Its public numbers and words, its class's, and the upper-case globals that its code reads.
+
+    One that a file can hold whole has none.
+    """
     while isinstance(model, ModelView):
         model = model.source
     if type(model) is ListedModel or recipe_of(model) is not None:
         return {}
     found, own = {}, [kind for kind in type(model).__mro__ if kind not in Simulator.__mro__]
-    for name, value in ChainMap(vars(model), *(dict(vars(kind)) for kind in own)).items():
+    constants = {name: value for name, value in Walk(own).globals.items() if name.isupper()}
+    for name, value in ChainMap(vars(model), *(dict(vars(k)) for k in own), constants).items():
         # An attribute may be anything, and must not bar saving.
         with contextlib.suppress(Exception):
             if name[0] != "_" and (isinstance(value, str) or is_data(value := frozen(value))):

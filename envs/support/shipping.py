@@ -6,7 +6,6 @@ uses. Parcels go through pipes and Dask alone. None is ever stored, so no file c
 
 import base64
 import contextlib
-import dis
 import functools
 import importlib
 import importlib.util
@@ -15,11 +14,12 @@ import linecache
 import pickle
 import sys
 from collections.abc import Iterator, Mapping
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import cloudpickle  # type: ignore[import-untyped]
 
+from sojourn.envs.support.bytecode import imported_names
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.user_files import importing, is_user_file, user_path
 
@@ -143,7 +143,7 @@ def _by_value(value: Any) -> Iterator[None]:
 
 def _late_imports(function: FunctionType) -> dict[str, ModuleType]:
     package, found = function.__globals__.get("__package__"), {}
-    for name in _imported_names(function.__code__):
+    for name in imported_names(function.__code__):
         with contextlib.suppress(Exception):  # then the function fails too, if it gets that far
             name = importlib.util.resolve_name(name, package)
             top = importlib.util.find_spec(name.partition(".")[0])
@@ -151,20 +151,6 @@ def _late_imports(function: FunctionType) -> dict[str, ModuleType]:
                 with importing():
                     found[name] = importlib.import_module(name)
     return found
-
-
-def _imported_names(code: CodeType) -> Iterator[str]:
-    """The modules that the import statements of some code may load, with their packages."""
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    for at, step in enumerate(steps):
-        if step.opname == "IMPORT_NAME":
-            dots, members = "." * steps[at - 2].argval, steps[at - 1].argval or ()
-            parts = step.argval.split(".") if step.argval else []
-            yield from (dots + ".".join(parts[:count]) for count in range(len(parts) + 1))
-            yield from (dots + ".".join([*parts, member]) for member in members)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _imported_names(constant)
 
 
 def _fill_module(module: ModuleType, members: dict[str, Any]) -> None:

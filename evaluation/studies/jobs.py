@@ -19,6 +19,7 @@ from sojourn.envs.model_json import model_from_json, model_to_json
 from sojourn.envs.models.model import Model
 from sojourn.envs.support import shipping
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.walker import Walk
 from sojourn.evaluation.comparison.candidates import make_policies
 from sojourn.evaluation.comparison.opening import with_horizon
 from sojourn.evaluation.comparison.own_code import OwnProblem
@@ -34,7 +35,6 @@ from sojourn.evaluation.records.runs import (
     installed_versions,
     json_text,
 )
-from sojourn.evaluation.studies.fingerprint import fingerprint
 
 # Timing, the catching of warnings and torch's generators all belong to the whole process.
 _TURN = threading.Lock()
@@ -57,12 +57,11 @@ class Posted(NamedTuple):
     def as_code(cls, env: OwnProblem, arguments: Record) -> "Posted":
         text = shipping.pack(env)
         parcel = shipping.unpack(text)
-        if isinstance(parcel.content, gym.Env):
-            with parcel.at_home(), seeded_globals(0):
+        with parcel.at_home(), seeded_globals(0):
+            if isinstance(parcel.content, gym.Env):
                 parcel.content.reset(seed=0)  # its constructor may have left it in a random state
-        stamp = json.dumps(
-            [fingerprint((parcel.content, parcel.modules)), arguments], sort_keys=True
-        )
+            walk = Walk((parcel.content, parcel.modules))
+        stamp = json.dumps([walk.digest if walk.is_complete else text, arguments], sort_keys=True)
         return cls(json_text({"python": _PYTHON, "parcel": text}), digest(stamp))
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -52,7 +52,6 @@ _RESERVED = frozenset(
 class _Prepared(NamedTuple):
     source: Source
     digest: object
-    watched: list[tuple[Callable[[], object], object]]  # each watcher, and what it gave
     method: Method
 
 
@@ -188,20 +187,18 @@ class Simulator(EngineModel):
         known: _Prepared | None = vars(self).get("_prepared")
         if known is not None:
             attributes = Attributes(self, known.source)
-            if known.digest == attributes.digest and all(
-                now() == was for now, was in known.watched
-            ):
+            if known.digest == attributes.digest and not known.source.has_changed():
+                if known.method.addresses is None and known.source.reads_unseen:
+                    self._forget_derived()
                 return known.method, attributes
             self._forget_derived()
         if type(self).step is Simulator.step:
             self.step(None, None, np.random.default_rng(0))
         source = Source(self, USER_METHODS)
         attributes = Attributes(self, source)
-        before = [(watcher, watcher()) for watcher in source.watchers]
         method = choose_method(self._runner, source, attributes, self._scenarios)
-        # What the step itself changes, such as a cache or a log, is no setting of the problem.
-        watched = [(now, was) for now, was in before if now() == was]
-        self._prepared = _Prepared(source, attributes.digest, watched, method)
+        source.start_watching()
+        self._prepared = _Prepared(source, attributes.digest, method)
         return method, attributes
 
     def __setattr__(self, name: str, value: Any) -> None:

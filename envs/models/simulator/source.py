@@ -1,47 +1,69 @@
-"""What a model's code refers to, read from its bytecode, and those values in forms that compile."""
+"""What a model's code refers to, and those values in forms that compile."""
 
 import ast
 import dataclasses
-import dis
 import functools
 import inspect
-import itertools
 import keyword
 import random
-import sys
 import textwrap
 from collections import namedtuple
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any, TypeGuard
 
 import numpy as np
 
+from sojourn.envs.support import bytecode
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.walker import GENERATORS, LIBRARIES, UNCHANGING, Walk, closure_of
 
-_OTHER_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_INSTALLED = ("numpy", "scipy", "numba", *sys.stdlib_module_names)
-_DEEPEST = 4  # objects within objects
+_READING_OUTSIDE = {"open", "read_text", "read_bytes", "load", "loadtxt", "environ", "getenv"}
 
 
 class Source:
-    """The functions that some methods of a model can reach, and the attributes that they read."""
+    """The functions that some methods of a model call, and the attributes that they read."""
 
     def __init__(self, model: object, methods: tuple[str, ...]) -> None:
         self._model = model
+        #: A function's place here is in the keys of its draws, which saved agents rely on.
         self.functions: list[FunctionType] = []
         self.attributes: list[str] = []
-        #: The values of the globals that they read, to tell when they must be compiled again.
-        self.constants: list[object] = []
-        #: Each gives a digest of a global or an attribute as it is now.
-        self.watchers: list[Callable[[], object]] = []
         for name in methods:
             self._read_attribute(name)
+        #: Whether the step, run in Python, may read more than is watched.
+        self.reads_unseen = True
+        self._watched = self.walk().texts
 
     @property
     def has_while_loop(self) -> bool:
-        return any(_has_while_loop(function.__code__) for function in self.functions)
+        return any(bytecode.has_while_loop(function.__code__) for function in self.functions)
+
+    @property
+    def constants(self) -> list[str]:
+        """A digest of what compiling freezes: all that the code reaches, but packed attributes."""
+        values = (getattr(self._model, name) for name in self.attributes)
+        return [self.walk([value for value in values if not is_data(frozen(value))]).digest]
+
+    def walk(self, data: object = None) -> Walk:
+        """Through the functions, and through `data` or else the model."""
+        kinds = type(self._model).__mro__[:-1]
+        homes = (each.__module__ for each in (*self.functions, *kinds))
+        return Walk(
+            (self.functions, self._model if data is None else data),
+            by_name=[self._model, *kinds],
+            homes=[name for name in homes if name and name.partition(".")[0] not in UNCHANGING],
+        )
+
+    def start_watching(self) -> None:
+        """Once the step has run. What it changed, such as a cache or a log, is no setting."""
+        walk = self.walk()
+        self._watched = dict(self._watched.items() & walk.texts.items())
+        self.reads_unseen = not walk.is_complete or bool(walk.names & _READING_OUTSIDE)
+
+    def has_changed(self) -> bool:
+        return not self._watched.items() <= self.walk().texts.items()
 
     def _read_attribute(self, name: str) -> None:
         found = (vars(kind).get(name) for kind in type(self._model).__mro__)
@@ -51,7 +73,6 @@ class Source:
                 self._read_function(method, is_method=True)
         elif name not in self.attributes and hasattr(self._model, name):
             self.attributes.append(name)
-            self._watch_within(lambda: getattr(self._model, name))
             self._note(getattr(self._model, name), f"self.{name}")
 
     def _read_function(self, function: FunctionType, is_method: bool = False) -> None:
@@ -60,37 +81,18 @@ class Source:
         self.functions.append(function)
         code, scope = function.__code__, scope_of(function)
         own = code.co_varnames[0] if is_method and code.co_argcount else None
-        for one, following in _pairs(code):
-            name = one.argval[-1] if isinstance(one.argval, tuple) and one.argval else one.argval
-            is_attribute = following.opname in ("LOAD_ATTR", "LOAD_METHOD")
-            if one.opname.startswith(("LOAD_FAST", "LOAD_DEREF")) and own and name == own:
-                if is_attribute:
-                    self._read_attribute(following.argval)
-            elif one.opname == "CALL" and is_attribute and "super" in code.co_names:
-                if inspect.isfunction(getattr(type(self._model), following.argval, None)):
-                    self._read_attribute(following.argval)
-            elif one.opname in ("LOAD_GLOBAL", "LOAD_DEREF") and name in scope:
-                value = scope[name]
-                self._watch(functools.partial(_look_up, function, name))
-                if inspect.ismodule(value) and is_attribute:
-                    self._note(value, name)
-                    self._watch(functools.partial(vars(value).get, following.argval))
-                    value = getattr(value, following.argval, None)
-                    name = f"{name}.{following.argval}"
-                self._note(value, name)
-                self.constants.append(digest(frozen(value)))
-
-    def _watch(self, read: Callable[[], object]) -> None:
-        self.watchers.append(lambda: digest(frozen(read())))
-        self._watch_within(read)
-
-    def _watch_within(self, read: Callable[[], object]) -> None:
-        # A watcher is dropped if the step changes what it sees, as a cache deep inside might.
-        self.watchers += [lambda: _fields(read(), 1), lambda: _fields(read(), _DEEPEST)]
+        for name, attribute, is_local in bytecode.reads(code):
+            is_inherited = inspect.isfunction(getattr(type(self._model), attribute or "", None))
+            if attribute and (name == own or (name == "super()" and is_inherited)):
+                self._read_attribute(attribute)
+            elif name != own and not is_local and name in scope:
+                self._note(value := scope[name], name)
+                if attribute and inspect.ismodule(value):
+                    self._note(getattr(value, attribute, None), f"{name}.{attribute}")
 
     def _note(self, value: object, name: str) -> None:
         owner = getattr(value, "__self__", value)
-        if value is random or value is np.random or isinstance(owner, _OTHER_GENERATORS):
+        if value is random or value is np.random or isinstance(owner, GENERATORS):
             raise SojournError(
                 f"{type(self._model).__name__} draws from {name}, which no seed of Sojourn's "
                 "reaches. Draw from the rng that step() is given."
@@ -99,42 +101,13 @@ class Source:
             self._read_function(value)
 
 
-def _pairs(code: CodeType) -> Iterator[tuple[dis.Instruction, dis.Instruction]]:
-    steps = (
-        each for each in dis.get_instructions(code) if each.opname not in ("EXTENDED_ARG", "COPY")
-    )
-    yield from itertools.pairwise(steps)
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _pairs(inner)
-
-
-def _has_while_loop(code: CodeType) -> bool:
-    """A jump back to anything but the head of a `for`."""
-    steps = list(dis.get_instructions(code))
-    jumps = (each for each in steps if each.opcode in dis.hasjrel and each.argval <= each.offset)
-    heads = (
-        next(each for each in steps if each.offset >= jump.argval and each.opname != "EXTENDED_ARG")
-        for jump in jumps
-    )
-    inner = (each for each in code.co_consts if isinstance(each, CodeType))
-    return any(head.opname != "FOR_ITER" for head in heads) or any(map(_has_while_loop, inner))
-
-
 def scope_of(function: FunctionType) -> dict[str, Any]:
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    return function.__globals__ | {name: cell.cell_contents for name, cell in cells}
-
-
-def _look_up(function: FunctionType, name: str) -> object:
-    if name not in (names := function.__code__.co_freevars):
-        return function.__globals__.get(name)
-    return (function.__closure__ or ())[names.index(name)].cell_contents
+    return function.__globals__ | closure_of(function)
 
 
 def is_plain_function(value: object) -> TypeGuard[FunctionType]:
     """One of the user's own, which is compiled along with the step that calls it."""
-    return inspect.isfunction(value) and (value.__module__ or "").split(".")[0] not in _INSTALLED
+    return inspect.isfunction(value) and (value.__module__ or "").split(".")[0] not in LIBRARIES
 
 
 @functools.cache
@@ -207,27 +180,6 @@ def digest(value: Any) -> object:
     return type(value), value
 
 
-def _fields(value: object, depth: int) -> object:
-    """A digest of what a container, an object or a class holds. `frozen` keeps only the numbers."""
-    if isinstance(value, type):  # Python adds entries of its own, as when it is first pickled
-        held = [entry for key, entry in vars(value).items() if key[0] != "_"]
-    elif isinstance(value, list | tuple):
-        held = [] if all(np.isscalar(each) for each in value[:1]) else list(value)
-    elif isinstance(value, Mapping):
-        held = list(value.values())
-    else:
-        is_code = inspect.ismodule(value) or inspect.isroutine(value)
-        held = [] if is_code else list(getattr(value, "__dict__", {}).values())
-    inner = [_fields(each, depth - 1) for each in held if _is_own(each)] if depth > 1 else []
-    return digest(tuple(held)), inner
-
-
-def _is_own(value: object) -> bool:
-    """A container, or an object of the user's. Those of other libraries keep caches."""
-    is_container = isinstance(value, list | tuple | Mapping | SimpleNamespace)
-    return is_container or type(value).__module__.split(".")[0] not in (*_INSTALLED, "sojourn")
-
-
 class _Listing(ast.NodeTransformer):
     def visit_GeneratorExp(self, node: ast.GeneratorExp) -> ast.AST:
         self.generic_visit(node)
@@ -235,15 +187,19 @@ class _Listing(ast.NodeTransformer):
 
 
 def without_generators(function: FunctionType) -> Callable[..., Any]:
-    """numba compiles `sum([... for ...])`, but not the same without its brackets."""
+    """numba compiles `sum([... for ...])`, but not the same without its brackets.
+
+    Nor does it know the instruction by which Python, from 3.12 on, looks up a method of `super()`.
+    """
     code = function.__code__
-    if not any(getattr(inner, "co_name", "") == "<genexpr>" for inner in code.co_consts):
+    if not {"<genexpr>", "super"} & {*code.co_names, *(c.co_name for c in bytecode.codes_in(code))}:
         return function
     try:
         tree = ast.parse(textwrap.dedent(inspect.getsource(code)))
     except (OSError, SyntaxError):
         return function
     ast.increment_lineno(_Listing().visit(tree), code.co_firstlineno - 1)
+    tree.body += ast.parse("super").body  # once the module uses that name, it is an ordinary call
     for inner in compile(tree, code.co_filename, "exec").co_consts:
         if isinstance(inner, CodeType) and inner.co_name == code.co_name:
             return FunctionType(inner, scope_of(function), argdefs=function.__defaults__)
