@@ -29,13 +29,8 @@ def performance_profile(gaps: Floats, thresholds: Floats) -> Floats:
 def stratified_interval(
     scores: Floats, statistic: Callable[[Floats], Floats], seed: int
 ) -> tuple[Floats, Floats]:
-    """The 95% percentile interval of a statistic that takes a stack of score matrices.
-
-    Each draw takes one seed fewer than there are. Drawing all n would shrink the variance by
-    (n - 1) / n, which is a lot when n is 3 or 5.
-    """
+    """The 95% percentile interval of a statistic that takes a stack of score matrices."""
     seeds, problems = scores.shape
-    shape = (_RESAMPLES, max(seeds - 1, 1), problems)
-    drawn = np.random.default_rng(seed).integers(seeds, size=shape)
+    drawn = np.random.default_rng(seed).integers(seeds, size=(_RESAMPLES, seeds, problems))
     low, high = np.quantile(statistic(scores[drawn, np.arange(problems)]), [0.025, 0.975], axis=0)
-    return low, high
+    return np.minimum(low, statistic(scores)), np.maximum(high, statistic(scores))

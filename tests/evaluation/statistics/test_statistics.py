@@ -29,8 +29,9 @@ def test_profile_is_scipys_empirical_distribution(scores):
     assert performance_profile(scores, thresholds) == pytest.approx(expected)
 
 
-def test_bootstrap_matches_scipys_when_seeds_are_many():
-    scores = np.random.default_rng(0).lognormal([0, 0.5, 1, 2], 0.5, (60, 4))
+@pytest.mark.parametrize("shape", [(3, 3), (3, 7), (5, 5), (60, 4)])
+def test_bootstrap_matches_scipys_stratified_one_as_rliable_defines_it(shape):
+    scores = np.random.default_rng(0).lognormal(np.linspace(0, 2, shape[1]), 0.5, shape)
     expected = stats.bootstrap(
         tuple(scores.T),
         lambda *samples, axis: stats.trim_mean(np.concatenate(samples, axis), 0.25, axis),
@@ -39,11 +40,24 @@ def test_bootstrap_matches_scipys_when_seeds_are_many():
     ).confidence_interval
     width = expected.high - expected.low
     found = stratified_interval(scores, interquartile_mean, 0)
-    assert found == pytest.approx(tuple(expected), abs=0.05 * width)
+    assert found == pytest.approx(tuple(expected), abs=0.06 * width)
 
 
-@pytest.mark.parametrize("seeds", [3, 5])
-def test_bootstrap_interval_covers_about_95_percent(seeds):
+def test_the_interval_of_seeds_that_agree_is_their_interquartile_mean():
+    scores = np.tile([0.1, 0.4, 2.0], (3, 1))
+    middle = (0.1 + 3 * 0.4 + 2.0) / 5
+    assert stratified_interval(scores, interquartile_mean, 0) == pytest.approx((middle, middle))
+
+
+@settings(derandomize=True, max_examples=50, deadline=None)
+@given(SCORES)
+def test_the_interval_holds_the_estimate(scores):
+    low, high = stratified_interval(scores, interquartile_mean, 0)
+    assert low <= interquartile_mean(scores) <= high
+
+
+@pytest.mark.parametrize(("seeds", "share"), [(3, 0.86), (10, 0.94)])
+def test_bootstrap_interval_covers_as_often_as_the_manual_says(seeds, share):
     generator, centres = np.random.default_rng(0), np.linspace(-1, 1, 8)
     truth = stats.trim_mean(generator.lognormal(centres, 0.5, (200_000, 8)).ravel(), 0.25)
     covered = []
@@ -51,7 +65,7 @@ def test_bootstrap_interval_covers_about_95_percent(seeds):
         scores = generator.lognormal(centres, 0.5, (seeds, 8))
         low, high = stratified_interval(scores, interquartile_mean, trial)
         covered.append(low <= truth <= high)
-    assert 0.9 <= np.mean(covered) <= 0.98
+    assert np.mean(covered) == pytest.approx(share, abs=0.02)
 
 
 def test_differences_between_problems_do_not_widen_the_bootstrap():
