@@ -15,20 +15,30 @@ PathLike: TypeAlias = str | os.PathLike[str]
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, with the same suffix, that takes the place of `path` on success."""
-    target = Path(path)
-    scratch = target.parent / f".{uuid.uuid4().hex}.partial{target.suffix}"
+    with replacing_all([Path(path)]) as (scratch,):
+        yield scratch
+
+
+@contextmanager
+def replacing_all(targets: list[Path]) -> Iterator[list[Path]]:
+    """Likewise for files of one folder. None is replaced until all are on the disk."""
+    scratches = [each.parent / f".{uuid.uuid4().hex}.partial{each.suffix}" for each in targets]
+    place = targets[0] if len(targets) == 1 else f"in {targets[0].parent}"
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+        targets[0].parent.mkdir(parents=True, exist_ok=True)
         try:
-            yield scratch
-            with scratch.open("rb+") as written:
-                os.fsync(written.fileno())
-            scratch.replace(target)
+            yield scratches
+            for scratch in scratches:
+                with scratch.open("rb+") as written:
+                    os.fsync(written.fileno())
+            for scratch, target in zip(scratches, targets, strict=True):
+                scratch.replace(target)
         finally:
-            scratch.unlink(missing_ok=True)
+            for scratch in scratches:
+                scratch.unlink(missing_ok=True)
     except OSError as error:
         raise SojournError(
-            f"Cannot write {target}: {error.strerror or error}. Choose another path."
+            f"Cannot write {place}: {error.strerror or error}. Choose another path."
         ) from error
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from sojourn.agents.result import Record
-from sojourn.envs.support.atomic_files import PathLike, replacing, write_text
+from sojourn.envs.support.atomic_files import PathLike, replacing_all
 from sojourn.envs.support.progress import track
 from sojourn.evaluation.records.comparison import ComparisonRecord
 from sojourn.evaluation.records.runs import json_text
@@ -41,15 +41,19 @@ class Publication:
 
     def save(self, folder: PathLike) -> None:
         """Write the JSON, CSV, Markdown and LaTeX tables, the main picture, and report.html."""
-        stem = Path(folder) / self._stem
-        write_text(stem.with_suffix(".json"), json_text(self.to_json()) + "\n")
-        write_text(stem.with_suffix(".csv"), self.to_csv())
-        write_text(stem.with_suffix(".md"), self.to_markdown())
-        write_text(stem.with_suffix(".tex"), self.to_latex())
-        with track("Drawing the report"):
-            with replacing(stem.with_suffix(".png")) as scratch, any_glyph():
-                self._picture().savefig(scratch, dpi=150)
-            write_text(Path(folder) / "report.html", self.to_html())
+        writers = {
+            f"{self._stem}.json": lambda: json_text(self.to_json()) + "\n",
+            f"{self._stem}.csv": self.to_csv,
+            f"{self._stem}.md": self.to_markdown,
+            f"{self._stem}.tex": self.to_latex,
+            "report.html": self.to_html,
+        }
+        paths = [Path(folder) / name for name in (*writers, f"{self._stem}.png")]
+        with replacing_all(paths) as (*texts, picture), track("Drawing the report"):
+            for scratch, write in zip(texts, writers.values(), strict=True):
+                scratch.write_text(write(), encoding="utf-8", newline="")
+            with any_glyph():
+                self._picture().savefig(picture, dpi=150)
 
     def to_json(self) -> Record:
         """Everything that was measured, as strict JSON values."""

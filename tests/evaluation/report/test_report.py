@@ -1,6 +1,8 @@
 import csv
+import errno
 import io
 import json
+import os
 
 import pytest
 from browser import visit
@@ -177,3 +179,23 @@ def test_browser_check_sees_errors_and_requests(tmp_path):
     seen = visit(page, tmp_path / "profile", 800, "0")
     assert seen.requests == [(tmp_path / "absent.png").as_uri()]
     assert any("exceptionDetails" in error for error in seen.errors)
+
+
+def test_a_disk_that_fills_leaves_all_the_old_files(tmp_path, monkeypatch):
+    result = compare(make_model("Taxicab"), ["exact"], steps=1000)
+    names = [f"comparison.{suffix}" for suffix in ("json", "csv", "md", "tex", "png")]
+    old = dict.fromkeys([*names, "report.html"], b"old")
+    for name in old:
+        (tmp_path / name).write_bytes(b"old")
+    room = [*names]  # for all but one
+
+    def fsync(_):
+        if not room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        room.pop()
+
+    monkeypatch.setattr(result, "to_html", lambda: "new")
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(SojournError, match="No space left"):
+        result.save(tmp_path)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == old
