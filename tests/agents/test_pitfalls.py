@@ -17,7 +17,7 @@ from sojourn.evaluation import evaluate, simulate
 
 
 @pytest.fixture(params=SOLVERS)
-def solver(request):
+def solver(request, unrepaired):
     return SOLVERS[request.param]
 
 

@@ -50,6 +50,7 @@ def test_exact_agent_agrees_with_a_dense_solver(method, model, discount):
 
 
 @PLANNERS
+@pytest.mark.usefixtures("unrepaired")
 @quick
 @given(models, discounts, st.sampled_from(["uniform", "auto"]))
 def test_one_function_per_state_gives_the_optimum(planner, model, discount, weights):

@@ -33,6 +33,7 @@ def best_by_sweeps(moves, rewards, discount):
 
 @EVERY_SOLVER
 @pytest.mark.parametrize("penalty", [1e12, 1e15, 1e30])
+@pytest.mark.usefixtures("unrepaired")
 def test_a_penalty_does_not_hide_the_best_action(solver, penalty):
     agent = solver(penalized(penalty)).learn()
     assert agent.gain == pytest.approx(0.9)
@@ -43,6 +44,7 @@ def test_a_penalty_does_not_hide_the_best_action(solver, penalty):
 @EVERY_SOLVER
 @pytest.mark.parametrize("discount", [None, 0.9])
 @pytest.mark.parametrize("penalty", [1e9, 1e15])
+@pytest.mark.usefixtures("unrepaired")
 def test_a_vast_penalty_is_as_good_as_minus_infinity(solver, penalty, discount):
     best = best_by_sweeps(*random_arrays(30, np.inf), discount)
     table = TransitionTable.from_arrays(*random_arrays(30, penalty))

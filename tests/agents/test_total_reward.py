@@ -85,6 +85,7 @@ def test_cycles_have_their_true_worth(solver, pairs, best):
 
 
 @PLANNERS
+@pytest.mark.usefixtures("unrepaired")
 def test_a_gambler_who_may_stake_nothing_plays_boldly(planner):
     # Sutton and Barto's example 4.3, with a goal of 4. Bold play from 1 wins with chance p^2.
     pairs = []
