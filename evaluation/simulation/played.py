@@ -19,7 +19,7 @@ from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.envs.engine.rollout_loop import COLUMNS, CUT, CUT_EARNING, LENGTH, REWARD
 from sojourn.envs.engine.rollouts import LONGEST_EPISODE, in_step
 from sojourn.envs.gym_api.episode_series import EpisodeSeries
-from sojourn.envs.gym_api.stepped import SteppedEnv
+from sojourn.envs.gym_api.stepped import EnvMaker
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.simulation.measures import MeasuredSeries
@@ -72,9 +72,10 @@ class PlayedRuns:
         stop_at_own_limit: bool,
     ) -> None:
         self._generator, *seeds = generator.spawn(plan.replications + 1)
+        make = EnvMaker(env, plan.discount)
         self._runs = [
             (MeasuredSeries if plan.measures else EpisodeSeries)(
-                SteppedEnv.scored_at(env, plan.discount), plan.discount, plan.longest_episode
+                make(), plan.discount, plan.longest_episode
             )
             for _ in seeds
         ]

@@ -119,7 +119,7 @@ def _work(model: str, task: Record) -> Reference | Run:
         )
     parcel = _unpacked(model)
     with parcel.at_home():
-        problem = _problem(model, task["discount"], task.get("horizon"))
+        problem = _problem(model, task["discount"], task.get("horizon"), task.get("score_seconds"))
         scoring = Scoring(**task["scoring"])
         if "agent" not in task:
             return find_reference(problem, scoring, task["axes"])
@@ -129,9 +129,11 @@ def _work(model: str, task: Record) -> Reference | Run:
 
 
 @functools.lru_cache(1)
-def _problem(model: str, discount: float | None, horizon: int | None) -> Problem:
+def _problem(
+    model: str, discount: float | None, horizon: int | None, seconds: float | None
+) -> Problem:
     """Jobs come problem by problem, so a worker keeps the last table that it built."""
-    return Problem(with_horizon(_unpacked(model).content, horizon, {}), discount)
+    return Problem(with_horizon(_unpacked(model).content, horizon, {}), discount, seconds)
 
 
 @functools.lru_cache(1)

@@ -37,8 +37,9 @@ class Plan:
 
     def _job(self, task: Record) -> Job:
         shared: Record = {"discount": self.instance.discount, "scoring": asdict(self.scoring)}
-        if self.instance.horizon is not None:  # a key for none would change stored runs' digests
-            shared["horizon"] = self.instance.horizon
+        for key in ("horizon", "score_seconds"):
+            if (value := getattr(self.instance, key)) is not None:
+                shared[key] = value  # a key for none would change stored runs' digests
         return Job.of(self.posted, task | shared)
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from sojourn.agents.result import Record
-from sojourn.envs.support.arguments import check_discount, check_integer, unknown
+from sojourn.envs.support.arguments import check_discount, check_integer, check_positive, unknown
 from sojourn.envs.support.atomic_files import PathLike
 from sojourn.envs.support.errors import SojournError, TooLargeError
 from sojourn.evaluation.comparison.candidates import unused_name
@@ -27,8 +27,10 @@ VERSION = 1
 MAX_BYTES = 1_000_000
 MAX_PROBLEMS = 1_000
 MAX_RUNS = 100_000
-_STUDY_KEYS = "version name problems agents seeds seed steps train_steps discount horizon"
-_PROBLEM_KEYS = "problem name arguments grid agents steps discount horizon map_over"
+_STUDY_KEYS = (
+    "version name problems agents seeds seed steps train_steps discount horizon score_seconds"
+)
+_PROBLEM_KEYS = "problem name arguments grid agents steps score_seconds discount horizon map_over"
 _AGENT_KEYS = "agent name seeds train_steps settings"
 _NONE = "none"  # TOML has no such value
 
@@ -55,6 +57,7 @@ class Instance:
     discount: float | None
     horizon: int | None
     steps: int
+    score_seconds: float | None
     map_over: Any
     entries: list[Entry]
 
@@ -123,6 +126,7 @@ def _study(data: Record, text: str, path: Path, own: OwnProblems) -> Study:
     seed = check_integer("seed", data.get("seed", 0))
     seeds = _seeds(data, seed, 1)
     shared = {"steps": _steps(data, "steps", DEFAULT_STEPS), "discount": _discount(data, None)}
+    shared["score_seconds"] = _score_seconds(data, None)
     shared["horizon"] = _horizon(data, None)
     train_steps = _steps(data, "train_steps", None)
     entries: dict[str, Entry] = {}
@@ -206,6 +210,7 @@ def _add_instances(
             discount_for(discount, horizon),
             horizon,
             steps,
+            _score_seconds(table, shared["score_seconds"]),
             table.get("map_over"),
             [entry for entry in entries.values() if entry.name in chosen],
         )
@@ -253,6 +258,11 @@ def _seeds(table: Record, first: int, default: int) -> range:
 
 def _steps(table: Record, key: str, default: Any) -> Any:
     return check_integer(key, table[key], 1) if key in table else default
+
+
+def _score_seconds(table: Record, default: float | None) -> float | None:
+    given = table.get("score_seconds", default)
+    return None if given in (None, _NONE) else check_positive("score_seconds", given)
 
 
 def _horizon(table: Record, default: int | None) -> Any:

@@ -126,7 +126,8 @@ def _own_runs(
         maker=instance.maker,
         horizon=instance.horizon,
     )
-    problem = Problem(SemiMarkovEnv(env) if isinstance(env, Model) else env, instance.discount)
+    env = SemiMarkovEnv(env) if isinstance(env, Model) else env
+    problem = Problem(env, instance.discount, instance.score_seconds)
     _ = problem.table  # timed apart, as it is for the study's own planners
     for name, make in own.items():
         is_budgeted = study.train_steps and "steps" in inspect.signature(make).parameters

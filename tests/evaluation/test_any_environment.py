@@ -10,7 +10,10 @@ from gymnasium import spaces
 from old_gym_env import OldNewsvendor
 
 from sojourn.envs import SojournError, SojournWarning
-from sojourn.evaluation import compare, rollout, simulate
+from sojourn.evaluation import compare, rollout, run_study, simulate
+
+# With an order uniform on (0, 3), a day earns 4 E[level / 2 - level^2 / 18] - 3/2.
+RANDOM = 5 * (4 * (1 - 13 / 54) - 1.5)
 
 
 class Mixer(gym.Env):
@@ -41,8 +44,7 @@ def test_an_old_gym_env_with_box_actions_earns_what_theory_says():
         OldNewsvendor(), {"best": lambda seen: 0.75 * seen, "any": "random"}, discount=1, steps=6000
     )
     assert found["best"].simulated == pytest.approx(OldNewsvendor.BEST, rel=0.05)
-    # With an order uniform on (0, 3), a day earns 4 E[level / 2 - level^2 / 18] - 3/2.
-    assert found["any"].simulated == pytest.approx(5 * (4 * (1 - 13 / 54) - 1.5), rel=0.1)
+    assert found["any"].simulated == pytest.approx(RANDOM, rel=0.1)
 
 
 def test_nested_actions_are_played_and_recorded():
@@ -129,3 +131,14 @@ def test_a_long_wait_is_announced_at_its_start(clock, caplog):
         simulate(Slow(True), policy, discount=1, steps=60_000)
     assert "about 10 minutes" in caplog.text
     assert clock[0] < 4
+
+
+def test_a_study_runs_an_old_gym_env_within_its_time_for_scoring(tmp_path):
+    study = tmp_path / "study.toml"
+    study.write_text(
+        'problems = ["OldNewsvendor"]\nagents = ["random"]\n'
+        "discount = 1\nsteps = 1_000_000_000\nscore_seconds = 1"
+    )
+    with pytest.warns(SojournWarning, match="score_seconds left time"):
+        found = run_study(study, tmp_path, workers=1, own_problems=[OldNewsvendor])
+    assert found.comparisons["OldNewsvendor"]["random"].simulated == pytest.approx(RANDOM, rel=0.3)
