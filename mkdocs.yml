@@ -28,6 +28,7 @@ nav:
       - problems/dual-sourcing.md
       - problems/random-lead-times.md
       - problems/serial-inventory.md
+      - problems/warehouse.md
       - problems/revenue-management.md
       - problems/bandit.md
       - problems/manufacturing-cell.md

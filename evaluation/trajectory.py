@@ -1,7 +1,7 @@
 """One run of a policy, decision by decision."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Decision(NamedTuple):
     episode: int
     time: float  # since the episode began
     state: State
-    action: int
+    action: Any  # an index, or a choice for each part
     duration: float
     reward: float  # of the whole stay, undiscounted
 
@@ -27,7 +27,7 @@ def trajectory(model: Model, policy: StatePolicy, steps: int, seed: int) -> Iter
     env = SemiMarkovEnv(model)
     env.reset(seed=seed)
     episode, time = 0, 0.0
-    known: dict[State, int] = {}
+    known: dict[State, Any] = {}
     actor = (
         policy.actor(np.random.default_rng(seed).spawn(1)[0])
         if isinstance(policy, ForeignPolicy)
@@ -35,11 +35,11 @@ def trajectory(model: Model, policy: StatePolicy, steps: int, seed: int) -> Iter
     )
     starts = np.ones(1, bool)
     for _ in range(steps):
-        state = env.state
+        state = tuple(env.codec.from_vectors(env.state)[0].tolist())
         if actor is not None:
-            known[state] = int(actor(np.array([state]), np.zeros(1, np.int64), starts)[0])
+            known[state] = actor(np.array([state]), np.zeros(1, np.int64), starts)[0].tolist()
         elif state not in known or isinstance(policy, ForeignPolicy):  # which may be random
-            known[state] = int(decide(policy, np.array([state]))[0])
+            known[state] = decide(policy, np.array([state]))[0].tolist()
         action = known[state]
         _, reward, ended, _, info = env.step(env.codec.to_actions(np.array([action]))[0])
         yield Decision(episode, time, state, action, info["duration"], reward)

@@ -10,7 +10,7 @@ from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.totals import Total
 from sojourn.agents.greedy.expectations import look_ahead
-from sojourn.envs.engine.process import has_events, legal_actions
+from sojourn.envs.engine.process import as_parts, has_events, legal_actions, random_actions
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.tables.exploring import rows_of
@@ -37,7 +37,7 @@ def find_structure(
     model: Model, discount: float | None, states: Ints, generator: np.random.Generator
 ) -> Structure:
     """Judge by where random actions lead from some distinct `states`."""
-    actions = legal_actions(model, states, generator.integers(model.n_actions, size=len(states)))
+    actions = legal_actions(model, states, random_actions(model, generator, len(states)))
     may_end = discount == 1 or model.terminal_state is not None
     rows = rows_of(model, states, 1 if may_end else None, actions)
     kept = rows.transitions.sum(axis=1)
@@ -55,7 +55,7 @@ def find_structure(
     foretold = np.square(mean - mean[firsts[periods]]).mean(axis=0)
     chance = (square - mean**2).mean(axis=0) - _ROUNDING * square.mean(axis=0)
     fresh = tuple(np.flatnonzero(foretold < _REMEMBERED * chance).tolist())
-    parts = np.column_stack(np.unravel_index(actions, model.choices))
+    parts = as_parts(model, actions)
     # An event moves single units, so no coordinate is carried whole into another.
     sums = () if has_events(model) else _sums(_flows(here, parts, mean))
     is_all_fresh = bool(fresh) and _is_all_fresh(model, discount, here, actions, fresh)

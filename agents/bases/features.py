@@ -11,6 +11,7 @@ from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.layout import Layout, lay_out
 from sojourn.agents.bases.totals import Total, with_totals
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
+from sojourn.envs.engine.process import shown_states
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, TooLargeError
@@ -129,7 +130,7 @@ class FunctionColumns:
     """The user's function, which takes either a batch of states or one at a time."""
 
     def __init__(self, model: Model, function: Callable[[Floats], Any], batched: bool) -> None:
-        self._function, self._batched = function, batched
+        self._model, self._function, self._batched = model, function, batched
         # Two rows more than there are coordinates, so that a transposed answer cannot pass.
         self.size = self._call(np.tile(model.start, (len(model.high) + 2, 1))).shape[1]
 
@@ -143,7 +144,7 @@ class FunctionColumns:
         return matrix
 
     def _call(self, states: Ints) -> Floats:
-        vectors = states.astype(np.float64)
+        vectors = shown_states(self._model, states).astype(np.float64)
         if self._batched:
             matrix = np.asarray(self._function(vectors), np.float64)
         else:

@@ -14,7 +14,7 @@ from sojourn.agents.bases.features import Features
 from sojourn.agents.greedy.expectations import look_ahead
 from sojourn.agents.planners.sampled import UnlistedFitting, scale_rows
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import legal_actions
+from sojourn.envs.engine.process import legal_actions, random_actions
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.tables.exploring import rows_of
@@ -36,9 +36,7 @@ class AveragedFitting(UnlistedFitting):
         generator: np.random.Generator,
     ) -> None:
         model = features.model
-        actions = legal_actions(
-            model, before, generator.integers(model.n_actions, size=len(before))
-        )
+        actions = legal_actions(model, before, random_actions(model, generator, len(before)))
         rows = rows_of(model, before, discount, actions)
         goes_on = np.flatnonzero(rows.transitions.sum(axis=1) > 0)
         moves = rows.transitions[goes_on].tocoo()

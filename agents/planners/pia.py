@@ -7,6 +7,7 @@ import numpy as np
 from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.planners.projections import Projection
 from sojourn.agents.result import Record, Result, StopReason
+from sojourn.envs.engine.process import actions_differ
 from sojourn.envs.support.arrays import Floats, Ints
 
 
@@ -26,7 +27,7 @@ def approximate_policy_iteration(
         theta = project(fitting, policy)  # (2.9), (2.13), (3.13)
         improved, _ = fitting.improve(theta, divide=divide, keep=policy)
         width = bound_width(fitting, theta)
-        changes = int((improved != policy).sum())
+        changes = int(actions_differ(improved, policy).sum())
         history.append({"a0": float(theta[0]), "changes": changes, "bound_width": width})
         if not changes:
             return Fit(theta, Result(StopReason.POLICY_STABLE, history))

@@ -11,7 +11,7 @@ from sojourn.agents.greedy.expectations import look_ahead
 from sojourn.agents.planners.fitting import Equations, Fitting
 from sojourn.envs.engine.fineness import FINE, fineness
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import legal_actions
+from sojourn.envs.engine.process import actions_differ, is_searched, legal_actions
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
@@ -28,7 +28,9 @@ def fit_sample(
 ) -> Fitting:
     """A fitting on distinct `states`."""
     model = features.model
-    if len(model.choices) == 1 or model.n_actions <= _MOST_JOINT_ACTIONS:
+    if not is_searched(model) and (
+        len(model.choices) == 1 or model.n_actions <= _MOST_JOINT_ACTIONS
+    ):
         few = rows_of(model, states[:: len(states) // _PROBED_STATES + 1], discount, None)
         if few.states.size * len(states) / few.count <= _MOST_LISTED_NUMBERS:
             return Fitting(rows_of(model, states, discount, None), features, weights, zero_at)
@@ -78,9 +80,12 @@ class UnlistedFitting(Fitting):
         if self._functions is None:  # too large to keep
             return self._look_ahead(block, choices)
         if self._asked is None:
-            self._asked = np.full(self.count, -1), np.empty((self.count, 2 + self.features.size))
+            self._asked = (
+                np.full((self.count, *choices.shape[1:]), -1),
+                np.empty((self.count, 2 + self.features.size)),
+            )
         asked, found = self._asked
-        if (is_new := asked[block] != choices).any():
+        if (is_new := actions_differ(asked[block], choices)).any():
             found[block[is_new]] = np.column_stack(self._look_ahead(block[is_new], choices[is_new]))
             asked[block] = choices
         return found[block, 0], found[block, 1], found[block, 2:]

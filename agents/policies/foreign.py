@@ -15,6 +15,7 @@ from sojourn.envs.engine.process import (
     from_parts,
     kernels_of,
     legal_actions,
+    was_mended,
 )
 from sojourn.envs.engine.rollouts import Actor
 from sojourn.envs.models.codec import Codec
@@ -39,6 +40,7 @@ class ForeignPolicy(StatePolicy):
         super().__init__(codec)
         self.asker = Asker(policy, codec.observation_space(), codec.model.choices, codec.wrappers)
         self._generator = np.random.default_rng(0)
+        self._answers = self._illegal_answers = 0
 
     def has_memory(self) -> bool:
         if not self.asker.may_remember:
@@ -97,11 +99,20 @@ class ForeignPolicy(StatePolicy):
         return found
 
     def _draw(self, states: Ints, draws: Floats) -> Ints:
-        return legal_actions(self.model, states, draw_actions(self.probabilities(states), draws))
+        return self._mended(states, draw_actions(self.probabilities(states), draws))
 
     def _ask(self, states: Ints, starts: Flags, memory: Any) -> tuple[Ints, Any]:
         actions, memory = self._asked(states, starts, memory)
-        return legal_actions(self.model, states, actions), memory
+        return self._mended(states, actions), memory
+
+    def _mended(self, states: Ints, asked: Ints) -> Ints:
+        taken = legal_actions(self.model, states, asked)
+        self._answers += len(states)
+        self._illegal_answers += int(was_mended(self.model, asked, taken).sum())
+        return taken
+
+    def _illegal_share(self, states: Ints) -> float:
+        return self._illegal_answers / max(self._answers, 1)
 
     def _asked(self, states: Ints, starts: Flags, memory: Any) -> tuple[Ints, Any]:
         observations = self.codec.to_observations(states)

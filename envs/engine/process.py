@@ -326,6 +326,26 @@ def actions_differ(one: Ints, other: Ints) -> Flags:
     return np.asarray(different if different.ndim == 1 else different.any(axis=1))
 
 
+def was_mended(model: Process, asked: Ints, taken: Ints) -> Flags:
+    """Which actions were illegal. On a fine grid, rounding alone may take a part one too far."""
+    if not (different := actions_differ(asked, taken)).any() or not has_real_actions(model):
+        return different
+    distances = np.abs(as_parts(model, asked) - as_parts(model, taken))
+    return np.asarray((distances > (strides_of(model) > 1)).any(axis=1))
+
+
+def has_real_actions(model: Process) -> bool:
+    return bool(action_grid(model).is_real.any())
+
+
+def shown_states(model: Process, states: ArrayLike) -> Array:
+    """As users see them: floats if a coordinate is real, and otherwise as they are."""
+    grid = state_grid(model)
+    return (
+        grid.to_values(np.asarray(states)).round(12) if grid.is_real.any() else np.asarray(states)
+    )
+
+
 def check_states(model: Process, states: ArrayLike) -> Ints:
     """One state or several as a fresh (n, R) array, if they lie between `low` and `high`."""
     given = np.atleast_2d(np.asarray(states))

@@ -11,12 +11,12 @@ from sojourn.envs.engine.dynamics import IN_PARTS
 from sojourn.envs.engine.packing import pack
 from sojourn.envs.engine.process import (
     action_offset,
-    actions_differ,
-    check_states,
     draw_starts,
     dynamics_of,
     legal_actions,
     limits_of,
+    shown_states,
+    was_mended,
 )
 from sojourn.envs.engine.stepping import NO_STEP, step_one
 from sojourn.envs.gym_api.toy_text import ToyTextTable
@@ -26,7 +26,7 @@ from sojourn.envs.models.model import Model
 from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.rendering import MODES, render_state
 from sojourn.envs.support.arguments import check_choice, check_flag
-from sojourn.envs.support.arrays import Flags, Floats, Ints, State
+from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError, warn
 
 
@@ -71,7 +71,9 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         self._state = np.array(model.start, np.int64)
         self._streams = np.zeros(1, np.uint64)
         self._seeded_by: np.random.Generator | None = None
-        self._plain_actions = range(model.n_actions if len(model.choices) == 1 else 0)
+        self._plain_actions = range(
+            0 if len(model.choices) > 1 or self.codec.real_actions else model.n_actions
+        )
         self._action_offset = action_offset(model)
         self._least_limit = int(limits_of(model).min())
         self._time = 0.0
@@ -86,9 +88,10 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         return self.model.table
 
     @property
-    def state(self) -> State:
+    def state(self) -> tuple[Any, ...]:
         """The state vector, whatever the observations are."""
-        return tuple(self._state.tolist())
+        shown = shown_states(self.model, self._state) if self.codec.real_states else self._state
+        return tuple(shown.tolist())
 
     @property
     def P(self) -> ToyTextTable:
@@ -129,6 +132,8 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
             _, lump, rate, duration = step_one(self._packed, self._state, IN_PARTS, self._streams)
             self._last_action = dynamics.wanted.copy()
             is_illegal = not np.array_equal(dynamics.wanted, index)
+        if is_illegal and self.codec.real_actions:
+            is_illegal = was_mended(model, np.array([index]), np.array([self._last_action])).item()
         self._time += duration
         info = {
             "duration": duration,
@@ -139,7 +144,8 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         }
         if model.unlimited and max(self._state.tolist()) >= self._least_limit:
             warn_at_limit(model, self._state)
-        terminated = model.terminal_state is not None and self.state == model.terminal_state
+        end = model.terminal_state
+        terminated = end is not None and tuple(self._state.tolist()) == end
         return self._observe(), lump + rate * duration, terminated, False, info
 
     def render(self) -> Any:
@@ -187,7 +193,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         return found if found.ndim else int(found)
 
     def _observe(self) -> Any:
-        if self.codec.indexed or self.codec.own:
+        if self.codec.indexed or self.codec.own or self.codec.real_states:
             return self.codec.each_observation(self._state[None])[0]
         return self._state.astype(self.codec.dtype)
 
@@ -229,14 +235,14 @@ def starting_states(
     if state is None:
         return draw_starts(codec.model, generator, count)
     is_observation = np.ndim(state) == 0 if codec.indexed else codec.own is not None
-    states = codec.to_states(state)[0] if is_observation else check_states(codec.model, state)
+    states = codec.to_states(state)[0] if is_observation else codec.from_vectors(state)
     if len(states) not in (1, count):
         raise SojournError(f"options['state'] must be one state or {count}, not {len(states)}.")
     return np.array(np.broadcast_to(states, (count, states.shape[1])), order="C")
 
 
 def require_legal(model: Model, states: Ints, actions: Ints) -> None:
-    illegal = actions_differ(legal_actions(model, states, actions), actions)
+    illegal = was_mended(model, actions, legal_actions(model, states, actions))
     if illegal.any():
         first = illegal.argmax()
         raise SojournError(

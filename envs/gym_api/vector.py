@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from sojourn.envs.engine.process import action_offset, actions_differ
+from sojourn.envs.engine.process import action_offset, was_mended
 from sojourn.envs.gym_api.copies import Copies
 from sojourn.envs.gym_api.env import require_legal, starting_states, warn_at_limit
 from sojourn.envs.models.codec import Codec
@@ -120,7 +120,7 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
             "duration": stays.durations,
             "lump_reward": stays.lumps,
             "reward_rate": stays.rates,
-            "illegal_action": actions_differ(stays.actions, indices),
+            "illegal_action": was_mended(self.model, indices, stays.actions),
         }
         info = _flagged(facts, ~resting)
         ended = stays.terminated | stays.truncated
@@ -150,7 +150,7 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
     def _indices(self, actions: Array) -> Ints:
         model = self.model
         plain = len(model.choices) == 1 and actions.shape == (self.num_envs,)
-        if plain and actions.dtype == np.int64:
+        if plain and actions.dtype == np.int64 and not self.codec.real_actions:
             indices = actions - offset if (offset := action_offset(model)) else actions
             unsigned = indices.view(np.uint64)  # so that a negative one looks huge
             if unsigned[unsigned.argmax()] < model.choices[0]:  # argmax is quicker than max

@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 
 from sojourn.envs.engine.faults import check_bare_index
 from sojourn.envs.engine.process import (
+    Grid,
+    action_grid,
     action_offset,
     as_parts,
     check_states,
     from_parts,
+    state_grid,
     state_offset,
 )
 from sojourn.envs.models.layout import Layout
@@ -41,15 +44,20 @@ class Codec:
         self.model = model
         check_choice("observation", observation, ["vector", "index", None])
         self.indexed = observation == "index" or (observation is None and not model.has_vectors)
-        largest = max(np.abs(model.low).max(), np.abs(model.high).max())
-        self.dtype = np.float32 if largest <= 2**24 else np.float64
+        states, choices = state_grid(model), action_grid(model)
+        #: The grids of observations and of actions, where those have a real part.
+        self.real_states = states if states.is_real.any() else None
+        self.real_actions = choices if choices.is_real.any() else None
+        self.dtype = _exact_type(states, model.low, model.high)
         own = spaces_of(model)
         is_default = self.indexed != model.has_vectors
         #: The environment's own spaces, if observations are in them.
         self.own = own if own and own.observations and is_default else None
         #: The action space, if it may differ from one whose parts count from 0.
         self.actions = None if own is None else own.actions
-        if len(model.choices) > 1 and np.any(lows := getattr(model, "action_low", 0)):
+        if self.real_actions:
+            self.actions = Layout(_box(choices, 0, np.array(model.choices) - 1))
+        elif len(model.choices) > 1 and np.any(lows := getattr(model, "action_low", 0)):
             self.actions = Layout(spaces.MultiDiscrete(list(model.choices), start=np.array(lows)))
 
     def over(self, model: Model) -> Self:
@@ -68,8 +76,7 @@ class Codec:
             return copy.deepcopy(self.own.observations.space)  # a space has a generator of its own
         if self.indexed:
             return spaces.Discrete(self._count(), start=state_offset(model))
-        high = np.maximum(model.high, model.low + 1)  # Gymnasium warns of a Box with no width
-        return spaces.Box(model.low.astype(self.dtype), high.astype(self.dtype), dtype=self.dtype)
+        return _box(state_grid(model), model.low, model.high)
 
     def action_space(self) -> spaces.Space[Any]:
         if self.actions:
@@ -83,7 +90,8 @@ class Codec:
         if self.own and self.own.observations:
             return self.own.observations.build(self.own.to_rows(self.model, states))
         if not self.indexed:
-            return states.astype(self.dtype)
+            values = self.real_states.to_values(states) if self.real_states else states
+            return values.astype(self.dtype)
         numbers = self.model.table.index_of(states) if self.model.has_vectors else states[:, 0]
         return numbers + state_offset(self.model)
 
@@ -101,7 +109,7 @@ class Codec:
             return check_states(self.model, self.own.to_states(self.model, rows)), single
         given = np.asarray(observations)
         if not self.indexed:
-            return check_states(self.model, given), given.ndim <= 1
+            return self.from_vectors(given), given.ndim <= 1
         if given.ndim > 1 and given.shape[1:] != (1,):
             raise SojournError(
                 f"Observations here are indices of states, but an array of shape {given.shape} "
@@ -112,11 +120,25 @@ class Codec:
             return self.model.table.state_vectors[numbers], given.ndim == 0
         return numbers[:, None], given.ndim == 0
 
-    def to_actions(self, indices: Ints) -> Ints:
+    def from_vectors(self, vectors: ArrayLike) -> Ints:
+        """(n, R) states, from one vector as users see it or from several."""
+        model, given, grid = self.model, np.atleast_2d(np.asarray(vectors)), self.real_states
+        if grid and given.dtype.kind in "biuf" and given.shape[1:] == model.high.shape:
+            numbers = grid.to_numbers(given)
+            for row, axis in np.argwhere(~((model.low <= numbers) & (numbers <= model.high))):
+                low, high = grid.to_values(np.array([model.low, model.high]))[:, axis]
+                raise SojournError(
+                    f"{model.coordinate_names[axis]} = {given[row, axis]:g} is in no state of "
+                    f"{model.name}: it runs from {low:g} to {high:g}."
+                )
+            vectors = numbers
+        return check_states(model, vectors)
+
+    def to_actions(self, indices: Ints) -> Any:
         if self.actions:
             parts = as_parts(self.model, indices)
-            actions: Ints = self.actions.build(parts + self.actions.low)
-            return actions
+            grid = self.real_actions
+            return self.actions.build(grid.to_values(parts) if grid else parts + self.actions.low)
         if len(self.model.choices) == 1:
             return indices + action_offset(self.model)
         return as_parts(self.model, indices)
@@ -130,6 +152,13 @@ class Codec:
                 f"{given.shape} was given."
             )
         given = given.reshape(count, len(choices))
+        if self.real_actions:  # as Gymnasium's own environments do, it clips what leaves a Box
+            if given.dtype.kind not in "biuf" or np.isnan(given).any():
+                raise SojournError(
+                    f"An action must be numbers from {self.action_space()}, not {actions!r:.200}."
+                )
+            nearest = np.rint(self.real_actions.to_numbers(given))
+            return from_parts(self.model, nearest.clip(0, np.array(choices) - 1))
         first = self.actions.low.astype(np.int64) if self.actions else action_offset(self.model)
         picked = _within("action", given, first, np.array(choices))
         if len(choices) == 1:
@@ -138,6 +167,18 @@ class Codec:
 
     def _count(self) -> int:
         return self.model.table.n_states if self.model.has_vectors else int(self.model.high[0]) + 1
+
+
+def _box(grid: Grid, low: Ints | int, high: Ints) -> spaces.Box:
+    high, dtype = np.maximum(high, low + 1), _exact_type(grid, low, high)  # or Gymnasium warns
+    ends = (grid.to_values(np.asarray(end)).astype(dtype) for end in (low, high))
+    return spaces.Box(*ends, dtype=dtype)  # type: ignore[misc]
+
+
+def _exact_type(grid: Grid, low: Ints | int, high: Ints) -> Any:
+    """The smaller float from which every point of the grid can be told."""
+    largest = np.maximum(*(np.abs(grid.offset / grid.unit + end) for end in (low, high)))
+    return np.float32 if (largest <= np.where(grid.is_real, 2**22, 2**24)).all() else np.float64
 
 
 def _within(kind: str, given: Array, first: int | Ints, count: int | Ints) -> Ints:

@@ -9,7 +9,7 @@ import numpy as np
 from sojourn.envs.engine.dynamics import copy_state, is_terminal, set_outcome
 from sojourn.envs.engine.jit import kernel
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import NO_LIMIT, Grid, blank_actions, limits_of, state_grid
+from sojourn.envs.engine.process import NO_LIMIT, Grid, blank_actions, limits_of
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import DerivedModel, same_actions, source_outcomes, unpack_source
@@ -86,7 +86,7 @@ class Stationary(StatePolicy):
 
 
 def _without_steps_left(codec: Codec, rule: Callable[[Any], Any], observation: Floats) -> Any:
-    state = state_grid(codec.model).to_numbers(observation[:-1])
+    state = codec.from_vectors(observation[:-1])[0]
     state = state if observation[-1] else codec.model.start_states[0]  # any action will do
     return rule(codec.each_observation(np.array([state], np.int64))[0])
 

@@ -20,18 +20,18 @@ from sojourn.envs.engine.policy import POLICY_SIGNATURE, Compiled, Policy
 from sojourn.envs.engine.process import (
     Grid,
     action_grid,
-    actions_differ,
     as_rows,
     blank_actions,
     dynamics_of,
     legal_actions,
     state_grid,
+    was_mended,
 )
 from sojourn.envs.engine.stepping import mend
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.rule_calls import PARTS_SIGNATURE, RULE_SIGNATURE, rule_address
-from sojourn.envs.support.arrays import Array, Flags, Floats, Ints
+from sojourn.envs.support.arrays import Array, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 
 _call_rule, _call_for_parts = caller(RULE_SIGNATURE), caller(PARTS_SIGNATURE)
@@ -63,6 +63,14 @@ class StatePolicy(Policy):
     def __call__(self, observation: ArrayLike) -> Array:
         return self.predict(observation)[0]
 
+    def _illegal_share(self, states: Ints) -> float:
+        return 0.0
+
+
+def illegal_share(policy: StatePolicy, visited: Ints) -> float:
+    """Of the actions that a policy asked for, before they were mended, in a run through these."""
+    return policy._illegal_share(visited) if len(visited) else 0.0  # noqa: SLF001
+
 
 class Rule(StatePolicy):
     """A policy written as a small function, which the library compiles with numba.
@@ -84,10 +92,11 @@ class Rule(StatePolicy):
         self.function = function
         self.parameters = np.array(parameters, np.float64).ravel()
 
-    def breaks_mask(self, states: Ints) -> Flags:
-        """Where the function gives an illegal action."""
+    def _illegal_share(self, states: Ints) -> float:
+        if str(self.function.__module__).startswith("sojourn."):  # ours leave limits to the mending
+            return 0.0
         asked = self._ask(states)
-        return actions_differ(legal_actions(self.model, states, asked), asked)
+        return float(was_mended(self.model, asked, legal_actions(self.model, states, asked)).mean())
 
     def _compile(self, dynamics: Dynamics) -> Compiled:
         return Compiled(address_of(_follow_rule, POLICY_SIGNATURE), self._packed(dynamics))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sojourn.envs.engine.process import Process, check_states, is_numbered
+from sojourn.envs.engine.process import Process, check_states, is_numbered, shown_states
 from sojourn.envs.rendering.scene import Gauge, Lines, Panel, Readout, Scene
 from sojourn.envs.rendering.text import write_scene
 from sojourn.envs.support.arguments import check_choice, check_integer
@@ -47,7 +47,7 @@ def render_state(
         if each is not None:
             notes.append(f"{name}: {model.action_label(each)}")
     vector, caption = tuple(states[0].tolist()), "   ".join(notes)
-    drawing = model.scene(vector, action)
+    drawing = model.scene(tuple(shown_states(model, vector).tolist()), action)
     if isinstance(drawing, np.ndarray) and mode == "rgb_array":
         return _checked_picture(model, drawing)
     if drawing is None or isinstance(drawing, np.ndarray):
@@ -88,8 +88,8 @@ def _gauges(model: Process, state: State) -> list[Panel]:
     label = f"state {model.state_label(state)}"
     if not model.has_vectors:
         return [Readout(label, [])]
-    columns = (model.coordinate_names, state, model.low.tolist(), model.high.tolist())
-    gauges = [Gauge(*fields) for fields in zip(*columns, strict=True)]
+    columns = shown_states(model, np.array([state, model.low, model.high])).tolist()
+    gauges = [Gauge(*fields) for fields in zip(model.coordinate_names, *columns, strict=True)]
     return [
         Readout("" if first else label, gauges[first : first + _GAUGES_PER_PANEL])
         for first in range(0, len(gauges), _GAUGES_PER_PANEL)

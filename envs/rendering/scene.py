@@ -86,13 +86,13 @@ class Towns(NamedTuple):
 
 class Gauge(NamedTuple):
     label: str
-    value: int
-    low: int
-    high: int
+    value: float
+    low: float
+    high: float
 
     @property
     def share(self) -> float:
-        return (self.value - self.low) / max(self.high - self.low, 1)
+        return (self.value - self.low) / (self.high - self.low or 1)
 
 
 class Readout(NamedTuple):

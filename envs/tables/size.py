@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.envs.engine.indexing import StateIndex
-from sojourn.envs.engine.process import Process, is_numbered, kernels_of, lists_states
+from sojourn.envs.engine.process import Process, is_numbered, kernels_of, lists_states, strides_of
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import TooLargeError
 from sojourn.envs.tables.expanding import expand
@@ -75,6 +75,8 @@ def size_and_states(model: Process) -> tuple[TableSize, Ints | None]:
     if len(model.choices) > 1 and not kernels.events_address and model.n_actions > _PROBED_ACTIONS:
         number = f"{model.n_actions:,}" if is_numbered(model) else "over 2**62"
         return least._replace(obstacle=f"it has {number} actions"), None
+    if strides_of(model).max() > 1 and count * model.n_actions > MAX_STATES:
+        return least._replace(obstacle="the grid of its real parts is too fine (see step=)"), None
     if lists_states(model) and not least.fits:
         return least, None
     listed = model.list_states()

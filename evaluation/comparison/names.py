@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sojourn.agents.result import Record
+from sojourn.envs.engine.process import as_parts, is_numbered
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
@@ -39,7 +40,7 @@ def value_labels(model: Model) -> dict[str, dict[str, str]]:
     return {
         name: {str(member.value): member.name for member in sorted(values)}
         for name, values in named
-        if not isinstance(values, range)
+        if isinstance(values, type)
     }
 
 
@@ -54,7 +55,7 @@ def change_labels(model: Model, action: int, others: list[int]) -> list[str]:
     if description is None or len(model.choices) == 1:
         return [model.action_label(other) for other in others]
     parts = description.action
-    taken, *rivals = np.column_stack(np.unravel_index([action, *others], model.choices)) + parts.low
+    taken, *rivals = as_parts(model, [action, *others]) + parts.low
     return [
         ", ".join(
             f"{parts.names[at]}={parts.value_label(at, rival[at])}"
@@ -65,7 +66,7 @@ def change_labels(model: Model, action: int, others: list[int]) -> list[str]:
 
 
 def _action_parts(model: Model) -> dict[str, list[str]]:
-    if len(model.choices) == 1:
+    if len(model.choices) == 1 or not is_numbered(model):
         return {}
     if (description := _description_of(model)) is not None:
         parts = description.action

@@ -7,6 +7,7 @@ import numpy as np
 
 from sojourn.agents.chains.chain import Chain
 from sojourn.agents.policies import PolicyLike, as_policy, choice_probabilities, fixed_actions
+from sojourn.envs.engine.process import shown_states
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.model import Model
@@ -57,7 +58,7 @@ class PolicyTable:
             "share": self.shares,
         }
         if model.has_vectors:
-            named = zip(model.coordinate_names, self.states.T, strict=True)
+            named = zip(model.coordinate_names, shown_states(model, self.states).T, strict=True)
             columns |= {f"state.{name}": column for name, column in named}
         if self.losses is not None:
             for action in np.flatnonzero(~np.isnan(self.losses).all(axis=0)).tolist():
@@ -129,7 +130,7 @@ def listing_of(table: PolicyTable, count: int) -> Listing:
     """The first rows, as plain values."""
     model, lines = table.model, []
     for row in range(min(count, len(table))):
-        action, others = int(table.actions[row]), []
+        action, others = table.actions[row].tolist(), []
         if table.losses is not None:
             losses = table.losses[row]
             legal = np.argsort(losses, kind="stable")[: np.count_nonzero(~np.isnan(losses))]

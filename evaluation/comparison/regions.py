@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sojourn.envs.engine.process import actions_differ, as_parts, shown_states
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.evaluation.comparison.names import value_labels
@@ -14,7 +15,7 @@ _LEAST_GAIN = 0.01  # of a split, as a share of the variance of all actions
 
 def targets_of(model: Model, actions: Ints) -> Floats:
     """Actions as points: a label is one-hot, and an amount has unit variance."""
-    parts = zip(np.unravel_index(actions, model.choices), model.choices, strict=True)
+    parts = zip(as_parts(model, actions).T, model.choices, strict=True)
     return np.column_stack(
         [
             np.eye(size)[part] if size <= _MOST_LABELS else part / (part.std() or 1)
@@ -68,18 +69,20 @@ def regions_of(model: Model, states: Ints, actions: Ints, shares: Floats) -> lis
         ]
     lines = []
     for rows, low, high in leaves if len(leaves) > 1 else []:
-        typical, share = int(actions[rows[distances(rows).argmin()]]), float(shares[rows].sum())
-        often = shares[rows] @ (actions[rows] == typical) / share
-        action = f"{model.action_label(typical)} ({often:.0%})"
+        typical, share = actions[rows[distances(rows).argmin()]], float(shares[rows].sum())
+        often = shares[rows] @ ~actions_differ(actions[rows], typical) / share
+        action = f"{model.action_label(typical.tolist())} ({often:.0%})"
         lines.append(StateLine(_conditions(model, low, high), action, share, [], []))
     return lines
 
 
 def _conditions(model: Model, low: Ints, high: Ints) -> str:
-    clauses, labels = [], value_labels(model)
+    clauses, labels, ends = [], value_labels(model), shown_states(model, [low, high])
     for axis in np.flatnonzero((low > model.low) | (high < model.high)):
         name = model.coordinate_names[axis]
-        first, last = (labels.get(name, {}).get(str(at[axis]), at[axis]) for at in (low, high))
+        first, last = (
+            labels.get(name, {}).get(f"{at[axis]:.12g}", f"{at[axis]:.12g}") for at in ends
+        )
         if first == last:
             clauses.append(f"{name} = {first}")
         elif high[axis] == model.high[axis]:

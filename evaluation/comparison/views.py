@@ -9,7 +9,7 @@ from sojourn.agents.result import Record
 from sojourn.agents.solvers.agent import Agent, values_at
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import legal_actions
+from sojourn.envs.engine.process import as_parts, legal_actions
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
@@ -109,16 +109,21 @@ def map_policy(
         times=np.cumsum([0.0, *(each.duration for each in decisions[:-1])]).tolist(),
         path=[[*each.state] for each in decisions],
         listing=None if table is None else listing_of(table, _LISTED_STATES),
-        taken=np.column_stack(np.unravel_index(taken, model.choices)).tolist(),
+        taken=as_parts(model, taken).tolist(),
         taken_labels=[model.action_label(action) for action in taken],
     )
 
 
 def actions_in(view: View, policy: StatePolicy) -> Record:
     """The fields of a `PolicyMap` that depend on the cells."""
-    actions = decide(policy, np.array(view.cells)).tolist()
-    labels = {str(action): policy.model.action_label(action) for action in sorted(set(actions))}
-    return {"actions": actions, "labels": labels}
+    actions = decide(policy, np.array(view.cells))
+    distinct, ranks = np.unique(actions, axis=0, return_inverse=True)
+    numbers = distinct if actions.ndim == 1 else np.arange(len(distinct))  # where they have none
+    labels = map(policy.model.action_label, distinct.tolist())
+    return {
+        "actions": numbers[ranks.ravel()].tolist(),
+        "labels": dict(zip(map(str, numbers), labels, strict=True)),
+    }
 
 
 def _span(model: Model, visited: Ints, anchor: Ints, axis: int, whole: bool) -> range:
@@ -176,4 +181,5 @@ def _interest(model: Model, guide: StatePolicy | None, cells: Ints) -> tuple[int
     free = judged[_choice_counts(model, judged) > 0]
     if guide is None or not len(free):
         return 0, len(free)
-    return len(free) - np.unique(decide(guide, free), return_counts=True)[1].max(), len(free)
+    _, counts = np.unique(decide(guide, free), axis=0, return_counts=True)
+    return len(free) - counts.max(), len(free)

@@ -15,7 +15,7 @@ from sojourn.agents.policies.batches import split, stack
 from sojourn.agents.policies.foreign import Transplanted
 from sojourn.agents.policies.listed import listed_policy
 from sojourn.agents.policies.scaling import observation_wrappers
-from sojourn.envs.engine.process import legal_actions
+from sojourn.envs.engine.process import legal_actions, shown_states
 from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.old_gym import as_gymnasium
@@ -72,7 +72,9 @@ class Rollout:
             if model.has_vectors:
                 seen |= {
                     f"state.{name}": column
-                    for name, column in zip(model.coordinate_names, states.T, strict=True)
+                    for name, column in zip(
+                        model.coordinate_names, shown_states(model, states).T, strict=True
+                    )
                 }
         paid = {"reward": self.rewards, "duration": self.durations}
         ends = {"terminated": self.terminations, "truncated": self.truncations}

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from sojourn.envs.engine.process import shown_states
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.atomic_files import replacing, require_writable, write_text
@@ -46,7 +47,8 @@ def _write_csv(path: Path, model: Model, decisions: Iterable[Decision]) -> None:
     def row(step: int, each: Decision) -> list[Any]:
         labels = model.state_label(each.state), model.action_label(each.action)
         cells = [step, each.episode, each.time, *labels, each.duration]
-        return [*cells, shown(each.reward, model.costs), *each.state][: len(header)]
+        state = shown_states(model, each.state).tolist()
+        return [*cells, shown(each.reward, model.costs), *state][: len(header)]
 
     write_text(path, csv_text(header, (row(*numbered) for numbered in enumerate(decisions))))
 

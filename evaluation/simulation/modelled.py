@@ -17,13 +17,14 @@ from sojourn.agents.solvers.planner import Planner
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import RestartingModel
-from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.models.policy import StatePolicy, illegal_share
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.simulation.plan import ASKED_AGAIN, SEGMENTS, Plan
 from sojourn.evaluation.simulation.rare import overlooks_something
 
 _SAMPLED = 16  # states from each replication
+_OFTEN = 0.5  # many rules leave a limit to the mending now and then
 
 
 class ModelRuns:
@@ -80,8 +81,18 @@ class ModelRuns:
             if self._policy.keeps_own_memory(sample):
                 return SHARED_MEMORY
             if self._policy.has_memory():  # without that, it may answer as it never did
-                return None
-        return doubt_about_masks(self._policy, lambda: visited)
+                return self._doubt_about_mending(visited)
+        return doubt_about_masks(self._policy, lambda: visited) or self._doubt_about_mending(
+            visited
+        )
+
+    def _doubt_about_mending(self, visited: Ints) -> str | None:
+        if (share := illegal_share(self._policy, visited)) < _OFTEN:
+            return None
+        return (
+            f"About {share:.0%} of the policy's actions were illegal. This is the figure of the "
+            "legal ones that replaced them."
+        )
 
     def backlog(self) -> float:
         """How many more jobs there are than at the start, on average."""

@@ -12,11 +12,13 @@ from sojourn.envs import (
     SemiMarkovVectorEnv,
     Simulator,
     SojournError,
+    SojournWarning,
     TooLargeError,
     check_model,
 )
 from sojourn.envs.engine.rollout_loop import LENGTH, REWARD
 from sojourn.envs.engine.rollouts import Rollouts
+from sojourn.evaluation import simulate
 
 
 class Share(Simulator):
@@ -121,3 +123,20 @@ def test_what_lists_actions_refuses_hundreds_of_parts():
         with pytest.raises(TooLargeError, match="actions"):
             ask()
     assert not check_model(model, max_states=50).complete
+
+
+def one_too_many(parameters, state):
+    return 3, state[0] - 2, 0, 0, 3
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_simulate_says_how_often_a_policy_is_illegal(compiled):
+    model = Share(5)
+    policy = Rule(model, one_too_many) if compiled else lambda observation: [3] * 5
+    with pytest.warns(SojournWarning, match="About 100% of the policy's actions were illegal"):
+        simulate(model, policy, steps=2000)
+
+
+def test_absurd_steps_are_refused():
+    with pytest.raises(SojournError, match="steps must be a whole number from 1 to"):
+        simulate(Share(5), lambda observation: [0] * 5, steps=10**30)
