@@ -8,6 +8,7 @@ import numpy as np
 from sojourn.agents.baselines.amounts import Amounts
 from sojourn.agents.baselines.task import MAX_INPUTS, Batch, nearest_legal
 from sojourn.envs.gym_api.copies import Stays
+from sojourn.envs.gym_api.masks import mask_in
 from sojourn.envs.gym_api.stepped import EnvMaker, SteppedEnv
 from sojourn.envs.gym_api.vectors import ObservationVector
 from sojourn.envs.support.arrays import Array, Flags, Floats, Mask
@@ -40,6 +41,8 @@ class SteppedTask:
         """The arguments of `predict` as states and masks, and whether they are for one state."""
         states, single = self.observations.rows(observation)
         shape = len(states), sum(self.choices)
+        if action_masks is None:
+            action_masks = mask_in(observation, {}, shape[0] * shape[1])
         if action_masks is None or self.amounts:
             if self.has_masks:
                 warn(

@@ -59,6 +59,26 @@ def test_predict_without_the_masks_that_it_needs_warns():
     assert agent.predict((np.zeros(2), 0), action_masks=[0, 0, 1])[0] == 2
 
 
+class Blocked(gym.Env):
+    action_space = spaces.Discrete(2)
+    observation_space = spaces.Dict(draw=spaces.Box(-1, 1), action_mask=spaces.MultiBinary(2))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.mask = np.eye(2, dtype=np.int8)[self.np_random.integers(2)]
+        return {"draw": self.np_random.uniform(-1, 1, 1), "action_mask": self.mask}, {}
+
+    def step(self, action):
+        assert self.mask[action]
+        return self.reset()[0], 1.0, True, False, {}
+
+
+def test_a_mask_in_the_observation_binds_training_and_acting():
+    agent = QLearningAgent(Blocked(), discount=1, steps=200).learn()
+    seen = {"draw": np.zeros((2, 1)), "action_mask": np.array([[0, 1], [1, 0]])}
+    assert agent.predict(seen)[0].tolist() == [1, 0]
+
+
 class Broken(Sign):
     def __init__(self, **answer):
         self.answer = answer
