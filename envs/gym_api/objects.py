@@ -22,6 +22,7 @@ import numpy as np
 
 from sojourn.envs.engine.branching import Undecided
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.walker import closure_of
 
 _ATOMS = {int, float, bool, str, bytes, complex, range, type(None), *np.sctypeDict.values()}
 _SHARED = (type, enum.Enum, types.ModuleType, np.dtype, np.ufunc, gym.envs.registration.EnvSpec)
@@ -171,17 +172,9 @@ class Cloner:
             self(function.__defaults__),
             function.__kwdefaults__,
         )
-        for cell, contents in zip(cells, _closure_of(function), strict=True):
+        for cell, contents in zip(cells, closure_of(function).values(), strict=True):
             cell.cell_contents = self(contents)
         return made
-
-
-def _closure_of(function: Any) -> Iterator[Any]:
-    for cell in function.__closure__ or ():
-        try:
-            yield cell.cell_contents
-        except ValueError:  # not yet bound
-            yield None
 
 
 def parts_of(value: Any) -> Iterator[tuple[str, Any]]:
@@ -195,7 +188,7 @@ def parts_of(value: Any) -> Iterator[tuple[str, Any]]:
     elif kind is np.ndarray and value.dtype.hasobject:
         found = enumerate(value.flat)
     elif kind is types.FunctionType:
-        found = enumerate(_closure_of(value))
+        found = enumerate(closure_of(value).values())
     elif is_plain(kind):
         yield from ((f".{name}", item) for name, item in vars(value).items())
     yield from ((f"[{key!r}]", item) for key, item in found if type(item) not in _ATOMS)
@@ -266,7 +259,7 @@ def _contents(value: Any, kind: type) -> Any:
     if kind is np.ndarray:
         return value.flat
     if kind is types.FunctionType:
-        return value.__code__, value.__defaults__, *_closure_of(value)
+        return value.__code__, value.__defaults__, *closure_of(value).values()
     if kind is types.MethodType:
         return (value.__func__,)
     if kind is functools.partial:

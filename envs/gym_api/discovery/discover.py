@@ -5,8 +5,8 @@ import logging
 import math
 import warnings
 import weakref
-from collections.abc import Hashable, Sequence
-from contextlib import redirect_stdout, suppress
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,9 +23,8 @@ from sojourn.envs.gym_api.discovery.sandbox import Sandbox, StepError, Untracked
 from sojourn.envs.gym_api.discovery.search import TRUNCATED, Search
 from sojourn.envs.gym_api.discovery.stand_ins import Source
 from sojourn.envs.gym_api.discovery.tabulating import model_of
-from sojourn.envs.gym_api.discovery.user_code import UserCode
 from sojourn.envs.gym_api.no_table import WITHOUT_TABLE, NoTableError, TooManyStatesError
-from sojourn.envs.gym_api.objects import Sink, freeze, gather
+from sojourn.envs.gym_api.objects import Sink, freeze
 from sojourn.envs.gym_api.stepped import name_of
 from sojourn.envs.gym_api.vectors import ActionVector
 from sojourn.envs.gym_api.wrapper_checks import step_limits
@@ -33,6 +32,7 @@ from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.support.deadline import OutOfTimeError, seconds_left
 from sojourn.envs.support.errors import SojournError, TooLargeError
 from sojourn.envs.support.user_files import error_text
+from sojourn.envs.support.walker import Walk
 
 _log = logging.getLogger(__name__)
 
@@ -76,25 +76,22 @@ def discover(
             raise SojournError(f"A table needs discrete actions, but it takes {env.action_space}.")
         if math.prod(choices) > MAX_ACTIONS:
             raise TooLargeError(f"It has over {MAX_ACTIONS:,} actions.")
-        code = UserCode(copy_of(env, source))
-        for each in gather(code.inputs, {}).values():
+        code = Walk(copy_of(env, source))
+        ours = {id(source.rng), id(source.legacy), id(source.python)}
+        reached = [each for _, each in code.objects.values() if id(each) not in ours]
+        for each in reached:
             source.watch.add(each)
-        inputs = freeze([each for each in code.inputs if source.stand_in(each) is None], {})
-        with (
-            source.everywhere(code.namespaces),
-            warnings.catch_warnings(),
-            redirect_stdout(Sink()),
-        ):
-            warnings.simplefilter("ignore")
-            try:
-                key = inputs, _fingerprint(env, source), state and tuple(state), max_steps
-                tags = (False, failure, True) if estimate else (False, failure)
-                found = next((kept[key, tag] for tag in tags if (key, tag) in kept), None)
-                if found is None:
-                    found = _discover(env, source, state, max_steps, estimate)
-                    found.doubts.extend(_unwatched(name_of(env), code.inputs, source))
-            finally:  # such a draw is the true cause of whatever else went wrong
-                source.watch.require_unused()
+        with _standing_in(source, code):
+            twin, results = _played(env, source)
+        start = Walk(twin)
+        if start.is_complete:  # or else a change might not show
+            key = start.digest, *results, state and tuple(state), max_steps
+        tags = (False, failure, True) if estimate else (False, failure)
+        found = next((kept[key, tag] for tag in tags if (key, tag) in kept), None)
+        if found is None:
+            with _standing_in(source, code):
+                found = _discover(env, source, state, max_steps, estimate)
+            found.doubts.extend(_unwatched(name_of(env), reached, source))
     except OutOfTimeError:
         raise
     except Exception as error:  # ours, or that of the user's code
@@ -106,8 +103,18 @@ def discover(
         raise kind(message) from (error.__cause__ if isinstance(error, SojournError) else error)
     if isinstance(found, tuple):
         raise found[0](found[1])
-    _keep(kept, (key, bool(found.samples)), found)
+    _keep(kept, key and (key, bool(found.samples)), found)
     return found
+
+
+@contextmanager
+def _standing_in(source: Source, code: Walk) -> Iterator[None]:
+    quiet = warnings.catch_warnings(action="ignore")
+    with source.everywhere(code.namespaces), quiet, redirect_stdout(Sink()):
+        try:
+            yield
+        finally:  # such a draw is the true cause of whatever else went wrong
+            source.watch.require_unused()
 
 
 def _cause_and_remedy(error: Exception, estimate: bool) -> str:
@@ -137,8 +144,8 @@ def _keep(kept: dict[Hashable, Any], key: Hashable, found: Any) -> None:
             del kept[next(iter(kept))]
 
 
-def _fingerprint(env: gym.Env[Any, Any], source: Source) -> Hashable:
-    """All that a copy holds after a reset and a few steps, which is not where the user left off."""
+def _played(env: gym.Env[Any, Any], source: Source) -> tuple[gym.Env[Any, Any], list[Hashable]]:
+    """A copy after a reset, which is not where the user left off, and what a few steps gave."""
     twin, results = copy_of(env, source), []
     source.draw_really(seed=0)
     twin.reset()
@@ -147,7 +154,7 @@ def _fingerprint(env: gym.Env[Any, Any], source: Source) -> Hashable:
             results.append(freeze(twin.step(twin.action_space.sample())[:2], {}))
     source.draw_really(seed=0)
     twin.reset()
-    return freeze(twin, {}), *results
+    return twin, results
 
 
 def _discover(
