@@ -26,6 +26,7 @@ from sojourn.envs.support.arrays import Floats, Ints
 
 PROBABILITY_TOLERANCE = 1e-6
 DONE, NO_ROOM_FOR_PAIRS, NO_ROOM_FOR_ENTRIES, NO_ROOM_FOR_STATES, FAULTY = range(5)
+_STRETCH = 256  # where each state has actions of its own, so many are passed over at a time
 
 
 class RowBuffers(NamedTuple):
@@ -79,16 +80,21 @@ def expand_states(
         state = lookup.states[number]
         events = survey(dynamics, state)
         pair = out.pair_starts[number - origin]
-        lowest = load_action(dynamics, policy[number]) if len(policy) else 0
-        for action in range(lowest, lowest + 1 if len(policy) else dynamics.action_count):
+        action = load_action(dynamics, policy[number]) if len(policy) else 0
+        end = action + 1 if len(policy) else dynamics.action_count
+        while action < end:
+            if action % _STRETCH == 0 and _none_legal(dynamics, action):
+                action += _STRETCH
+                continue
             if not mark_choices(dynamics, action):
+                action += 1
                 continue
             count = list_outcomes(dynamics, state, action, events)
             status = _write_pair(dynamics, lookup, out, pair, count, decay)
             if status != DONE:
                 return number, status
             out.actions[pair] = action
-            pair += 1
+            action, pair = action + 1, pair + 1
         if pair == out.pair_starts[number - origin]:
             return number, FAULTY
         own = out.pair_starts[number - origin]
@@ -97,6 +103,16 @@ def expand_states(
                 out.times[ended], out.weights[out.entry_starts[ended]] = 1.0, 0.0
         out.pair_starts[number - origin + 1] = pair
     return last, DONE
+
+
+@inline
+def _none_legal(dynamics: Dynamics, first: int) -> bool:
+    if len(dynamics.parts) > 1 or first + _STRETCH > len(dynamics.mask):
+        return False
+    found = np.int8(0)
+    for offset in range(_STRETCH):
+        found = np.int8(found | dynamics.mask[np.uint64(first + offset)])
+    return bool(found == 0)
 
 
 @inline

@@ -364,3 +364,12 @@ def test_any_bytes_give_a_valid_table_or_our_error(read, data):
     assert np.isfinite(table.rewards).all() and (table.times > 0).all()
     assert set(table.pair_states) == set(range(table.n_states))
     assert table.start_distribution.sum() == pytest.approx(1)
+
+
+def test_each_state_may_have_actions_of_its_own(tmp_path):
+    count, lines = 10_000, ["state,action,next_state,probability,reward"]
+    lines += [f"{at},go to {(at + 1) % count},{(at + 1) % count},1,{at}" for at in range(count)]
+    (tmp_path / "ring.csv").write_text("\n".join(lines))
+    table = TransitionTable.from_file(tmp_path / "ring.csv")
+    assert table.rewards.tolist() == list(range(count))
+    assert table.pair_actions.tolist() == [*range(1, count), 0]
