@@ -8,7 +8,7 @@ from sojourn.agents.policies.foreign import ForeignPolicy
 from sojourn.agents.policies.listed import ListedActions
 from sojourn.agents.policies.own_memory import REMEDY
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import legal_actions
+from sojourn.envs.engine.process import actions_differ, legal_actions
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
@@ -85,7 +85,7 @@ def _probe(policy: ForeignPolicy, states: Ints) -> tuple[Ints, str | None]:
         )
     for _ in range(int(np.clip(_CHEAP // len(batch), 1, _MOST_REPEATS))):
         decide(policy, batch[:1])  # shifts the phase of a policy that counts its calls
-        changed = decide(policy, batch) != actions
+        changed = actions_differ(decide(policy, batch), actions)
         if changed.any():
             return actions, (
                 "This policy is random, or keeps a memory of its own: asked twice about state "

@@ -1,6 +1,7 @@
 """Choosing the states at which policies are drawn, and reading a policy off at them."""
 
 import itertools
+import zlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -118,7 +119,12 @@ def actions_in(view: View, policy: StatePolicy) -> Record:
     """The fields of a `PolicyMap` that depend on the cells."""
     actions = decide(policy, np.array(view.cells))
     distinct, ranks = np.unique(actions, axis=0, return_inverse=True)
-    numbers = distinct if actions.ndim == 1 else np.arange(len(distinct))  # where they have none
+    # Actions with no index get a checksum, which is the same in every policy's map.
+    numbers = (
+        distinct
+        if actions.ndim == 1
+        else np.array([zlib.crc32(each.tobytes()) for each in distinct])
+    )
     labels = map(policy.model.action_label, distinct.tolist())
     return {
         "actions": numbers[ranks.ravel()].tolist(),
