@@ -41,7 +41,7 @@ def trajectory(model: Model, policy: StatePolicy, steps: int, seed: int) -> Iter
         elif state not in known or isinstance(policy, ForeignPolicy):  # which may be random
             known[state] = decide(policy, np.array([state]))[0].tolist()
         action = known[state]
-        _, reward, ended, _, info = env.step(env.codec.to_actions(np.array([action]))[0])
+        _, reward, ended, _, info = env.step(env.codec.to_action(np.array([action])))
         yield Decision(episode, time, state, action, info["duration"], reward)
         time += info["duration"]
         starts = np.array([ended])

@@ -143,8 +143,18 @@ class Codec:
             return indices + action_offset(self.model)
         return as_parts(self.model, indices)
 
+    def to_action(self, indices: Ints) -> Any:
+        """The one action of a batch of one."""
+        actions = self.to_actions(indices)
+        if self.actions and not isinstance(actions, np.ndarray):  # a Dict or a Tuple
+            return self.actions.build(self.actions.rows(actions)[0][0])
+        return actions[0]
+
     def to_indices(self, actions: ArrayLike, count: int) -> Ints:
         """`count` actions from the action space as the engine's batch: see `is_numbered`."""
+        is_nested = self.actions and isinstance(self.actions.space, spaces.Dict | spaces.Tuple)
+        if self.actions and is_nested and not isinstance(actions, np.ndarray):
+            actions = self.actions.rows(actions)[0]
         given, choices = np.asarray(actions), self.model.choices
         if given.size != count * len(choices):
             raise SojournError(

@@ -138,7 +138,7 @@ def _build(space: Any, rows: Array, used: list[int]) -> Any:
     if isinstance(space, spaces.Tuple):
         return tuple(_build(inner, rows, used) for inner in space)
     if isinstance(space, ConstantText):
-        return space.text if rows.ndim == 1 else (space.text,) * len(rows)
+        return space.text if rows.ndim == 1 else [space.text] * len(rows)
     first, used[0] = used[0], used[0] + math.prod(space.shape)
     return rows[..., first : used[0]].astype(space.dtype).reshape(rows.shape[:-1] + space.shape)[()]
 

@@ -57,8 +57,8 @@ class StatePolicy(Policy):
     ) -> tuple[Array, None]:
         """The legal action for one observation or for each of a batch, and None."""
         states, single = self.codec.to_states(observation)
-        actions = self.codec.to_actions(self._decide(states))
-        return (actions[0] if single else actions), None
+        convert = self.codec.to_action if single else self.codec.to_actions
+        return convert(self._decide(states)), None
 
     def __call__(self, observation: ArrayLike) -> Array:
         return self.predict(observation)[0]

@@ -1,8 +1,10 @@
 """The whole search for a table, with its tests, done once for as long as nothing changes."""
 
+import gc
 import inspect
 import logging
 import math
+import threading
 import warnings
 import weakref
 from collections.abc import Hashable, Iterator, Sequence
@@ -11,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from numba.extending import is_jitted
 
 from sojourn.envs.engine.branching import ContinuousDrawError, TooManyBranchesError
@@ -89,6 +92,10 @@ def discover(
         tags = (False, failure, True) if estimate else (False, failure)
         found = next((kept[key, tag] for tag in tags if (key, tag) in kept), None)
         if found is None:
+            # Those that the walk cannot reach too, unless another thread may be drawing from them.
+            for each in gc.get_objects() if threading.active_count() == 1 else ():
+                if issubclass(type(each), np.random.BitGenerator):
+                    source.watch.add(each)
             with _standing_in(source, code):
                 found = _discover(env, source, state, max_steps, estimate)
             found.doubts.extend(_unwatched(name_of(env), reached, source))
@@ -205,14 +212,14 @@ def _tested_table(
     hidden.test_quickly()
     starts.require_fresh_starts(player, steps)
     first = starts.list_starts(player)
-    known = [step.point for step in steps if player.samples or (not first and not step.point.steps)]
     if first is None:
         first = starts.sample_starts(player)
         doubts.append(
             f"The reset() of {name} can go too many ways to list, so its start is estimated from "
             f"{len(first):,} resets. Values at the start are estimates too."
         )
-    first = [(0.0, Result(point, 0.0, 1.0, False)) for point in known] + first
+        real = (step.point for step in steps if step.point.steps == 0)  # they are tested later
+        first = [(0.0, Result(point, 0.0, 1.0, False)) for point in real] + first
     if source.is_seeded:
         doubts.append(
             f"{name} seeds a generator with a fixed number as it runs, so its episodes repeat one "
@@ -227,8 +234,7 @@ def _tested_table(
         spent, tests = budget.spent, max(_LEAST_TESTS, int(_TEST_SHARE * (player.runs - before)))
         if player.samples <= LEAST_SAMPLES:  # more samples would only repeat the tests
             hidden.test_rivals(search, tests)
-            if not player.samples:
-                _test_against_steps(search, hidden, steps)
+            _test_against_steps(search, hidden, steps)
             if player.observer.named is None:
                 hidden.test_extremes(search, tests)
         return searched() if _stopped_at_time_limit(search, hidden.time_limit) else (search, spent)
@@ -279,12 +285,14 @@ def _test_against_steps(search: Search, hidden: HiddenState, steps: list[walk.St
                 raise unknown_source(player, point, None)
             continue  # past a time limit that the search has yet to learn of
         row = search.rows[point.key].get(action)
-        if row is None or result.point.key not in row.keys:
+        if row is None or not (player.samples or result.point.key in row.keys):
             hidden.test_point(search, point)
             raise unknown_source(player, point, action)
         if result.truncated and not is_cut and not row.numbers[:, TRUNCATED].any():
             is_cut = True
             hidden.test_point(search, point)
+        elif player.samples:  # a sample need not hold each outcome
+            continue
         elif surprises < _SURPRISES and not walk.is_listed(row, result, player.rounding):
             surprises += 1
             hidden.test_point(search, point)
@@ -292,7 +300,7 @@ def _test_against_steps(search: Search, hidden: HiddenState, steps: list[walk.St
                 raise unknown_source(player, point, action)
         rows.append(row)
         tested.append(result)
-    if wrong := walk.misfit(tested, rows):
+    if not player.samples and (wrong := walk.misfit(tested, rows)):
         raise SojournError(
             f"The {wrong} of {len(tested):,} real steps do not fit the listing of its draws. Use a "
             "continuous draw only to compare, to round, or as noise that is added to the reward."

@@ -20,7 +20,7 @@ from sojourn.envs import (
     SojournError,
     TransitionTable,
 )
-from sojourn.evaluation import evaluate
+from sojourn.evaluation import evaluate, simulate
 
 find = TransitionTable.from_gymnasium
 ENVS = {style: style() for style in STYLES}  # each is searched once
@@ -213,6 +213,23 @@ class Lever(gym.Env):
     def step(self, action):
         seen = {"action_mask": np.array([1, 1, 1, 1 - action["b"]], np.int8), "mission": "pull"}
         return seen, action["a"] + 2 * action["b"], False, False, None
+
+
+def test_constant_text_dict_actions_and_an_observed_mask_are_no_obstacle(tmp_path):
+    env = Lever()
+    agent = ExactAgent(env).learn()
+    assert agent.gain == pytest.approx(1 + 2 / 2)
+    agent.save(tmp_path / "agent.json")
+    jammed = env.step({"a": 0, "b": 1})[0]
+    for each in (agent, load_agent(tmp_path / "agent.json")):
+        assert each.predict(jammed)[0] == {"a": 1, "b": 0}
+        assert each.predict(env.reset()[0])[0] == {"a": 1, "b": 1}
+    assert evaluate(env, lambda seen: {"a": int(seen["mission"] == "pull"), "b": 0}).gain == 1
+    assert evaluate(env, agent).gain == pytest.approx(2)
+    assert simulate(env, agent, steps=2000).mean == pytest.approx(2, abs=0.02)
+    played = SemiMarkovEnv(find(env))
+    assert played.reset()[0]["mission"] == "pull"
+    assert played.step({"a": 1, "b": 1})[1] == 3
 
 
 def test_text_that_varies_is_refused():
