@@ -1,5 +1,7 @@
 """Environments whose table cannot be listed: the refusal is quick and true, or it is estimated."""
 
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -130,3 +132,15 @@ def test_a_search_gives_up_early_if_its_time_is_too_short_and_is_not_remembered(
     CALLS[0] = 0
     with clock(15), pytest.warns(SojournWarning, match="estimated"):
         assert find(env, estimate=True).n_states == 9
+
+
+def test_a_draw_from_a_generator_that_no_code_shows_is_refused(monkeypatch):
+    class Risky(Drift):
+        def step(self, action):
+            loss = 20_000 * (sys.modules["elsewhere"].random() < 1e-4)
+            return self.place, -loss, False, False, {}
+
+    monkeypatch.setitem(sys.modules, "elsewhere", np.random.default_rng(0))
+    monkeypatch.setattr("threading.active_count", lambda: 1)
+    with pytest.raises(NoTableError, match="draws from a numpy"):
+        find(Risky(is_real=False))
