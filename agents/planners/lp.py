@@ -92,7 +92,7 @@ class DualProgram:
         self._to_theta = self.reward_unit * _variables(fitting, time_unit)
         self._states: list[int] = []
         self._lengths: list[float] = []
-        self._included: set[tuple[int, int]] = set()
+        self._included: set[tuple[int, ...]] = set()
         self._highs = highs.new_solver(
             1e-9 if price == np.inf else 1e-7,
             presolve="off",
@@ -109,8 +109,7 @@ class DualProgram:
         return len(self._included)
 
     def are_new(self, policy: Ints, states: Ints) -> Ints:
-        pairs = zip(states.tolist(), policy[states].tolist(), strict=True)
-        return np.flatnonzero([pair not in self._included for pair in pairs])
+        return np.flatnonzero([pair not in self._included for pair in _pairs(policy, states)])
 
     def add(self, policy: Ints, states: Ints) -> None:
         for block, rewards, design in self.fitting.equations(policy, states):
@@ -122,7 +121,7 @@ class DualProgram:
             self._add_constraints(matrix / lengths[:, None], rewards * scale / lengths, limits)
             self._states += block.tolist()
             self._lengths += lengths.tolist()
-            self._included.update(zip(block.tolist(), policy[block].tolist(), strict=True))
+            self._included.update(_pairs(policy, block))
 
     def solve(self) -> Floats:
         for solver in ("simplex", "ipm") if self._price == np.inf else ("simplex",):
@@ -199,3 +198,8 @@ def _variables(fitting: Fitting, time_unit: float) -> Floats:
 
 class LPFailedError(SojournError):
     pass
+
+
+def _pairs(policy: Ints, states: Ints) -> list[tuple[int, ...]]:
+    """Each state with its choice, which may have many parts."""
+    return list(map(tuple, np.column_stack([states, policy[states]]).tolist()))
