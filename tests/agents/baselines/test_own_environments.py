@@ -3,6 +3,7 @@
 import pickle
 import random
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
