@@ -9,6 +9,7 @@ nav:
       - own-model.md
       - model-classes.md
       - large-problems.md
+      - shared-budget.md
   - I have a table:
       - model-files.md
   - I want a benchmark:
@@ -31,6 +32,7 @@ nav:
       - problems/warehouse.md
       - problems/revenue-management.md
       - problems/bandit.md
+      - problems/restless-bandit.md
       - problems/manufacturing-cell.md
       - problems/maintenance.md
       - problems/taxicab.md

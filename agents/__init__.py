@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         Splines,
     )
     from sojourn.agents.exact.network_bound import network_bound
+    from sojourn.agents.exact.upper_bound import upper_bound
     from sojourn.agents.result import StopReason
     from sojourn.agents.solvers.auto_agent import AutoAgent
     from sojourn.agents.solvers.exact_agent import ExactAgent
@@ -39,6 +40,7 @@ __all__ = [
     "StopReason",
     "load_agent",
     "network_bound",
+    "upper_bound",
 ]
 
 __getattr__, __dir__ = lazy_exports(__name__)

@@ -62,6 +62,21 @@ def run(solver: Any) -> Any:
     return solver.getModelStatus()
 
 
+def add_columns(solver: Any, costs: Floats, limits: Limits = (-np.inf, np.inf)) -> None:
+    """To a solver that has none yet."""
+    solver.addVars(len(costs), *(np.full(len(costs), each, float) for each in limits))
+    solver.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+
+
+def add_rows(solver: Any, matrix: Any, limits: Limits) -> None:
+    rows = sparse.csr_array(matrix)
+    height, starts, columns = rows.shape[0], rows.indptr[:-1], rows.indices
+    ends = (np.full(height, each, float) for each in limits)
+    solver.addRows(
+        height, *ends, rows.nnz, starts.astype(np.int32), columns.astype(np.int32), rows.data
+    )
+
+
 def minimize(
     costs: Floats,
     matrix: Any,
@@ -71,18 +86,9 @@ def minimize(
     tolerance: float = 1e-7,
 ) -> Answer:
     """The least `costs @ x`, with `matrix @ x` within `row_limits` and x within `limits`."""
-    rows, solver = sparse.csr_array(matrix), new_solver(tolerance)
-    height, width = rows.shape
-    solver.addVars(width, *(np.full(width, each, float) for each in limits))
-    solver.changeColsCost(width, np.arange(width, dtype=np.int32), costs)
-    solver.addRows(
-        height,
-        *(np.full(height, each, float) for each in row_limits),
-        rows.nnz,
-        rows.indptr[:-1].astype(np.int32),
-        rows.indices.astype(np.int32),
-        rows.data,
-    )
+    solver = new_solver(tolerance)
+    add_columns(solver, costs, limits)
+    add_rows(solver, matrix, row_limits)
     status, solution = run(solver), solver.getSolution()
     return Answer(
         status,

@@ -26,6 +26,7 @@ VIEWS = {
     "QueueingNetwork": ({}, (2, 5, 1, 3), "max-pressure"),
     "RandomLeadTimes": ({"demand_rate": 5}, (-3, 11), "base-stock"),
     "ReentrantLine": ({}, (7, 2, 1, 3, 5, 0), "last-buffer-first"),
+    "RestlessBandit": ({"arms": 6, "budget": 2}, (1, 5, 0, 3, 6, 2), "whittle"),
     "RevenueManagement": ({}, (14, 20, 9, 17, 22, 19, 12, 6, 120, 2, 4, 1), "bid-prices"),
     "SerialInventory": ({"lead_times": [2, 3]}, (5, 4, 3, 2, 4), "local-safety-stock"),
     "ServiceRate": ({}, (6,), "two-speed"),

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sojourn.envs.gym_api.vector import SemiMarkovVectorEnv
     from sojourn.envs.gym_api.wrappers import ModelTimeLimit, OneClock
     from sojourn.envs.models.compiled import CompiledModel
+    from sojourn.envs.models.coupled import Coupled
     from sojourn.envs.models.model import Model
     from sojourn.envs.models.policy import Rule
     from sojourn.envs.models.simulator.simulator import Simulator
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CompiledModel",
     "CompiledStationModel",
+    "Coupled",
     "Event",
     "FiniteHorizon",
     "Model",

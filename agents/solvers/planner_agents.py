@@ -23,6 +23,7 @@ from sojourn.agents.planners.sampled import UnlistedFitting
 from sojourn.agents.policies import PolicyLike, as_policy
 from sojourn.agents.result import Record
 from sojourn.agents.solvers.planner import Planner
+from sojourn.agents.solvers.relaxing_planner import RelaxingPlanner
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arguments import check_choice, check_flag
@@ -31,12 +32,16 @@ from sojourn.envs.support.errors import SojournError
 _BOUNDING_FUNCTIONS = 40
 
 
-class LPAgent(Planner):
+class LPAgent(RelaxingPlanner):
     """The linear programming approximation, (2.8) and (3.10).
 
     On a table, `gain` is g of (3.10), a proved upper bound on the optimal gain. With
     `weights="auto"` the coefficients then come from further LPs whose constraints may be violated
     at a price, since (3.10) has no weights and its own w is often a poor guide.
+
+    On a `Coupled`, with the default `basis`, `weights` and `states`, it solves the Lagrangian
+    relaxation. Then `gain` and `bounds()` are proved at any size, w is a sum of one table for each
+    part, and the policy fills the budget in order of gain.
     """
 
     kind = "lp"

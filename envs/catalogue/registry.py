@@ -29,6 +29,7 @@ PROBLEMS = {
     "QueueingNetwork": "queueing_network",
     "RandomLeadTimes": "random_lead_times",
     "ReentrantLine": "reentrant_line",
+    "RestlessBandit": "restless_bandit",
     "RevenueManagement": "revenue_management",
     "SerialInventory": "serial_inventory",
     "ServiceRate": "service_rate",

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import scipy
 
+from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.catalogue.shared.list_arguments import check_each
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
 from sojourn.envs.rendering.scene import Count, Flights, Panel
-from sojourn.envs.support.arguments import check_choice, check_integer, check_number
+from sojourn.envs.support.arguments import check_choice, check_discount, check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, State
 
 Fare = IntEnum("Fare", {"LOW": 0, "HIGH": 1})
@@ -155,13 +156,18 @@ class RevenueManagement(Simulator):
         demands = weights[:, :, None] * np.stack([self.periods - highs, highs], axis=2)
         origin, destination, _ = np.indices(demands.shape).reshape(3, -1)
         spokes = np.arange(1, self.spokes + 1)[:, None]
-        solved = scipy.optimize.linprog(
-            -self.fares.ravel(),
-            np.vstack([origin == spokes, destination == spokes]).astype(float),
-            self.seats,
-            bounds=[(0, demand) for demand in demands.ravel()],
-        )
-        return -float(solved.fun), -solved.ineqlin.marginals
+        takes = np.vstack([origin == spokes, destination == spokes]).astype(float)
+        fares, limits = self.fares.ravel(), [(0, demand) for demand in demands.ravel()]
+        solved = scipy.optimize.linprog(-fares, takes, self.seats, bounds=limits)
+        prices = np.maximum(-solved.ineqlin.marginals, 0)
+        # By weak duality this is a bound at any prices, whatever the solver's tolerance.
+        surplus = demands.ravel() @ np.maximum(fares - prices @ takes, 0)
+        return float(prices @ self.seats + surplus), prices
+
+    def known_bound(self, discount: float | None = None) -> float | None:
+        """No revenue is negative, so the bound on the total holds under any discount too."""
+        is_bounded = check_discount(discount) is not None and recipe_of(self) is not None
+        return self.linear_program()[0] if is_bounded else None
 
     def heuristics(self) -> dict[str, Any]:
         inbound, outbound = np.insert(self.linear_program()[1].reshape(2, -1), HUB, 0.0, axis=1)

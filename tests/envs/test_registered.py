@@ -18,6 +18,7 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from sojourn.envs import Rule, SemiMarkovEnv, Simulator, SojournError, TransitionTable, make_model
 from sojourn.envs.catalogue.registry import problem_class, recipe_of
 from sojourn.envs.engine.process import kernels_of, legal_actions
+from sojourn.envs.models.priority import Priority
 
 NAMES = sorted(spec.name for spec in gym.registry.values() if spec.namespace == "sojourn")
 # Each problem at a size that a run covers well, and variants with other kinds of stay.
@@ -36,6 +37,7 @@ SMALL = [
     ("RandomLeadTimes", {"demand_rate": 1}),
     ("ReentrantLine", {"buffer": 1}),
     ("ReentrantLine", {"buffer": 1, "routes": 1}),
+    ("RestlessBandit", {"arms": 3, "states": 3, "budget": 2}),
     ("RevenueManagement", {"periods": 3, "seats": 1}),
     ("SerialInventory", {"lead_times": [2, 1], "mean_demand": 0.15}),
     ("ServiceRate", {"buffer": 5, "loss_cost": 3.0}),
@@ -417,7 +419,7 @@ def test_heuristics_are_rules_that_act_legally_and_survive_pickling(name, argume
     assert model.heuristics()
     for label, rule in model.heuristics().items():
         assert re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", label)
-        assert isinstance(rule, Rule)
+        assert isinstance(rule, Rule | Priority)
         actions = rule.predict(observations)[0]
         for state, action in zip(states, flat(model, actions), strict=True):
             assert action in model.actions(tuple(state))
