@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import competition
 import numpy as np
 from outside_models import (
     MATCHINGS,
@@ -145,6 +146,14 @@ def backlog():
     return Problem(model, None, -cost, "the optimum", 1_000_000, rule)
 
 
+def competition_instance(name):
+    """The best of three noisy figures is biased upward, so outside.py also shows each planner's."""
+    figures = competition.published(name)
+    best = max(competition.PLANNERS, key=figures.get)
+    steps = 2000 * competition.HORIZON
+    return Problem(competition.episodic(name), 1, figures[best], competition.PLANNERS[best], steps)
+
+
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     **{f"warehouse-{stores}": partial(warehouse, stores) for stores in (5, 10, 20)},
     # The paper's table has 2 days to the warehouse in case 1, but its base-stock cost needs 3.
@@ -154,6 +163,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "switch": switch,
     "bin-packing": bin_packing,
     "backlog": backlog,
+    **{name: partial(competition_instance, name) for name in competition.NAMES},
 }
 
 
@@ -210,5 +220,5 @@ if __name__ == "__main__":
         print("CAN_ORDER", *tune_can_order(), flush=True)
         print("MAX_WEIGHT", *tune_max_weight())
     else:
-        for name in arguments.names or PROBLEMS:
+        for name in arguments.names or [each for each in PROBLEMS if each not in competition.NAMES]:
             check(name)
