@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sojourn.agents.exact.upper_bound import upper_bound
     from sojourn.agents.result import StopReason
     from sojourn.agents.solvers.auto_agent import AutoAgent
+    from sojourn.agents.solvers.direct_agent import DirectSearchAgent
     from sojourn.agents.solvers.exact_agent import ExactAgent
     from sojourn.agents.solvers.planner_agents import LPAgent, LSAgent, PIAAgent
     from sojourn.agents.solvers.posterior_agent import PosteriorFitAgent
@@ -27,6 +28,7 @@ __all__ = [
     "Aggregation",
     "AutoAgent",
     "Bends",
+    "DirectSearchAgent",
     "ExactAgent",
     "FunctionBasis",
     "Indicators",

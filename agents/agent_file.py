@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,13 @@ from sojourn.agents.bases.basis_json import BasisNeededError
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.agents.solvers.agent import Agent, policy_to_json, restore
 from sojourn.agents.solvers.auto_agent import AutoAgent
+from sojourn.agents.solvers.direct_agent import DirectSearchAgent
 from sojourn.agents.solvers.exact_agent import ExactAgent
 from sojourn.agents.solvers.planner_agents import LPAgent, LSAgent, PIAAgent
+from sojourn.agents.solvers.policy_json import RuleNeededError
 from sojourn.agents.solvers.posterior_agent import PosteriorFitAgent
 from sojourn.agents.solvers.search_agent import PolicySearchAgent
+from sojourn.agents.solvers.searching_agent import SearchingAgent, agent_for_spaces, spaces_to_json
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
 from sojourn.envs.model_json import (
     check_same_problem,
@@ -28,13 +32,14 @@ from sojourn.envs.support.arguments import check_choice, check_discount, check_n
 from sojourn.envs.support.atomic_files import PathLike, write_text
 from sojourn.envs.support.errors import SojournError, TooLargeError
 
-FORMAT, VERSION = "sojourn-agent", 2  # version 1 lacks only what is optional in 2
+FORMAT, VERSION = "sojourn-agent", 3  # each earlier version lacks only what is optional in it
 MAX_FILE_BYTES = 500_000_000
 
 AGENT_KINDS: dict[str, type[Agent]] = {
     agent.kind: agent
     for agent in (
         AutoAgent,
+        DirectSearchAgent,
         ExactAgent,
         LPAgent,
         PIAAgent,
@@ -51,8 +56,7 @@ def save_agent(agent: Agent, path: PathLike) -> None:
         "kind": agent.kind,
         "discount": agent.discount,
         "gain": None if math.isnan(agent.gain or 0) else agent.gain,  # JSON has no NaN
-        "observation": agent.codec.observation,
-        "model": model_to_json(agent.model),
+        **_problem_to_json(agent),
         "settings": agent.settings,
         "result": {
             "stop_reason": result.stop_reason,
@@ -61,8 +65,6 @@ def save_agent(agent: Agent, path: PathLike) -> None:
         },
         "policy": policy_to_json(agent),
     }
-    if parameters := parameters_of(agent.model):
-        content["parameters"] = parameters
     document = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), **content}
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in document.items()]
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -70,19 +72,31 @@ def save_agent(agent: Agent, path: PathLike) -> None:
     write_text(path, text)
 
 
+def _problem_to_json(agent: Agent) -> Record:
+    if isinstance(agent, SearchingAgent) and not agent.has_model:
+        return {"spaces": spaces_to_json(agent)}
+    problem = {"observation": agent.codec.observation, "model": model_to_json(agent.model)}
+    return problem | ({"parameters": own} if (own := parameters_of(agent.model)) else {})
+
+
 def load_agent(
-    path: PathLike, *, env: EnvLike | None = None, basis: BasisLike | None = None
+    path: PathLike,
+    *,
+    env: EnvLike | None = None,
+    basis: BasisLike | None = None,
+    rule: Callable[[Any, Any], Any] | None = None,
 ) -> Any:
     """The agent that `agent.save(path)` wrote. It acts without building a table.
 
     Args:
         env: The problem, if it is your own `Model`, which a file cannot hold.
         basis: The basis, if it includes your own function.
+        rule: Your own rule, if a `DirectSearchAgent` tuned one.
     """
     content = read_agent_file(path)
     try:
-        return _rebuild(content, env, basis)
-    except (_EnvNeededError, BasisNeededError) as error:
+        return _rebuild(content, env, basis, rule)
+    except (_EnvNeededError, BasisNeededError, RuleNeededError) as error:
         raise SojournError(f"{path}: {error}") from None
     except SojournError as error:
         raise SojournError(f"{path} cannot be loaded. {error}") from error
@@ -94,8 +108,7 @@ class _EnvNeededError(SojournError):
     pass
 
 
-def _rebuild(content: Record, env: EnvLike | None, basis: BasisLike | None) -> Agent:
-    discount = check_discount(content["discount"])
+def _saved_codec(content: Record, env: EnvLike | None, discount: float | None) -> Codec:
     if env is not None and not is_stored_estimate(content["model"]):
         codec = codec_of(env, discount)
         check_same_problem(content["model"], codec.model)
@@ -107,9 +120,18 @@ def _rebuild(content: Record, env: EnvLike | None, basis: BasisLike | None) -> A
             f"it learned on your own model, {content['model']['name']}. Load it from Python with "
             "load_agent(path, env=...)."
         )
+    return codec
+
+
+def _rebuild(content: Record, env: EnvLike | None, basis: BasisLike | None, rule: Any) -> Agent:
+    discount = check_discount(content["discount"])
     kind: Any = AGENT_KINDS[check_choice("kind of agent", content["kind"], AGENT_KINDS)]
-    agent: Agent = kind(codec.model, discount=discount)
-    agent.codec = codec
+    if "spaces" in content:
+        agent: Agent = agent_for_spaces(kind, discount, content["spaces"], env, rule)
+    else:
+        codec = _saved_codec(content, env, discount)
+        agent = kind(codec.model, discount=discount)
+        agent.codec = codec
     gain, stored = None, content["result"]
     if discount is None:
         gain = math.nan if content["gain"] is None else check_number("gain", content["gain"], None)

@@ -6,6 +6,7 @@ time. With a time limit, each turn of them takes larger samples and longer runs.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import count, islice
 from typing import TypeAlias
 
@@ -26,12 +27,14 @@ from sojourn.agents.auto_weights.shaped_bases import (
 from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer
 from sojourn.agents.auto_weights.tuner import Kept, Recipe, Tuner
 from sojourn.agents.auto_weights.visited_states import MOST_NUMBERS
+from sojourn.agents.bases.basis import Basis, bind
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.totals import Total
-from sojourn.agents.greedy.policy import GreedyPolicy
+from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy
 from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.envs.engine.process import has_events
+from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import seconds_left
 from sojourn.envs.support.progress import track
@@ -59,12 +62,23 @@ _FEWEST_STATES_PER_FUNCTION = 6
 Move: TypeAlias = Callable[[Recipe], Recipe]
 
 
+@dataclass
+class Guidance:
+    """From the race that a planner runs in."""
+
+    start: StatePolicy | None = None  # in place of the model's best heuristic
+    basis: Basis | None = None  # it joins each candidate basis
+    goes_on: Callable[[FittedValue], bool] = lambda best: True  # asked after each fit
+    is_stopped: bool = False
+
+
 def next_horizon(horizon: float | None) -> float | None:
     return None if horizon is None or horizon > _LONGEST_HORIZON else 3 * horizon
 
 
 class SampleTuner(Tuner):
     most_functions = 1000
+    guidance = Guidance()
     _scorer: SimulationScorer
     _lane_visits: Floats
     _agreeing = 0  # fits, since the last that was plainly better
@@ -84,6 +98,9 @@ class SampleTuner(Tuner):
                 by_clock = 1 - seconds_left() / seconds if 0 < seconds < np.inf else 0.0
                 before, done = done, max(number / rounds, by_clock)
                 advance(done - before)
+                if self._kept and not self.guidance.goes_on(self._kept[0]):
+                    self.guidance.is_stopped = True
+                    break
         is_spent = len(self._history) >= rounds
         return self.kept(StopReason.BUDGET_SPENT if is_spent else StopReason.NO_IMPROVEMENT)
 
@@ -290,7 +307,12 @@ class SampleTuner(Tuner):
             visits,
             scorer.reach(),
         )
-        return features, f"{recipe.family} of {recipe.view if features.totals else COORDINATES}"
+        name = f"{recipe.family} of {recipe.view if features.totals else COORDINATES}"
+        if (own := self.guidance.basis) is None:
+            return features, name
+        added = bind(own, scorer.model, scorer.reach())
+        terms = features.terms + added.terms
+        return Features(scorer.model, terms, added.others, features.totals), f"{name} + {own!r}"
 
     def _crossings(self, recipe: Recipe) -> tuple[tuple[int, int], ...]:
         """Strongest first. Those in the basis no longer show, and so they are remembered."""

@@ -49,6 +49,7 @@ def usual_fineness(model: Model) -> float:
 
 
 class SimulationScorer(VisitedStates):
+    start: StatePolicy | None = None
     resolution = 5e-4  # about the noise between two policies on common random numbers
 
     def __init__(
@@ -129,10 +130,12 @@ class SimulationScorer(VisitedStates):
             self.structure = self.structure._replace(sums=found.sums)
 
     def opening(self) -> Trial:
-        """The best of the model's heuristics, if it has a stable one."""
+        """`start`, or else the best of the model's heuristics, if it has a stable one."""
         rule, steps = None, self._steps // 16
         with suppress(OutOfTimeError), time_limit(_HEURISTICS_SHARE * seconds_left()):
-            rule = best_heuristic(self.model, self.discount, steps, self._scoring_seed)
+            rule = self.start or best_heuristic(
+                self.model, self.discount, steps, self._scoring_seed
+            )
         myopic = myopic_policy(self.model, self.discount, self.structure.is_all_fresh)
         unscored = Trial(myopic, -np.inf, self._near_start, self._near_start)
         # Only a fit can be kept or stepped from, so a heuristic does not compete.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.agents.gap_estimate import pair_loop
-from sojourn.agents.gap_estimate.budget import Budget
 from sojourn.agents.gap_estimate.pair_loop import APART, SCALE, STEPS, Pairs
+from sojourn.agents.racing.budget import Budget
 from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.dynamics import Dynamics, decay_of
 from sojourn.envs.engine.indexing import StateIndex

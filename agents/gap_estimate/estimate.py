@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from sojourn.agents.gap_estimate.budget import Budget
 from sojourn.agents.gap_estimate.gap import Gap
 from sojourn.agents.gap_estimate.lead import lead_of
 from sojourn.agents.gap_estimate.single_changes import Finding, single_changes
 from sojourn.agents.greedy.policy import GreedyPolicy, compiled_value_of
 from sojourn.agents.greedy.scoring import work_per_decision
+from sojourn.agents.racing.budget import Budget
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import dynamics_of
 from sojourn.envs.engine.rollouts import Rollouts

@@ -8,8 +8,8 @@ from contextlib import suppress
 import numpy as np
 import scipy  # its sub-packages load on first use
 
-from sojourn.agents.gap_estimate.budget import Budget, OverdueError
 from sojourn.agents.gap_estimate.visits import count_runs
+from sojourn.agents.racing.budget import Budget, OverdueError
 from sojourn.envs.engine.rollout_loop import AT_LIMIT, CUT_EARNING, LENGTH, REWARD, SURPRISE
 from sojourn.envs.engine.rollouts import Control, Rollouts
 from sojourn.envs.models.model import Model

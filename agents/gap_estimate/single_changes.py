@@ -23,7 +23,6 @@ from sojourn.agents.gap_estimate.advantages import (
     moments,
     noise_left,
 )
-from sojourn.agents.gap_estimate.budget import Budget, OverdueError
 from sojourn.agents.gap_estimate.gap import Change, Gap
 from sojourn.agents.gap_estimate.patched import Patched
 from sojourn.agents.gap_estimate.race import (
@@ -39,6 +38,7 @@ from sojourn.agents.gap_estimate.visits import Visits, count_runs, visit
 from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
 from sojourn.agents.policies import ForeignPolicy
 from sojourn.agents.policy_value import control_at
+from sojourn.agents.racing.budget import Budget, OverdueError
 from sojourn.envs.engine.policy import compile_policy, decide, is_remembered
 from sojourn.envs.engine.process import dynamics_of, has_events
 from sojourn.envs.engine.rollouts import LONGEST_EPISODE, Control, Rollouts

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.agents.gap_estimate.budget import Budget
+from sojourn.agents.racing.budget import Budget
 from sojourn.envs.engine.policy import compile_policy
 from sojourn.envs.engine.process import calls_python, draw_starts, dynamics_of
 from sojourn.envs.engine.rollout_loop import AT_LIMIT, CUT_EARNING, LENGTH, REWARD

@@ -140,7 +140,7 @@ def as_policy(codec: Codec, policy: PolicyLike) -> StatePolicy:
     """`policy`, as it acts in the problem of `codec`."""
     if isinstance(policy, np.ndarray | list | tuple):
         policy = listed_policy(codec, policy)
-    if not isinstance(policy, StatePolicy):
+    if not (isinstance(policy, StatePolicy) and getattr(policy, "has_model", True)):
         return ForeignPolicy(codec, policy)
     ours, theirs = codec.model, policy.model
     if len(ours.high) != len(theirs.high) or ours.choices[1:] != theirs.choices[1:]:

@@ -30,14 +30,19 @@ class Agent(StatePolicy):
 
     #: The agent's name on the command line and in files.
     kind: ClassVar[str]
+    #: False for one that learned from an environment's `step` alone. It then has no `model`.
+    has_model = True
 
     def __init__(self, env: EnvLike, *, discount: float | None = None) -> None:
         self.discount = check_discount(discount)
-        super().__init__(codec_of(env, self.discount))
-        require_ending(self.model, self.discount)
+        self._bind(env)
         self._result: Result | None = None
         self._gain: float | None = None
         self._stored_settings: Record | None = None  # those of a loaded agent
+
+    def _bind(self, env: EnvLike) -> None:
+        self.codec = codec_of(env, self.discount)
+        require_ending(self.model, self.discount)
 
     def learn(self, progress_bar: bool = False) -> Self:
         """Solve the problem, and return the agent. The bar shows in a terminal or a notebook."""
@@ -152,7 +157,8 @@ class Agent(StatePolicy):
     def __repr__(self) -> str:
         progress = "not learned" if self._result is None else self._result.stop_reason
         criterion = "long run" if self.discount is None else f"discount {self.discount:g}"
-        return f"<{type(self).__name__} for {self.model.name}, {criterion}: {progress}>"
+        name = self.model.name if self.has_model else vars(self)["env_name"]
+        return f"<{type(self).__name__} for {name}, {criterion}: {progress}>"
 
 
 def is_learned(agent: Agent) -> bool:

@@ -1,265 +1,225 @@
 """One call for any problem: the best policy that can be found in a given time."""
 
 import warnings
-from typing import NamedTuple
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from sojourn.agents.auto_weights.gap_check import warn_if_estimated_poor
-from sojourn.agents.bases.basis import BasisLike, Polynomial
-from sojourn.agents.bases.quadratic_form import quadratic_form
-from sojourn.agents.bellman.bounds import Bounds
+from sojourn.agents.bases.basis import BasisLike, as_basis
+from sojourn.agents.exact.ending import require_ending
+from sojourn.agents.exact.relaxation import has_relaxation
 from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
-from sojourn.agents.greedy.scoring import PYTHON_SLOWNESS, race, work_per_decision
-from sojourn.agents.policy_value import visited_by
+from sojourn.agents.greedy.scoring import PYTHON_SLOWNESS
+from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
+from sojourn.agents.racing.asked import AskedPolicy
+from sojourn.agents.racing.budget import Budget
 from sojourn.agents.result import Record, Result, StopReason
-from sojourn.agents.solvers.agent import Agent, policy_to_json, restore, values_at
+from sojourn.agents.solvers.agent import Agent
+from sojourn.agents.solvers.contest import START, Contest
 from sojourn.agents.solvers.exact_agent import ExactAgent
-from sojourn.agents.solvers.fitted_agent import FittedAgent
 from sojourn.agents.solvers.planner import builds_in
-from sojourn.agents.solvers.search_agent import FirstFit, PolicySearchAgent, limit_of_search
-from sojourn.envs.engine.dynamics import Dynamics
-from sojourn.envs.engine.policy import Compiled, compile_policy, decide
-from sojourn.envs.engine.process import calls_python, has_events
+from sojourn.agents.solvers.planner_agents import LPAgent
+from sojourn.agents.solvers.policy_json import heuristic, kept_from_json, kept_to_json
+from sojourn.agents.solvers.searching_agent import SearchingAgent, finite_or_none
+from sojourn.envs.engine.policy import decide
+from sojourn.envs.engine.process import calls_python, is_numbered
 from sojourn.envs.engine.stopwatch import time_limit
-from sojourn.envs.gym_api.unwrap import EnvLike
-from sojourn.envs.support.arguments import check_choice, check_integer, check_positive
-from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.deadline import OutOfTimeError, seconds_left
-from sojourn.envs.support.errors import SojournWarning
-from sojourn.envs.support.threads import thread_count
+from sojourn.envs.gym_api.no_table import NoTableError
+from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
+from sojourn.envs.support.deadline import OutOfTimeError
+from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.envs.tables.size import estimate_size
 
 _SECONDS_PER_ENTRY = 2e-8  # the least that building a table takes
-# Shares of the time that is left when each stage begins.
-_BUILDING, _SOLVING, _CHECKING, _SEARCHING = 0.35, 0.6, 0.07, 0.88
-# Fits are noisy where queues are long, and there the search does most of the work.
-_PLANNING, _PLANNING_ON_NETWORKS, _PLANNING_EPISODES = 0.6, 0.2, 0.85
-_QUADRATIC, _QUADRATIC_ROUNDS = 0.15, 4
-_MANY_QUEUES = range(5, 41)  # the planner's bases serve fewer well, and more have too many pairs
-_LEAST_SECONDS = 1e-3  # a stage needs some budget, even if none is left
-_SECONDS_PER_WORK, _FEWEST_SEARCH_STEPS = 1.5e-7, 1e6
-_PARTS: dict[str, type[Agent]] = {
-    agent.kind: agent for agent in (ExactAgent, FirstFit, PolicySearchAgent)
-}
-_NAMES = {"exact": "the exact solver", "pia": "PIA", "search": "policy search"}
+_ENTRIES_PER_STEP = 10  # of a table, under a budget of steps
+# Shares of the budget that is left when each stage begins.
+_DISCOVERING, _BUILDING, _SOLVING, _HEURISTICS, _RACING, _SCORING = 0.75, 0.35, 0.6, 0.15, 0.92, 0.3
+_RELAXING, _CONCLUDING = 0.3, 0.02
+_LEAST_DISCOVERY = 30.0  # seconds, since an exact answer is worth a wait
+_LEAST_LEFT = 0.25  # of the seconds, for learning after a search for a table
 
 
-class _Choice(NamedTuple):
-    agent: FittedAgent
-    reason: StopReason
-    score: float | None = None  # in a race, whose runs are the longest
-
-
-class AutoAgent(Agent):
+class AutoAgent(SearchingAgent):
     """The best policy that can be found in the time, with nothing to tune.
 
-    It solves the problem exactly if that fits the budget. Otherwise it runs PIA over several bases,
-    improves the best fit by policy search, and chooses between the two by simulation. It warns if
-    the result still seems over 5% off. `summary` says what it did. After Ctrl-C, `learn` returns
-    with the best policy so far.
+    It solves the problem exactly if a table fits the budget. Otherwise direct search, lookahead and
+    the fitted value race each other and the policies that you give. The last two need a model.
+    `summary` sets them side by side. After Ctrl-C, `learn` returns with the best policy so far.
 
     Args:
-        env: An environment, a model or a table.
+        env: A model, a table, or any Gymnasium environment.
         discount: The factor per unit of time, 1 for an episode's total reward, or None for the
             long-run reward per unit of time.
         seconds: The time budget, which leaves out compiling. Unless the problem is solved exactly,
             all of it is used, and the result depends on the machine's speed.
         seed: For every simulation.
+        start: A policy, or a list or dict of them, beside the model's heuristics. The best of them
+            is kept unless a method beats it.
+        basis: Your own features, which join those of the fitted value.
+        steps: A budget of simulated steps in place of `seconds`. The seed then fixes the result.
     """
 
     kind = "auto"
-    _critic: FittedValue | None = None  # PIA's w, a better control variate than the search's
+    _critic: FittedValue | None = None  # for `compiled_value_of`
+    _discovery_seconds = 0.0
 
     def __init__(
-        self, env: EnvLike, discount: float | None = None, seconds: float = 120, seed: int = 0
+        self,
+        env: EnvLike,
+        discount: float | None = None,
+        seconds: float = 120,
+        seed: int = 0,
+        *,
+        start: PolicyLike | list[PolicyLike] | Mapping[str, PolicyLike] | None = None,
+        basis: BasisLike | None = None,
+        steps: int | None = None,
     ) -> None:
+        self._set_budget(seconds, steps, seed)
+        self.basis = None if basis is None else as_basis(basis)
         super().__init__(env, discount=discount)
-        self.seconds = check_positive("seconds", seconds)
-        self.seed = check_integer("seed", seed)
-
-    @property
-    def summary(self) -> str:
-        """What it tried and what it kept, in a few lines."""
-        return "\n".join(str(stage["note"]) for stage in self.result.history)
+        if basis is not None and not self.has_model:
+            raise SojournError(f"basis needs a model. {self._why_no_model} Leave basis out.")
+        self._starts = {name: self._as_start(each) for name, each in _named(start).items()}
 
     @property
     def fitted(self) -> FittedValue | None:
-        """The w by which it acts. None if it solved the problem exactly, or has not learned."""
-        return getattr(self._chosen, "fitted", None) if self._result else None
+        """The w by which it acts. None unless the fitted value has won."""
+        return getattr(self._policy, "fitted", None) if self._result else None
 
-    @property
-    def stored_numbers(self) -> int:
-        return self._learned().stored_numbers
+    def _bind(self, env: EnvLike) -> None:
+        limit = None if self.steps else max(_DISCOVERING * self.seconds, _LEAST_DISCOVERY)
+        try:
+            with time_limit(limit) as watch:
+                self.codec = codec_of(env, self.discount, estimate=True)
+            require_ending(self.model, self.discount)
+        except NoTableError as error:
+            self._play(env, str(error))
+        except OutOfTimeError:
+            self._play(env, "Finding its table would take too long.")
+        self._discovery_seconds = watch.seconds
 
-    def bounds(self, tolerance: float | None = None) -> Bounds:
-        return self._learned().bounds(tolerance)
-
-    bounds.__doc__ = FittedAgent.bounds.__doc__
-
-    def _settings(self) -> Record:
-        return {"seconds": self.seconds, "seed": self.seed}
+    def _as_start(self, policy: Any) -> Any:
+        own = as_policy(self.codec, policy) if self.has_model else AskedPolicy(policy, self._maker)
+        if isinstance(own, ForeignPolicy | AskedPolicy) and (
+            own.asker.is_random or own.has_memory()
+        ):
+            raise SojournError(
+                "A start must give one action for each observation, but this policy is random or "
+                "has a memory. Leave it out, and set it beside the agent with compare()."
+            )
+        return own
 
     def _learn(self) -> None:
-        self._stages, self._critic = list[Record](), None
-        with time_limit(self.seconds):
-            exact = self._solve_exactly()
-            if exact is not None:
-                self._chosen: Agent = exact
+        self._stages = list[Record]()
+        seconds = max(self.seconds - self._discovery_seconds, _LEAST_LEFT * self.seconds)
+        with self._searching(seconds) as (arena, budget):
+            if not self.has_model:
+                self._note("table", self._why_no_model.partition(". ")[0].rstrip(".") + ".")
+            elif exact := self._solve_exactly(budget):
+                self._keep(exact)
                 self._gain, self._stored_settings = exact.gain, None
                 self._result = Result(exact.result.stop_reason, self._stages, self._stages[-1])
                 return
-            with warnings.catch_warnings():  # only the stage that is kept matters
-                warnings.filterwarnings("ignore", ".* did not converge", SojournWarning)
-                with time_limit((1 - _CHECKING) * seconds_left()):
-                    self._chosen, reason, score = self._approximate()
-        self._gain = score if self.discount is None and score is not None else self._chosen.gain
-        kept = next(stage for stage in self._stages if stage["stage"] == self._chosen.kind)
+            starts = self._starts | self._heuristics(budget.portion(_HEURISTICS))
+            starts |= self._relaxation(budget.portion(_RELAXING))
+            contest = Contest(arena, np.random.default_rng(self.seed), starts, self.basis)
+            is_interrupted, brief = False, budget.portion(_CONCLUDING)
+            try:
+                contest.run(budget.portion(_RACING if self.has_model else 0.97))
+            except KeyboardInterrupt:
+                is_interrupted = True
+            contest.conclude(brief.again())
+            leader = contest.leader
+            self._keep(leader.policy)
+            self._note_entries(contest)
+            scoring = budget.portion(0 if is_interrupted else _SCORING if self.has_model else 1)
+            kept, reason = self._score(arena, scoring, leader.name, leader.value)
+            checking = budget.portion(1).seconds
+        if isinstance(inner := leader.policy, Agent) and leader.method != START:
+            kept = {**(inner.result.kept or {}), **kept, "stage": inner.kind}
+        self._stages.append(kept)
+        reason = StopReason.OUT_OF_TIME if np.isnan(leader.value.mean) else reason
+        reason = StopReason.INTERRUPTED if is_interrupted else reason
         remedy = "It keeps the best policy so far, which may be poor. Give it more seconds."
         self._finish(Result(reason, self._stages, kept), remedy)
-        if self.result.converged:
-            seconds = _CHECKING * self.seconds
-            try:
-                found = warn_if_estimated_poor(self, self.discount, self.seed, seconds, self._fits)
-                self._note("check", f"Last, {found.summary}.")
-            except KeyboardInterrupt:
-                self._note("check", "The check of its gap was interrupted.")
+        if self.result.converged and not contest.saw_a_difference:
+            self._warn_of_plateau()
+        elif self.result.converged and self.has_model and is_numbered(self.model):
+            self._check(checking and max(checking, self.seconds / 50), contest.fits)
 
-    def _solve_exactly(self) -> ExactAgent | None:
+    def _keep(self, policy: Any) -> None:
+        super()._keep(policy)
+        self._critic = compiled_value_of(policy)
+
+    def _solve_exactly(self, budget: Budget) -> ExactAgent | None:
         model = self.model
-        try:
+        with suppress(OutOfTimeError):
             size = estimate_size(model)
-            least = size.entries * _SECONDS_PER_ENTRY * PYTHON_SLOWNESS ** calls_python(model)
             if not size.fits:
                 cause = f", and {size.obstacle}" if size.obstacle else ""
                 self._note("table", f"No table fits: it has about {size.states:.2g} states{cause}.")
                 return None
-            if least < self.seconds and builds_in(model, _BUILDING * seconds_left()):
-                with time_limit(_SOLVING * seconds_left()):
+            least = size.entries * _SECONDS_PER_ENTRY * PYTHON_SLOWNESS ** calls_python(model)
+            is_small = least < budget.seconds or size.entries <= _ENTRIES_PER_STEP * budget.steps
+            if is_small and builds_in(model, budget.portion(_BUILDING).seconds or None):
+                with time_limit(budget.portion(_SOLVING).seconds or None):
                     exact = ExactAgent(model, discount=self.discount).learn()
                 count = f"{model.table.n_states:,} states"
                 self._note(exact.kind, f"Solved its table of {count} ({exact.result.stop_reason}).")
                 return exact
-        except OutOfTimeError:
-            pass
         self._note("table", "Solving its table exactly would take too much time or memory.")
         return None
 
-    def _approximate(self) -> _Choice:
-        model, discount = self.model, self.discount
-        seeds = np.random.default_rng(self.seed).integers(2**31, size=3).tolist()
+    def _heuristics(self, budget: Budget) -> dict[str, Any]:
+        """Those that are ready in the time. A model tunes its own when they first act."""
+        ready = {}
+        with time_limit(budget.seconds or None):
+            for name, rule in self.model.heuristics().items() if self.has_model else ():
+                try:
+                    decide(policy := heuristic(self.codec, name, rule), self.model.start_states[:1])
+                    ready[f"the heuristic {name}"] = policy
+                except OutOfTimeError:
+                    self._note(START, f"The heuristic {name} could not be tuned in the time.")
+        return ready
+
+    def _relaxation(self, budget: Budget) -> dict[str, Any]:
+        if not (self.has_model and has_relaxation(self.model)):
+            return {}
+        with warnings.catch_warnings(action="ignore", category=SojournWarning):  # the race judges
+            agent = LPAgent(self.model, discount=self.discount, seconds=budget.seconds or None)
+            return {"the Lagrangian relaxation": agent.learn()}
+
+    def _note_entries(self, contest: Contest) -> None:
+        for method, name, _, value in contest.entries.values():
+            note = f"{name[0].upper()}{name[1:]}: {self._in_words(value)}."
+            self._note(method, note, score=finite_or_none(value.mean))
+
+    def _check(self, seconds: float, fits: list[Record]) -> None:
         try:
-            obstacle = self._obstacle_to_search()
-        except OutOfTimeError:
-            obstacle = "there is no time"
-        share = _PLANNING_ON_NETWORKS if self._is_network else _PLANNING
-        share = 1 if obstacle else _PLANNING_EPISODES if discount == 1 else share
-        seconds = max(share * seconds_left(), _LEAST_SECONDS)
-        states = "sample" if model.has_vectors else "auto"
-        planner = FirstFit(model, discount=discount, states=states, seconds=seconds, seed=seeds[0])
-        fits = planner.learn().result
-        kept, self._fits = fits.kept or {}, fits.history
-        best = f"; the best has {kept['functions']} functions ({kept['basis']})" if kept else ""
-        self._note(planner.kind, f"Fits by PIA: {len(fits.history)}{best}.", **kept)
-        ended = (StopReason.INTERRUPTED, StopReason.OUT_OF_TIME)
-        if obstacle:
-            self._note("no search", f"Policy search was left out: {obstacle}.")
-        if obstacle or fits.stop_reason in ended or seconds_left() <= 0:
-            return _Choice(planner, fits.stop_reason)
-        try:
-            start = self._start_of_search(planner, seeds[0])
-            seconds = max(_SEARCHING * seconds_left(), _LEAST_SECONDS)
-            search = PolicySearchAgent(
-                model, discount=discount, start=start, seconds=seconds, seed=seeds[1]
-            ).learn()
+            found = warn_if_estimated_poor(self, self.discount, self.seed, seconds or None, fits)
+            self._note("check", f"Last, {found.summary}.")
         except KeyboardInterrupt:
-            return _Choice(planner, StopReason.INTERRUPTED)
-        if not search.result.history:
-            self._note("no search", "Policy search had too little time to score a policy.")
-            is_interrupted = search.result.stop_reason == StopReason.INTERRUPTED
-            return _Choice(planner, StopReason.INTERRUPTED if is_interrupted else fits.stop_reason)
-        origin = "that fit" if start is planner else "a quadratic fit"
-        self._note(search.kind, f"Policy search went on from {origin}.")
-        return self._choose(planner, search, seeds[2])
-
-    @property
-    def _is_network(self) -> bool:
-        """A single station is as stable in one order of service as in another, so fits serve it."""
-        return has_events(self.model) and len(self.model.choices) > 1
-
-    def _start_of_search(self, planner: FirstFit, seed: int) -> FirstFit:
-        """The search's soft policy keeps many queues stable only if w grows as their cost does.
-
-        The planner's runs are too short to see that, and often prefer a flatter w.
-        """
-        if not self._is_network or len(self.model.high) not in _MANY_QUEUES:
-            return planner
-        quadratic = FirstFit(
-            self.model,
-            discount=self.discount,
-            basis=Polynomial(2),
-            states="sample",
-            projection="least_squares",
-            rounds=_QUADRATIC_ROUNDS,
-            seconds=max(_QUADRATIC * seconds_left(), _LEAST_SECONDS),
-            seed=seed,
-        )
-        if quadratic.learn().result.stop_reason == StopReason.INTERRUPTED:
-            raise KeyboardInterrupt
-        return quadratic if quadratic.result.converged else planner
-
-    def _obstacle_to_search(self) -> str:
-        model = self.model
-        if limit := limit_of_search(model, self.discount):
-            return f"it {limit}"
-        states = visited_by(model, None, self.discount, 16, np.random.default_rng(self.seed))
-        if not quadratic_form(model, states).is_compiled:
-            return "a coordinate has too many values"
-        seconds = _FEWEST_SEARCH_STEPS * _SECONDS_PER_WORK * work_per_decision(model, states)
-        is_slow = seconds > (1 - _PLANNING) * seconds_left() * thread_count()
-        return "decisions cost too much for it to gain in the time" if is_slow else ""
-
-    def _choose(self, planner: FittedAgent, search: FittedAgent, seed: int) -> _Choice:
-        reason = search.result.stop_reason
-        if reason == StopReason.INTERRUPTED:
-            return _Choice(search, reason)
-        self._critic = compiled_value_of(planner)
-        try:
-            scores = race(self.model, [planner, search], self.discount, seed, self._critic)
-        except KeyboardInterrupt:
-            return _Choice(search, StopReason.INTERRUPTED)
-        if np.isnan(scores).any():
-            return _Choice(search, reason)  # which has compared its fits with its start
-        chosen = planner if scores[0] > scores[1] else search
-        figures = " and ".join(f"{score:.6g}" for score in scores)
-        note = (
-            f"On fresh random numbers the two scored {figures}, so it kept {_NAMES[chosen.kind]}."
-        )
-        self._note("choice", note)
-        if scores.max() == -np.inf:
-            return _Choice(chosen, StopReason.DIVERGED)
-        return _Choice(chosen, StopReason.BUDGET_SPENT, float(scores.max()))
+            self._note("check", "The check of its gap was interrupted.")
 
     def _note(self, stage: str, note: str, **details: object) -> None:
         self._stages.append({"stage": stage, "note": note, **details})
 
-    def _learned(self) -> Agent:
-        self._require_learned()
-        return self._chosen
-
-    def _decide(self, states: Ints) -> Ints:
-        return decide(self._learned(), states)
-
-    def _compile(self, dynamics: Dynamics) -> Compiled | None:
-        return compile_policy(self._learned(), dynamics)
-
-    def _values(self, states: Ints) -> Floats:
-        return values_at(self._learned(), states)
-
     def _to_json(self) -> Record:
-        return {"kind": self._chosen.kind, **policy_to_json(self._chosen)}
+        return kept_to_json(self._policy)
 
     def _restore(self, policy: Record, basis: BasisLike | None) -> None:
-        made = _PARTS[check_choice("kind of agent", policy["kind"], _PARTS)]
-        self._chosen = made(self.model, discount=self.discount)
-        restore(self._chosen, policy, basis, {}, Result(StopReason.BUDGET_SPENT), None)
+        self._keep(kept_from_json(self, policy, basis))
+
+
+def _named(start: Any) -> dict[str, Any]:
+    if start is None or isinstance(start, Mapping):
+        return {f"your policy {name}": each for name, each in (start or {}).items()}
+    is_several = isinstance(start, list | tuple) and any(
+        callable(each) or hasattr(each, "predict") or isinstance(each, np.ndarray) for each in start
+    )
+    if is_several or (isinstance(start, list | tuple) and not start):
+        return {f"your policy {number}": each for number, each in enumerate(start, 1)}
+    return {"your policy": start}

@@ -10,7 +10,7 @@ from sojourn.agents.bases.features import GroupColumns
 from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.result import Record, numbers_in
-from sojourn.agents.solvers.agent import Agent
+from sojourn.agents.solvers.agent import Agent, values_at
 from sojourn.envs.engine.dynamics import Dynamics
 from sojourn.envs.engine.policy import Compiled
 from sojourn.envs.engine.process import check_states
@@ -70,21 +70,7 @@ class FittedAgent(Agent):
         self._require_learned()
         if estimate_size(self.model).fits:
             return super().bounds(tolerance)
-        if tolerance is not None:
-            raise TooLargeError(
-                f"Tightening the bounds takes a table, and {self.model.name} is too large for one. "
-                "bounds() gives estimates, and simulate() the policy's performance."
-            )
-        generator, is_total = np.random.default_rng(_ESTIMATE_SEED), self.discount == 1
-        episodes = self.discount if is_total else None
-        rollouts = Rollouts(self.model, self, _ESTIMATE_RUNS, generator, discount=episodes)
-        totals = rollouts.run(_ESTIMATE_STEPS, record_every=5)
-        _, delta = self.fitted.maximize(rollouts.visited)
-        if is_total:  # Delta is then per decision, and adds up over an episode
-            delta *= _ESTIMATE_RUNS * _ESTIMATE_STEPS / max(totals[:, LENGTH].sum(), 1)
-        at_start = self.model.start_probabilities @ self._values(self.model.start_states)
-        base = 0.0 if self.discount is None else float(at_start)
-        return Bounds(base + float(delta.min()), base + float(delta.max()), proved=False)
+        return estimated_bounds(self, self.fitted, tolerance)
 
     def _decide(self, states: Ints) -> Ints:
         self._require_learned()
@@ -123,3 +109,23 @@ class FittedAgent(Agent):
         features = features_from_json(policy["basis"], self.model, self.basis)
         coefficients = numbers_in(policy, "coefficients", features.size)
         self.fitted = FittedValue(features, coefficients, self.discount)
+
+
+def estimated_bounds(agent: Agent, fitted: FittedValue, tolerance: float | None) -> Bounds:
+    """From the least and the greatest Delta of `fitted` in the states that the agent visits."""
+    model, discount = agent.model, agent.discount
+    if tolerance is not None:
+        raise TooLargeError(
+            f"Tightening the bounds takes a table, and {model.name} is too large for one. "
+            "bounds() gives estimates, and simulate() the policy's performance."
+        )
+    generator, is_total = np.random.default_rng(_ESTIMATE_SEED), discount == 1
+    episodes = discount if is_total else None
+    rollouts = Rollouts(model, agent, _ESTIMATE_RUNS, generator, discount=episodes)
+    totals = rollouts.run(_ESTIMATE_STEPS, record_every=5)
+    _, delta = fitted.maximize(rollouts.visited)
+    if is_total:  # Delta is then per decision, and adds up over an episode
+        delta *= _ESTIMATE_RUNS * _ESTIMATE_STEPS / max(totals[:, LENGTH].sum(), 1)
+    at_start = model.start_probabilities @ values_at(agent, model.start_states)
+    base = 0.0 if discount is None else float(at_start)
+    return Bounds(base + float(delta.min()), base + float(delta.max()), proved=False)

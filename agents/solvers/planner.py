@@ -17,7 +17,7 @@ from sojourn.agents.auto_weights.gap_check import (
     warn_if_poor,
 )
 from sojourn.agents.auto_weights.recipes import Plan
-from sojourn.agents.auto_weights.sample_tuner import SampleTuner
+from sojourn.agents.auto_weights.sample_tuner import Guidance, SampleTuner
 from sojourn.agents.auto_weights.scorer import Scorer, Trial
 from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer, usual_fineness
 from sojourn.agents.auto_weights.table_scorer import TableScorer, greedy_on
@@ -82,6 +82,7 @@ class Planner(FittedAgent):
 
     _gain_is_a_bound = False
     _is_only_a_start = False  # for another agent, which sees to Ctrl-C and to warnings
+    _guidance: Guidance | None = None
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = f"{cls.__doc__ or ''}\n    {Planner.__doc__}"  # so that help() shows them all
@@ -196,9 +197,13 @@ class Planner(FittedAgent):
 
     def _run_tuned(self, scorer: Scorer, is_complete: bool) -> tuple[Kept, float]:
         made = Tuner if isinstance(scorer, TableScorer) else SampleTuner
+        if isinstance(scorer, SimulationScorer) and self._guidance:
+            scorer.start = self._guidance.start
         tuner = made(
             scorer, self._refit, self._basis_for(scorer), self._zero_at(), self._plan().method
         )
+        if isinstance(tuner, SampleTuner) and self._guidance:
+            tuner.guidance = self._guidance
         try:
             if is_complete:
                 return tuner.run(self._plan().opening, (), 1), 0.0

@@ -2,10 +2,12 @@
 
 import logging
 import warnings
+from typing import Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from sojourn.agents.auto_weights.sample_tuner import Guidance
 from sojourn.agents.auto_weights.table_tuning import USUAL_ROUNDS
 from sojourn.agents.bases.basis import BasisLike, bind
 from sojourn.agents.bases.features import Features
@@ -24,7 +26,7 @@ from sojourn.agents.solvers.planner import MOST_TUNED_STATES
 from sojourn.agents.solvers.planner_agents import PIAAgent
 from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import calls_python, has_events
+from sojourn.envs.engine.process import calls_python, has_events, is_searched
 from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.derived import JointActionModel
@@ -258,12 +260,16 @@ def _is_setback(gains: list[float]) -> bool:
 class FirstFit(PIAAgent):
     _is_only_a_start = True
 
+    def guided_by(self, guidance: Guidance | None) -> Self:
+        self._guidance = guidance
+        return self
+
 
 def limit_of_search(model: Model, discount: float | None) -> str:
     """What policy search cannot do that this problem needs, if anything."""
     if has_events(model):
         return "cannot take the total reward of a station model" if discount == 1 else ""
-    if len(model.choices) > 1 and model.n_actions > MOST_JOINT_ACTIONS:
+    if is_searched(model):
         return f"takes at most {MOST_JOINT_ACTIONS} combinations of an action's parts"
     return ""
 

@@ -67,6 +67,7 @@ class Rollouts:
         explore: The chance of a random legal action at each step.
         control: A w whose surprises are added up beside the rewards.
         in_expectation: In the long run, add up expected rewards and times rather than drawn ones.
+        threads: The most to use. By default there is one for each core.
     """
 
     def __init__(
@@ -84,6 +85,7 @@ class Rollouts:
         least_weight: float = rollout_loop.LEAST_WEIGHT,
         actor: Actor | None = None,
         starts: Ints | None = None,
+        threads: int | None = None,
     ) -> None:
         self._model, self._policy, self._discount = model, policy, discount
         self._explore = 1.0 if policy is None else explore
@@ -93,7 +95,7 @@ class Rollouts:
         self._dynamics = [new_dynamics()]
         self._deciders = [self._decider(self._dynamics[0])]
         self._asks_python = policy is not None and self._deciders[0].policy.address == 0
-        workers = 1 if self._asks_python else min(thread_count(), count)
+        workers = 1 if self._asks_python else min(threads or thread_count(), count)
         self._edges = np.linspace(0, count, workers + 1).astype(int).tolist()
         self._dynamics += [new_dynamics() for _ in range(1, workers)]
         self._deciders += [self._decider(dynamics) for dynamics in self._dynamics[1:]]
@@ -135,6 +137,11 @@ class Rollouts:
     def weights(self) -> Floats:
         """Of each replication's present step, or 0 between episodes."""
         return self._runs.weights
+
+    @property
+    def ages(self) -> Ints:
+        """The steps of each replication's present episode, or of the one that has just ended."""
+        return self._runs.ages
 
     @property
     def streams(self) -> Streams:
@@ -205,6 +212,20 @@ class Rollouts:
                 report(left - now_left)
                 left = now_left
         return runs.totals
+
+    def new_start(self, generator: np.random.Generator) -> tuple[Ints, Streams, Floats]:
+        """For `replay`: first states, and the random numbers that follow."""
+        runs = self._runs
+        states = draw_starts(self._model, generator, len(runs.states))
+        streams = new_streams(generator, runs.streams.shape)
+        return states, streams, generator.exponential(size=runs.clocks.shape)
+
+    def replay(self, start: tuple[Ints, Streams, Floats]) -> None:
+        """Begin again, for a policy that is not remembered and whose parameters have changed."""
+        runs = self._runs
+        runs.states[:], runs.streams[:], runs.clocks[:] = start
+        runs.weights[:] = self._discount is None
+        self._steps_before_memo = np.inf  # a memo would hold the old policy's actions
 
     @contextmanager
     def drawing_from(self, generator: np.random.Generator) -> Iterator[None]:

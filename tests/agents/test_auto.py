@@ -39,7 +39,7 @@ def too_large(monkeypatch):
         "sojourn.agents.solvers.auto_agent.estimate_size",
         lambda model: estimate(model)._replace(states=1e12),
     )
-    monkeypatch.setattr("sojourn.agents.solvers.auto_agent._FEWEST_SEARCH_STEPS", 0)
+    monkeypatch.setattr("sojourn.agents.solvers.fitted_method._FEWEST_GRADIENT_STEPS", 0)
     return make_model("LostSales", lead_time=3, penalty=9)
 
 
@@ -54,23 +54,23 @@ def test_a_small_problem_is_solved_exactly(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:A quick check")
-def test_without_a_table_it_plans_searches_and_chooses(too_large, clock, tmp_path):
+def test_without_a_table_three_methods_race_the_heuristics(too_large, clock, tmp_path):
     agent = AutoAgent(too_large, seconds=4).learn()
     stages = [stage["stage"] for stage in agent.result.history]
-    assert stages == ["table", "pia", "search", "choice", "check"]
+    assert stages[:-2] == ["table", *["start"] * 4, "direct", "lookahead", "fitted"]
     assert evaluate(too_large, agent).gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.01)
-    assert f"{agent.gain:.6g}" in agent.result.history[3]["note"]  # the score in the last race
+    assert f"cost {-agent.gain:.5g}" in agent.result.kept["note"]
     agent.save(tmp_path / "agent.json")
     loaded, states = load_agent(tmp_path / "agent.json"), too_large.table.state_vectors
     assert (loaded.predict(states)[0] == agent.predict(states)[0]).all()
 
 
 @pytest.mark.filterwarnings("ignore:A quick check", "ignore:This AutoAgent is far")
-def test_a_network_is_searched_from_a_quadratic_fit(clock, monkeypatch):
-    monkeypatch.setattr("sojourn.agents.solvers.auto_agent._FEWEST_SEARCH_STEPS", 0)
+def test_a_network_is_fitted_and_then_follows_the_natural_gradient(clock, monkeypatch):
+    monkeypatch.setattr("sojourn.agents.solvers.fitted_method._FEWEST_GRADIENT_STEPS", 0)
     line = make_model("ReentrantLine", stations=2)
     agent = AutoAgent(line, seconds=10).learn()
-    assert "went on from a quadratic fit" in agent.summary
+    assert "The fitted value (PIA" in agent.summary
     # Last buffer first costs 14.3, and the shortest service first 17.4.
     assert -simulate(line, agent, steps=4_000_000, control=True).mean < 15.5
 
@@ -105,7 +105,8 @@ def test_too_little_time_gives_a_legal_policy_and_a_warning(made, tmp_path):
     with pytest.warns(SojournWarning, match="out of time"):
         agent = made(model, seconds=1e-9).learn()
     agent.save(tmp_path / "agent.json")
-    assert load_agent(tmp_path / "agent.json").predict(model.start)[0] == 0
+    action = load_agent(tmp_path / "agent.json").predict(model.start)[0]
+    assert action == agent.predict(model.start)[0] and model.action_masks(model.start)[0, action]
     with pytest.raises(SojournError, match="seconds"):
         made(model, seconds=0)
 
@@ -152,12 +153,12 @@ def test_a_table_that_outgrows_its_estimate_gives_way_to_a_sample(made, argument
 
 
 @pytest.mark.filterwarnings("ignore:A quick check", "ignore:This AutoAgent is far")
-def test_a_coordinate_too_wide_for_the_search_leaves_the_planners_fit(
+def test_a_coordinate_too_wide_for_the_gradient_leaves_the_planners_fit(
     too_large, clock, monkeypatch
 ):
     monkeypatch.setattr("sojourn.agents.bases.layout._LARGEST_LOOKUP", 0)
     agent = AutoAgent(too_large, seconds=0.3).learn()
-    assert "left out: a coordinate has too many values" in agent.summary
+    assert "The fitted value (PIA on" in agent.summary
     assert evaluate(too_large, agent).gain > -45  # the cost of losing all 5 sales a day
 
 
@@ -165,20 +166,11 @@ def press_ctrl_c(*arguments):
     raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize(
-    ("during", "kept"),
-    [
-        ("sojourn.agents.solvers.search_agent.NaturalGradient.prepare", "pia"),
-        ("sojourn.agents.solvers.auto_agent.race", "search"),
-    ],
-)
-def test_after_ctrl_c_the_search_is_kept_if_it_has_scored(
-    too_large, clock, monkeypatch, during, kept
-):
-    monkeypatch.setattr(during, press_ctrl_c)
+def test_after_ctrl_c_a_fit_that_has_not_raced_still_does(too_large, clock, monkeypatch):
+    monkeypatch.setattr(NaturalGradient, "prepare", press_ctrl_c)
     with pytest.warns(SojournWarning, match="interrupted"):
         agent = AutoAgent(too_large, seconds=3).learn()
-    assert agent.result.kept["stage"] == kept
+    assert "The fitted value (PIA on" in agent.summary
     assert agent.gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.1)
 
 

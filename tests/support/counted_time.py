@@ -10,8 +10,14 @@ from sojourn.agents import highs
 from sojourn.agents.gap_estimate import pair_loop
 from sojourn.agents.planners.fitting import Fitting
 from sojourn.agents.policy_search.softmax_rollouts import SoftmaxRollouts
+from sojourn.agents.racing.arena import work_of
 from sojourn.envs.engine import stopwatch
 from sojourn.envs.engine.rollouts import Rollouts
+
+
+def _simulated(totals, rollouts, steps):
+    work = work_of(getattr(rollouts._policy, "_policy", rollouts._policy))
+    return np.full(len(totals), steps).sum() * max(work / 4, 1) + 100
 
 
 @contextmanager
@@ -34,7 +40,7 @@ def counted_time(step=1e-6):
         patch.setenv("OMP_NUM_THREADS", "1")
         patch.setattr(stopwatch, "time", SimpleNamespace(perf_counter=lambda: now))
         patch.setattr("numba.core.event.timer", lambda: 0.0)
-        charge(Rollouts, "run", lambda totals, _, steps: np.full(len(totals), steps).sum() + 100)
+        charge(Rollouts, "run", _simulated)
         charge(
             SoftmaxRollouts, "run", lambda sample, _, actor, *others: sample.steps * len(actor) / 30
         )

@@ -211,7 +211,7 @@ def test_warning_is_one_clean_line(sojourn, tmp_path):
         ("solve Maintenance --discount 1", "never end"),
         ("solve Maintenance --discount nan", "discount must be"),
         ("solve Maintenance --discount high", "not a valid float"),
-        ("solve Maintenance --agent ppo", "Choose from: auto, exact"),
+        ("solve Maintenance --agent ppo", "Choose from: auto, direct, exact"),
         ("solve Maintenance --agent exact --degree 2", "--degree does not apply"),
         ("solve Maintenance --degree -1", "degree must be"),
         ("solve Maintenance --save machine.csv/agent.json", "Cannot write"),

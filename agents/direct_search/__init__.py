@@ -1,0 +1,1 @@
+"""Direct policy search: CMA-ES on the parameters of a small policy, scored by simulation."""

@@ -1,0 +1,188 @@
+"""Choosing the form and the step size: restarts of CMA-ES, thinned by successive halving.
+
+Each turn starts several runs: fresh ones, and from the best policy so far in its own form and in
+larger ones. They share the budget, race, and the better half goes on with twice as much each.
+"""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import chain, cycle, islice
+from typing import Any
+
+import numpy as np
+
+from sojourn.agents.direct_search.evolution import SHORTEST_RUN, Restart, evolve, visits_of
+from sojourn.agents.direct_search.like_parts import Entries, families
+from sojourn.agents.direct_search.modelled import NetworkPolicy
+from sojourn.agents.direct_search.network_forms import NetworkForm, linear_forms
+from sojourn.agents.direct_search.other_forms import GreedyForm, RuleForm
+from sojourn.agents.direct_search.played import PlayedNetwork
+from sojourn.agents.greedy.lookahead import Lookahead
+from sojourn.agents.racing.arena import Sample
+from sojourn.agents.racing.budget import Budget
+from sojourn.agents.racing.model_arena import ModelArena
+from sojourn.agents.racing.played_arena import PlayedArena
+from sojourn.agents.racing.race import UNKNOWN, Race
+from sojourn.agents.result import Record
+from sojourn.envs.engine.process import action_grid, state_grid
+from sojourn.envs.models.simulator.simulator import Simulator, description_of
+from sojourn.envs.support.deadline import OutOfTimeError, no_deadline, seconds_left
+from sojourn.envs.support.errors import TooLargeError
+
+logger = logging.getLogger(__name__)
+
+#: Of each round of fresh restarts: the step size, and where in its range each amount begins.
+_FRESH = ((0.15, 0.5), (0.5, 0.5), (0.05, 0.0), (1.5, 0.5))
+_REFINING_STEP = 0.1
+_MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 5, 2
+_LEAST_EFFORT = 600  # the runs that a restart needs in order to show its worth
+_PILOT_STEPS, _RANDOM_RUNS = 50, (16, 8)
+_RACING = 0.1  # of each round
+
+
+class DirectSearch:
+    """`best` is the best restart so far, and `history` has a record of every run of CMA-ES.
+
+    Args:
+        starts: Policies to imitate, as further restarts.
+        rule: A policy with `parameters`, which is then the only form.
+    """
+
+    def __init__(
+        self,
+        arena: ModelArena | PlayedArena,
+        generator: np.random.Generator,
+        starts: Sequence[Any] = (),
+        rule: Any = None,
+    ) -> None:
+        self._arena, self._generator, self._starts, self._rule = arena, generator, starts, rule
+        with no_deadline():
+            self._forms = [] if rule else _linear_forms(arena, int(generator.integers(2**31)))
+        if not (rule or self._forms or isinstance(arena, ModelArena)):
+            raise TooLargeError(
+                "Even a linear policy of these observations and actions has too many numbers for "
+                "direct search. Shrink the observation with a wrapper, or pass a rule."
+            )
+        self._fresh: Iterator[Restart] | None = None
+        with no_deadline():
+            self._from_nothing = list(self._fresh_restarts())
+        self.best = self._from_nothing[0]
+        self.value, self.history = UNKNOWN, list[Record]()
+        #: Whether any race has shown one policy to earn other than another.
+        self.saw_a_difference = False
+
+    def run(self, budget: Budget) -> None:
+        """One turn. If the time limit cuts it short, `best` is the leader so far."""
+        with suppress(OutOfTimeError):
+            restarts = self._restarts(budget)
+            rounds = math.ceil(math.log2(len(restarts))) + 1
+            for left in range(rounds, 0, -1):
+                this_round, evolved = budget.portion(1 / left), []
+                for number, restart in enumerate(restarts):
+                    share = (1 - _RACING) / (len(restarts) - number * (1 - _RACING))
+                    own = this_round.portion(share)
+                    evolved += [evolve(self._arena, restart, own, self._generator)]
+                restarts = self._rank(evolved, this_round.portion(1))[: (len(evolved) + 1) // 2]
+                if seconds_left() <= 0:
+                    break
+
+    def _rank(self, restarts: list[Restart], budget: Budget) -> list[Restart]:
+        """Best first. The best so far races too, and stays unless it is beaten."""
+        entrants = restarts + [self.best] * all(each is not self.best for each in restarts)
+        race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
+        ranking, values = race.ranking(), [race.value(k) for k in range(len(entrants))]
+        self.best, self.value = entrants[ranking[0]], values[ranking[0]]
+        self.saw_a_difference |= len({each.mean for each in values if each is not UNKNOWN}) > 1
+        for restart, value in zip(restarts, values, strict=False):
+            score = value.mean if math.isfinite(value.mean) else None
+            step = float(np.median(restart.step))
+            self.history.append({"form": restart.form.name, "step": step, "score": score})
+            logger.info("%s", self.history[-1])
+        return [entrants[number] for number in ranking if number < len(restarts)]
+
+    def _restarts(self, budget: Budget) -> list[Restart]:
+        arena, seed = self._arena, int(self._generator.integers(2**31))
+        self._fresh = self._fresh or chain(self._imitations(), cycle(self._from_nothing))
+        restarts = self._refinements(self.best) if self.history else []
+        most = _MOST_LATER if self.history else _MOST_RESTARTS
+        restarts += [next(self._fresh)]
+        policy, cost = restarts[0].policy, math.inf
+        sample = Sample.of_size(seed, SHORTEST_RUN if arena.discount is None else 1, arena.discount)
+        for _ in range(2):  # the first may load code
+            began, twice = budget.spent, np.array([policy.parameters] * 2)
+            budget.count(sum(each.steps.sum() for each in arena.play_each(policy, twice, sample)))
+            cost = min(cost, (budget.spent - began) / 2)
+        runs = 1 / max(cost * _LEAST_EFFORT, 1e-12)
+        count = int(np.clip(runs / math.log2(2 + runs), _FEWEST_RESTARTS, most))
+        return [*restarts, *islice(self._fresh, max(count - len(restarts), 0))][:count]
+
+    def _refinements(self, best: Restart) -> list[Restart]:
+        visited = visits_of(self._arena, best.policy, self._generator)
+        others = [*best.form.extensions(best.policy, visited[0], self._generator)]
+        # Large weights only switch between the ends of a range, and no small step undoes that.
+        others += [(form, form.imitating(*visited)) for form in self._forms[:1]]
+        return [best, *(Restart(form, policy, _REFINING_STEP) for form, policy in others)]
+
+    def _imitations(self) -> Iterator[Restart]:
+        for start in self._starts:
+            visited = visits_of(self._arena, start, self._generator)
+            for form in self._forms[:2]:
+                yield Restart(form, form.imitating(*visited), _REFINING_STEP)
+
+    def _fresh_restarts(self) -> Iterator[Restart]:
+        if self._rule:
+            form = RuleForm(np.ones(len(self._rule.parameters)))
+            yield from (Restart(form, self._rule, step) for step in (0.3, 0.1, 1.0, 3.0))
+            return
+        greedy = self._greedy_forms()
+        for step, share in _FRESH:
+            yield from (Restart(form, form.policy(share), step) for form in self._forms)
+            yield from (Restart(form, policy, step) for form, policy in greedy if share)
+
+    def _greedy_forms(self) -> list[tuple[GreedyForm, Lookahead]]:
+        arena = self._arena
+        if not isinstance(arena, ModelArena):
+            return []
+        policy, entries = Lookahead(arena.codec, arena.discount), _entries_of(arena)[0]
+        pilot = self._forms[0].policy(0.5) if self._forms else policy
+        totals = arena.play(pilot, Sample(int(self._generator.integers(2**31)), 2, _PILOT_STEPS))
+        reward = float(np.abs(totals.rewards).sum() / totals.steps.sum()) or 1.0
+        groups, left = [], np.arange(len(entries.low))
+        for family in sorted(families(entries), key=len):  # a run comes before its whole array
+            groups += [family] if np.isin(family, left).all() else []
+            left = np.setdiff1d(left, family) if groups and groups[-1] is family else left
+        shared = GreedyForm((*groups, *left[:, None]), reward)
+        return [(shared, policy), *shared.extensions(policy, np.zeros(0), self._generator)]
+
+
+def _linear_forms(arena: ModelArena | PlayedArena, seed: int) -> list[NetworkForm]:
+    make: Any = partial(NetworkPolicy, arena.codec) if isinstance(arena, ModelArena) else None
+    if isinstance(arena, PlayedArena):
+        make = partial(PlayedNetwork, arena.observations, arena.env.actions)
+    # What a few random actions do to an entry sets its unit, however still a policy keeps it.
+    spread = arena.visit(None, Sample(seed, *_RANDOM_RUNS))[0].std(axis=0)
+    return list(linear_forms(make, *_entries_of(arena), spread))
+
+
+def _entries_of(arena: ModelArena | PlayedArena) -> tuple[Entries, Entries]:
+    """Of observations and of actions. A model's are the whole numbers of its engine."""
+    if isinstance(arena, PlayedArena):
+        seen, acts = arena.observations, arena.env.actions
+        return (
+            Entries(seen.names, seen.low, seen.high, ~seen.is_label, seen.is_label),
+            Entries(acts.names, acts.low * 1.0, acts.high * 1.0, acts.is_real, acts.is_label),
+        )
+    model, choices = arena.model, np.array(arena.model.choices, float)
+    is_label = state_grid(model).is_label | (not model.has_vectors)
+    source: Any = model
+    while hasattr(source, "source") and not isinstance(source, Simulator):
+        source = source.source
+    is_named = isinstance(source, Simulator) and source.choices == model.choices
+    names = description_of(source).action.names if is_named else [""] * len(choices)
+    return (
+        Entries(model.coordinate_names, model.low, model.high, is_label & False, is_label),
+        Entries(names, 0 * choices, choices - 1, choices < 0, action_grid(model).is_label),
+    )

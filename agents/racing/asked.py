@@ -1,0 +1,36 @@
+"""A user's policy, asked about one observation at a time in a `PlayedArena`."""
+
+from typing import Any
+
+import numpy as np
+
+from sojourn.agents.policies.asking import Asker
+from sojourn.agents.policies.batches import split, stack
+from sojourn.agents.racing.played_arena import PlayedPolicy
+from sojourn.envs.support.arrays import Flags
+
+
+class AskedPolicy(PlayedPolicy):
+    travels = False  # it may hold a network, or anything else
+
+    def __init__(self, policy: Any, maker: Any) -> None:
+        env = maker()
+        self._space, self._first = env.observation_space, env.reset(0)
+        self._actions, self._memory = env.actions, None
+        self.asker = Asker(policy, self._space, env.choices)
+
+    def has_memory(self) -> bool:
+        self.act(self._first, None, True)
+        return self._memory is not None
+
+    def act(self, observation: Any, mask: Flags | None, is_first: bool) -> Any:
+        if not self.asker.takes_batches:
+            return self._actions.build(self._actions(self.asker.each_action([observation])[0]))
+
+        def masks() -> Flags | None:
+            size = sum(self._actions.choices)
+            return (np.ones(size, bool) if mask is None else mask)[None] if size else None
+
+        batch, starts = stack([observation], self._space), np.array([is_first])
+        answer, self._memory = self.asker.actions(batch, masks, starts, self._memory)
+        return self._actions.build(self._actions(split(answer)[0]))

@@ -1,0 +1,135 @@
+"""The paired comparison of policies, on common random numbers."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # its sub-packages load on first use
+
+from sojourn.agents.racing.arena import Arena, Sample, Totals, work_of
+from sojourn.agents.racing.budget import Budget
+from sojourn.envs.support.arrays import Floats
+from sojourn.envs.support.deadline import OutOfTimeError
+
+_LONG_RUNS, _BATCHES = 12, 64  # episodes are dealt into batches
+_FIRST_STEPS, _FIRST_EPISODES, _MOST_EPISODES = 16 * _LONG_RUNS, 6, 100_000
+_GROWTH = 4
+_DECISIVE = 3.0  # standard errors
+_SETTLING = 0.2  # of the budget. Before that, runs are too short to show the long run
+
+
+class Estimate(NamedTuple):
+    mean: float
+    error: float  # its standard error
+    freedom: int = 1
+
+    @property
+    def half_width(self) -> float:
+        """Of Student's 95% interval."""
+        return float(scipy.special.stdtrit(self.freedom, 0.975) * self.error)
+
+
+UNKNOWN = Estimate(math.nan, math.inf)
+
+
+class Race:
+    """Policies run on ever larger samples, and those that fall clearly behind stop.
+
+    Args:
+        eliminates: With False the sample's size does not depend on the results, as a confidence
+            interval needs.
+    """
+
+    def __init__(
+        self,
+        arena: Arena,
+        policies: Sequence[Any],
+        budget: Budget,
+        generator: np.random.Generator,
+        eliminates: bool = True,
+    ) -> None:
+        self._rounds: list[list[Totals]] = [[] for _ in policies]
+        self._running = list(range(len(policies)))
+        is_long_run = arena.discount is None
+        size, dealt = _FIRST_STEPS if is_long_run else _FIRST_EPISODES, 0
+        with suppress(OutOfTimeError), budget.enforced():
+            while size:
+                began, seed = budget.spent, int(generator.integers(2**63))
+                sample = Sample.of_size(seed, size, arena.discount, _LONG_RUNS)
+                found = [arena.play(policies[number], sample) for number in self._running]
+                for number, totals in zip(self._running, found, strict=True):
+                    self._rounds[number].append(_in_batches(totals, dealt))
+                    budget.count(totals.steps.sum() * work_of(policies[number]))
+                dealt += 0 if is_long_run else size
+                cost = (budget.spent - began) / len(self._running)
+                if eliminates and (budget.spent > _SETTLING or not is_long_run):
+                    self._eliminate()
+                    if len(self._running) == 1 < len(policies):
+                        break
+                affordable = (1 - budget.spent) / max(cost * len(self._running), 1e-12)
+                growth = affordable if affordable < 1.5 * _GROWTH else _GROWTH
+                size = int(size * growth) if affordable > 0.5 else 0
+                size = size if is_long_run else min(size, _MOST_EPISODES)
+
+    def value(self, policy: int) -> Estimate:
+        return _estimate(self._rounds[policy], [])
+
+    def lead(self, one: int, other: int) -> Estimate:
+        """The value of one less that of the other, on the samples that both have run."""
+        shared = min(len(self._rounds[one]), len(self._rounds[other]))
+        return _estimate(self._rounds[one][:shared], self._rounds[other][:shared])
+
+    def ranking(self) -> list[int]:
+        """Best first."""
+        return sorted(range(len(self._rounds)), key=self._standing, reverse=True)
+
+    def _standing(self, policy: int) -> tuple[bool, int, float]:
+        value = self.value(policy).mean
+        is_sound = value > -np.inf
+        return is_sound, len(self._rounds[policy]), value if is_sound else 0.0
+
+    def _eliminate(self) -> None:
+        leader = max(self._running, key=self._standing)
+        leads = {other: self.lead(leader, other) for other in self._running}
+        self._running = [
+            other
+            for other, lead in leads.items()
+            if other == leader or not lead.mean > _DECISIVE * lead.half_width / 2
+        ]
+
+
+def _in_batches(totals: Totals, dealt: int) -> Totals:
+    batches = (dealt + np.arange(len(totals.rewards))) % _BATCHES
+    columns = (np.bincount(batches, column, _BATCHES) for column in totals[:4])
+    return Totals._make([*columns, totals.is_unstable])
+
+
+def _estimate(ahead: list[Totals], behind: list[Totals]) -> Estimate:
+    """Of a difference of two ratios, by the delta method, and by regression on the controls."""
+    sides = [np.sum([each[:4] for each in side], axis=0) for side in (ahead, behind) if side]
+    unstable = [any(each.is_unstable for each in side) for side in (ahead, behind)]
+    if any(unstable):
+        return UNKNOWN if all(unstable) else Estimate(-np.inf if unstable[0] else np.inf, 0.0)
+    if not sides or not all(side[1].any() for side in sides):
+        return UNKNOWN
+    sides = [side[:, sides[0][3] > 0] for side in sides]
+    first, *second = (_linearized(side[0], side[1]) for side in sides)
+    differences = first - sum(second)
+    controls = [side[2] / side[2].std() for side in sides if side[2].std() > 0]
+    design = np.column_stack([np.ones(len(first)), *filter(_is_plausible, controls)])
+    inverse, freedom = np.linalg.pinv(design, rcond=1e-9), len(design) - design.shape[1]
+    fitted = inverse @ differences
+    variance = np.square(differences - design @ fitted).sum() / freedom
+    return Estimate(float(fitted[0]), math.sqrt(variance * inverse[0] @ inverse[0]), freedom)
+
+
+def _linearized(rewards: Floats, lengths: Floats) -> Floats:
+    ratio = rewards.sum() / lengths.sum()
+    return np.asarray(ratio + (rewards - ratio * lengths) / lengths.mean())
+
+
+def _is_plausible(control: Floats) -> bool:
+    """Its mean is 0. If the sample's plainly is not, w is wild where the runs never went."""
+    return bool(abs(control.mean()) * math.sqrt(len(control)) <= 4)

@@ -1,0 +1,163 @@
+"""Direct search, lookahead and the fitted value, in one race with the policies that were given.
+
+Each method has a first turn, and its policy then races the leader on fresh common random numbers.
+The fitted value goes last, and keeps all the time that is left unless it is plainly behind half
+way through its planning. That time then goes to the method that leads.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sojourn.agents.auto_weights.sample_tuner import Guidance
+from sojourn.agents.bases.basis import Basis
+from sojourn.agents.direct_search.search import DirectSearch
+from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, myopic_policy
+from sojourn.agents.lookahead_search import LONGEST_DECISION, best_lookahead
+from sojourn.agents.racing.budget import Budget
+from sojourn.agents.racing.model_arena import ModelArena
+from sojourn.agents.racing.played_arena import PlayedArena
+from sojourn.agents.racing.race import UNKNOWN, Estimate, Race
+from sojourn.agents.result import Record
+from sojourn.agents.solvers.fitted_method import FittedMethod
+from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
+
+START, DIRECT, LOOKAHEAD, FITTED = "start", "direct", "lookahead", "fitted"
+# Shares of the budget that is left.
+_RACING, _LAST_RACE, _LOOKING = 0.025, 0.07, 0.04
+_FIRST_TURNS, _LATER_TURNS = (0.07, 0.06), (0.3, 0.4, 0.93)  # of direct search
+_CHECKPOINT = 0.4  # of the fitted value's budget
+#: The standard errors by which a challenger must lead, where either policy is of this kind. A
+#: start is the floor, and a lookahead is slow, so that its races are short.
+_MARGINS = {START: 1.0, LOOKAHEAD: 1.5}
+_PLAINLY, _BEHIND = 2.0, 0.005  # standard errors, and a share of the value
+
+
+class Entry(NamedTuple):
+    method: str
+    name: str
+    policy: Any
+    value: Estimate = UNKNOWN  # in its last race
+
+
+class Contest:
+    """`entries` has each start and each method's best policy, and `leader` is one of them."""
+
+    def __init__(
+        self,
+        arena: ModelArena | PlayedArena,
+        generator: np.random.Generator,
+        starts: Mapping[str, Any],
+        basis: Basis | None = None,
+    ) -> None:
+        self._arena, self._generator, self._basis = arena, generator, basis
+        self._starts = [Entry(START, name, policy) for name, policy in starts.items()]
+        self._best_start: list[Any] = []
+        self._direct = DirectSearch(arena, generator, self._best_start)
+        self.entries = {each.name: each for each in self._starts}
+        self.leader = self._starts[0] if starts else self._direct_entry()
+        self.fits: list[Record] = []
+        self._waiting: Sequence[Entry] = ()  # for a race
+
+    @property
+    def saw_a_difference(self) -> bool:
+        values = {each.value.mean for each in self.entries.values() if each.value is not UNKNOWN}
+        return self._direct.saw_a_difference or len(values) > 1
+
+    def run(self, budget: Budget) -> None:
+        """After Ctrl-C, or at the time limit, `leader` is the best so far."""
+        with suppress(OutOfTimeError):
+            if len(self._starts) > 1:
+                self._race(self._starts[1:], budget.portion(_RACING))
+            self._best_start += [self.leader.policy] if self._starts else []
+            if isinstance(arena := self._arena, ModelArena):
+                self._search(budget, _FIRST_TURNS, _RACING)
+                self._look_ahead(arena, budget, _LOOKING, _RACING)
+                if self._fit(arena, budget):
+                    return
+                if self.leader.method == LOOKAHEAD:  # its base policy may yet improve
+                    self._search(budget, _LATER_TURNS[:1], _RACING)
+                if self.leader.method == LOOKAHEAD:
+                    self._look_ahead(arena, budget, 0.6, 1.0)
+                    return
+            self._search(budget, _LATER_TURNS, 1.0)
+
+    def conclude(self, budget: Budget) -> None:
+        """Hold the race that an interruption or the time limit has cut off, if any."""
+        if self._waiting:
+            with no_deadline():
+                self._race(self._waiting, budget)
+
+    def _direct_entry(self) -> Entry:
+        best = self._direct.best
+        return Entry(DIRECT, f"direct search ({best.form.name})", best.policy, self._direct.value)
+
+    def _search(self, budget: Budget, turns: Sequence[float], racing: float) -> None:
+        try:
+            for share in turns:
+                self._direct.run(budget.portion(share))
+        finally:  # its best has already raced its earlier ones
+            self.entries[DIRECT] = entry = self._direct_entry()
+            self.leader = entry if self.leader.method == DIRECT else self.leader
+        if self.leader is not entry:
+            self._race([entry], budget.portion(racing))
+
+    def _look_ahead(self, arena: ModelArena, budget: Budget, share: float, racing: float) -> None:
+        gain = self.leader.value.mean if math.isfinite(self.leader.value.mean) else 0.0
+        base = self.leader if self.leader.method == START else self.entries[DIRECT]
+        found = best_lookahead(arena, [base.policy], gain, budget.portion(share), self._generator)
+        if found is not None:
+            name = f"lookahead (depth {found.depth}, {found.scenarios} scenarios)"
+            self._race([Entry(LOOKAHEAD, name, found)], budget.portion(racing))
+
+    def _fit(self, arena: ModelArena, budget: Budget) -> bool:
+        """Return whether it has taken all the time."""
+        myopic = myopic_policy(arena.model, arena.discount)
+        if budget.seconds and arena.seconds_per_decision(myopic) > LONGEST_DECISION:
+            return False
+        own, is_checked = budget.portion(1 - _LAST_RACE), self.leader.method == START
+
+        def goes_on(fitted: FittedValue) -> bool:
+            nonlocal is_checked
+            if is_checked or own.spent < _CHECKPOINT:
+                return True
+            is_checked, policies = True, [self.leader.policy, GreedyPolicy(fitted)]
+            lead = Race(arena, policies, own.portion(2 * _RACING), self._generator).lead(0, 1)
+            return not lead.mean > _PLAINLY * lead.error + _BEHIND * abs(self.leader.value.mean)
+
+        method = FittedMethod(arena.model, arena.discount, self._generator)
+        guidance = Guidance(next(iter(self._best_start), None), self._basis, goes_on)
+        try:
+            method.run(own, guidance)
+        finally:
+            self.fits = method.fits
+            self._waiting = [Entry(FITTED, _name_of_fit(agent), agent) for agent in method.found]
+        has_time = guidance.is_stopped or own.spent < 0.5
+        self._race(self._waiting, budget.portion(_RACING if has_time else 1.0))
+        return not has_time
+
+    def _race(self, challengers: Sequence[Entry], budget: Budget) -> None:
+        entrants, self._waiting = [self.leader, *challengers], challengers
+        race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
+        for number, entry in enumerate(entrants):
+            if (value := race.value(number)) is not UNKNOWN:
+                entrants[number] = entry._replace(value=value)
+        ranking = race.ranking()
+        lead, methods = race.lead(ranking[0], 0), {entrants[k].method for k in (0, ranking[0])}
+        margin = max(_MARGINS.get(each, 0.0) for each in methods) * (len(methods) > 1)
+        is_unstable = entrants[0].value.mean == -np.inf
+        winner = ranking[0] if is_unstable or lead.mean > margin * lead.error else 0
+        for number in [*ranking[::-1], winner]:
+            entry = entrants[number]
+            self.entries[entry.name if entry.method == START else entry.method] = entry
+        self.leader = entrants[winner]
+        self._waiting = challengers if lead is UNKNOWN else ()
+
+
+def _name_of_fit(agent: Any) -> str:
+    if agent.kind == "search":
+        return "the fitted value (PIA, then the natural gradient)"
+    return f"the fitted value (PIA on {agent.result.kept['basis']})"

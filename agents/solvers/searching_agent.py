@@ -1,0 +1,254 @@
+"""What `DirectSearchAgent` and `AutoAgent` share: a kept policy, with a model or without one."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sojourn.agents.bellman.bounds import Bounds
+from sojourn.agents.direct_search.played import PlayedRule
+from sojourn.agents.greedy.policy import FittedValue
+from sojourn.agents.policies.batches import split, stack
+from sojourn.agents.policy_value import control_at, visited_by
+from sojourn.agents.racing.arena import work_of
+from sojourn.agents.racing.budget import Budget, budget_of
+from sojourn.agents.racing.model_arena import ModelArena
+from sojourn.agents.racing.played_arena import PlayedArena
+from sojourn.agents.racing.race import Estimate, Race
+from sojourn.agents.result import Record, StopReason
+from sojourn.agents.solvers.agent import Agent, values_at
+from sojourn.agents.solvers.fitted_agent import FittedAgent, estimated_bounds
+from sojourn.envs.engine.dynamics import Dynamics
+from sojourn.envs.engine.policy import Compiled, compile_policy, decide, is_remembered, reads_mask
+from sojourn.envs.gym_api.env import SemiMarkovEnv
+from sojourn.envs.gym_api.masks import mask_in
+from sojourn.envs.gym_api.no_table import NoTableError
+from sojourn.envs.gym_api.stepped import EnvMaker, SteppedEnv
+from sojourn.envs.gym_api.vectors import ActionVector, ObservationVector
+from sojourn.envs.models.layout import space_from_json, space_to_json
+from sojourn.envs.models.model import Model
+from sojourn.envs.support.arguments import check_integer, check_positive
+from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.deadline import no_deadline
+from sojourn.envs.support.errors import SojournError, warn
+from sojourn.envs.support.progress import track
+from sojourn.envs.tables.size import estimate_size
+
+_FITTED_STATES = 6000
+_FITTING_SEED = 0  # not the agent's own, so that a loaded agent gives the same
+
+
+class NoModelError(NoTableError, AttributeError):
+    """The agent was asked for what only a model can give."""
+
+
+class SearchingAgent(Agent):
+    """Without a model it has no `codec`, and acts on the environment's own observations."""
+
+    _policy: Any
+    _value: FittedValue | None = None
+    _why_no_model = ""
+    _rule: Callable[[Any, Any], Any] | None = None
+
+    def _set_budget(self, seconds: float, steps: int | None, seed: int) -> None:
+        self.seconds = check_positive("seconds", seconds)
+        self.steps = None if steps is None else check_integer("steps", steps, 1)
+        self.seed = check_integer("seed", seed)
+
+    def _play(self, env: Any, why: str) -> None:
+        """Go without a model, for the reason that a sentence gives."""
+        self.has_model, self._why_no_model = False, why
+        own = SemiMarkovEnv(env) if isinstance(env, Model) else env
+        self._maker: EnvMaker | None = EnvMaker(own, self.discount)
+        stepped = self._maker()
+        self.env_name = stepped.name
+        self._observations = ObservationVector(stepped.observation_space)
+        self._actions: ActionVector = stepped.actions
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("codec", "model") and not self.has_model:
+            raise NoModelError(
+                f"This {type(self).__name__} has a policy, but no model of {self.env_name}, and so "
+                f"no values or bounds. {self._why_no_model} Score it with simulate()."
+            )
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    @property
+    def summary(self) -> str:
+        """What it tried and what it kept, in a few lines."""
+        return "\n".join(str(stage["note"]) for stage in self.result.history if "note" in stage)
+
+    @property
+    def stored_numbers(self) -> int:
+        self._require_learned()
+        return numbers_of(self._policy)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: Any = None,
+    ) -> tuple[Any, None]:
+        """The action for one observation or for each of a batch, and None.
+
+        With no model, it keeps to `action_masks`, or else to a mask in the observation.
+        """
+        if self.has_model:
+            return super().predict(observation)
+        self._require_learned()
+        single, size = self._observations.rows(observation)[1], sum(self._actions.choices)
+        each = [observation] if single else split(observation)
+        if action_masks is not None and size:
+            masks: Any = np.ascontiguousarray(action_masks, bool).reshape(len(each), size)
+        else:
+            masks = [mask_in(own, {}, size) if isinstance(own, Mapping) else None for own in each]
+        actions = [self._policy.act(*pair, False) for pair in zip(each, masks, strict=True)]
+        return actions[0] if single else stack(actions, self._actions.space), None
+
+    def bounds(self, tolerance: float | None = None) -> Bounds:
+        self._require_learned()
+        if isinstance(self._policy, Agent):
+            return self._policy.bounds(tolerance)
+        if estimate_size(self.model).fits:
+            return super().bounds(tolerance)
+        return estimated_bounds(self, self._fitted_value(), tolerance)
+
+    bounds.__doc__ = FittedAgent.bounds.__doc__
+
+    @contextmanager
+    def _searching(self, seconds: float) -> Iterator[tuple[ModelArena | PlayedArena, Budget]]:
+        arena: ModelArena | PlayedArena
+        if self.has_model:
+            arena = ModelArena(self.codec, self.discount)
+        elif self._maker is None:
+            raise SojournError("A file holds no environment. To learn again, make a new agent.")
+        else:
+            arena = PlayedArena(self._maker, self.discount)
+        with (
+            threadpool_limits(1, "blas"),
+            budget_of(seconds, self.steps) as budget,
+            track("Searching", 1.0) as advance,
+            arena.on_every_core() if isinstance(arena, PlayedArena) else nullcontext(),
+        ):
+            budget.on_progress = advance
+            yield arena, budget
+
+    def _keep(self, policy: Any) -> None:
+        self._policy, self._value = policy, None
+        if self.has_model:
+            self._is_remembered, self._reads_mask = is_remembered(policy), reads_mask(policy)
+
+    def _score(
+        self, arena: ModelArena | PlayedArena, budget: Budget, method: str, known: Estimate
+    ) -> tuple[Record, StopReason]:
+        """Score the kept policy on fresh random numbers, unless there is no time for that."""
+        generator = np.random.default_rng([self.seed, 1])
+        value = Race(arena, [self._policy], budget, generator, eliminates=False).value(0)
+        value = known if math.isnan(value.mean) else value
+        self._gain = value.mean if self.discount is None else None
+        with no_deadline():
+            pace = _in_units(arena.seconds_per_decision(self._policy))
+        count = numbers_of(self._policy)
+        about = f"{count:,} numbers, {pace} a decision" if count else f"{pace} a decision"
+        note = f"It kept {method} ({about}): {self._in_words(value)}."
+        record = {"stage": "kept", "note": note, "score": finite_or_none(value.mean)}
+        return record, StopReason.DIVERGED if value.mean == -np.inf else StopReason.BUDGET_SPENT
+
+    def _in_words(self, value: Estimate) -> str:
+        if not math.isfinite(value.mean):
+            return "unstable" if value.mean == -np.inf else "not scored in the time"
+        is_cost = self.has_model and self.model.costs
+        kind, mean = ("cost", -value.mean) if is_cost else ("reward", value.mean)
+        unit = " per unit of time" * (self.discount is None)
+        return f"{kind} {mean + 0:.5g} ± {value.half_width:.2g}{unit}"
+
+    def _warn_of_plateau(self) -> None:
+        warn(
+            f"Every policy that this {type(self).__name__} tried earned the same. If a reward lies "
+            "behind a long series of steps, it saw none, and its policy may be far from optimal. "
+            "Give it a policy that reaches that reward, as AutoAgent's start."
+        )
+
+    def _fitted_value(self) -> FittedValue:
+        """A quadratic fit to the value of the kept policy, made when it is first asked for."""
+        if self._value is None:
+            count = int(max(_FITTED_STATES / work_of(self._policy) ** 0.5, 100))
+            generator = np.random.default_rng(_FITTING_SEED)
+            states = visited_by(self.model, self, self.discount, count, generator, explore=0.0)
+            self._value = control_at(self.model, self, self.discount, states)
+        return self._value
+
+    def _values(self, states: Ints) -> Floats:
+        self._require_learned()
+        if isinstance(self._policy, Agent):
+            return values_at(self._policy, states)
+        fitted, end = self._fitted_value(), self.model.terminal_state
+        values = fitted.at(states)
+        if self.discount is None:  # as in (3.12)
+            values -= fitted.at(np.array([self.model.start]))
+        elif end is not None:
+            values[(states == end).all(axis=1)] = 0
+        return values
+
+    def _decide(self, states: Ints) -> Ints:
+        self._require_learned()
+        return decide(self._policy, states)
+
+    def _compile(self, dynamics: Dynamics) -> Compiled | None:
+        self._require_learned()
+        return compile_policy(self._policy, dynamics)
+
+    def _settings(self) -> Record:
+        budget = {"seconds": self.seconds} if self.steps is None else {"steps": self.steps}
+        return {**budget, "seed": self.seed}
+
+
+def vectors_of(agent: SearchingAgent) -> tuple[ObservationVector, ActionVector]:
+    """Of an agent with no model."""
+    return agent._observations, agent._actions
+
+
+def spaces_to_json(agent: SearchingAgent) -> Record:
+    observations, actions = agent._observations.to_json(), space_to_json(agent._actions.space)
+    return {"name": agent.env_name, "observations": observations, "actions": actions}
+
+
+def agent_for_spaces(
+    kind: type[SearchingAgent], discount: float | None, spaces: Record, env: Any, rule: Any
+) -> SearchingAgent:
+    """One with no model, for `restore`. It can act without the environment."""
+    agent = kind.__new__(kind)
+    agent.discount, agent.has_model, agent._rule = discount, False, rule
+    agent._set_budget(1, None, 0)  # `settings` will be those that were stored
+    agent.env_name, agent._maker = str(spaces["name"]), None
+    agent._observations = ObservationVector.from_json(spaces["observations"])
+    agent._actions = ActionVector(space_from_json(spaces["actions"]))
+    if env is not None:
+        given = SteppedEnv(SemiMarkovEnv(env) if isinstance(env, Model) else env)
+        names = ObservationVector(given.observation_space).names
+        if names != agent._observations.names or given.action_space != agent._actions.space:
+            raise SojournError(
+                f"The env given has other spaces than {agent.env_name}, on which it learned."
+            )
+    return agent
+
+
+def numbers_of(policy: Any) -> int:
+    if isinstance(policy, Agent):
+        return policy.stored_numbers
+    own = np.unique(getattr(policy, "parameters", ()))  # like parts repeat their weights
+    count = len(policy.parameters) if isinstance(policy, PlayedRule) else np.count_nonzero(own)
+    return int(count) + (numbers_of(base) if (base := getattr(policy, "base", None)) else 0)
+
+
+def finite_or_none(number: float) -> float | None:
+    return number if math.isfinite(number) else None
+
+
+def _in_units(seconds: float) -> str:
+    return f"{seconds * 1e6:.2g} µs" if seconds < 1e-4 else f"{seconds * 1e3:.2g} ms"
