@@ -27,6 +27,7 @@ from sojourn.envs.engine.dynamics import (
 from sojourn.envs.engine.jit import address_of, inline, kernel
 from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.process import (
+    NO_LIMIT,
     Grid,
     Kernels,
     action_grid,
@@ -116,6 +117,10 @@ class DerivedModel(ModelView, EngineModel):
 
     def _lists_states(self) -> bool:
         return lists_states(self.source)
+
+    def _confirms(self, states: Ints) -> bool:
+        going = states[np.not_equal(states, self.terminal_state or NO_LIMIT).any(axis=1)]
+        return self.source._confirms(going[:, : len(self.source.high)])  # noqa: SLF001
 
     def _kernels(self, for_planning: bool) -> Kernels:
         inner = kernels_of(self.source, for_planning)

@@ -120,6 +120,10 @@ class Model(Process):
     def _kernels(self, for_planning: bool) -> Kernels:
         return Kernels(callbacks.handle_of(self), *callbacks.outcome_addresses(), calls_python=True)
 
+    def _confirms(self, states: Ints) -> bool:
+        """Whether the table just made on these states is right. If not, a new one will be."""
+        return True
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_table"}
 

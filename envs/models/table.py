@@ -285,6 +285,8 @@ def _tabulate(model: Model) -> tuple[StateIndex, Rows]:
 
         room = int(_SPARE * size.pairs), int(_SPARE * size.entries)
         rows = expand(model, index, None, room=room, watch=watch)
+    if not model._confirms(index.states):  # noqa: SLF001
+        return _tabulate(model)
     if listed is not None:
         return index, rows
     rows = rows.take_states(np.lexsort(rows.states.T[::-1]))

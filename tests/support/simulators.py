@@ -97,3 +97,10 @@ class ListedServer(Model):
         stay = 1 / (1 + speed)
         yield Outcome(stay, (min(jobs + 1, 12),), -20.0 * (jobs == 12), rate, stay, 1.0)
         yield Outcome(speed * stay, (max(jobs - 1, 0),), 0.0, rate, stay, 1.0)
+
+
+def one_step(step, **description):
+    kind = type("Toy", (Simulator,), {"step": step, **description.pop("methods", {})})
+    return kind(
+        **{"state": {"x": range(3), "y": [range(2)] * 2}, "actions": range(2), **description}
+    )

@@ -9,7 +9,8 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from sojourn.envs.engine.branching import laws
-from sojourn.envs.engine.branching.laws import EXPONENTIAL, NORMAL, UNIFORM, Law
+from sojourn.envs.engine.branching.distributions import DISTRIBUTIONS, Distribution
+from sojourn.envs.engine.branching.laws import UNIFORM, Law
 from sojourn.envs.engine.branching.path import ContinuousDrawError, Path
 from sojourn.envs.engine.branching.undecided import Draw, Undecided
 
@@ -73,27 +74,6 @@ class Draws:
             for place, item in enumerate([x[k] for k in self.permutation(len(x))]):
                 x[place] = item
 
-    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        return _each(lambda n, p: self.count("binom", int(n), p), size, int, n, p)
-
-    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda lam: self.count("poisson", lam) if lam else 0, size, int, lam)
-
-    def geometric(self, p: Any, size: Any = None) -> Any:
-        return _each(lambda p: 1 if p == 1 else self.count("geom", p), size, int, p)
-
-    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        return _each(lambda n, p: 0 if p == 1 else self.count("nbinom", n, p), size, int, n, p)
-
-    def logseries(self, p: Any, size: Any = None) -> Any:
-        return _each(lambda p: self.count("logser", p), size, int, p)
-
-    def hypergeometric(self, ngood: Any, nbad: Any, nsample: Any, size: Any = None) -> Any:
-        def one(good: int, bad: int, sample: int) -> int:
-            return self.count("hypergeom", good + bad, good, sample) if sample else 0
-
-        return _each(one, size, int, ngood, nbad, nsample)
-
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
         chances = np.asarray(pvals, float)
         shape = np.broadcast_shapes(np.shape(n), chances.shape[:-1], () if size is None else size)
@@ -122,46 +102,8 @@ class Draws:
             return Undecided(0.0, {Draw(self.path, "random", UNIFORM): 1.0})
         return _each(self.random, size, object)
 
-    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda a, b: a + self.real("uniform", UNIFORM, b - a), size, object, low, high)
-
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda a, b: a + self.real("normal", NORMAL, b), size, object, loc, scale)
-
-    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda b: self.real("exponential", EXPONENTIAL, b), size, object, scale)
-
-    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
-        return _each(
-            lambda k, b: self.real("gamma", _law("gamma", k), b), size, object, shape, scale
-        )
-
-    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
-        return _each(lambda a, b: self.real("beta", _law("beta", a, b)), size, object, a, b)
-
-    def weibull(self, a: Any, size: Any = None) -> Any:
-        return _each(lambda a: self.real("weibull", _law("weibull_min", a)), size, object, a)
-
-    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
-        def one(mean: float, sigma: float) -> Any:
-            return math.exp(mean) * (self.real("lognormal", _law("lognorm", sigma)) if sigma else 1)
-
-        return _each(one, size, object, mean, sigma)
-
-    def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
-        def one(a: float, mode: float, b: float) -> Any:
-            return a + self.real("triangular", _law("triang", (mode - a) / (b - a)), b - a)
-
-        return _each(one, size, object, left, mode, right)
-
-    def standard_normal(self, size: Any = None, dtype: Any = float) -> Any:
-        return self.normal(size=size)
-
-    def standard_exponential(self, size: Any = None, dtype: Any = float, method: str = "") -> Any:
-        return self.exponential(size=size)
-
-    def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = float) -> Any:
-        return self.gamma(shape, size=size)
+    binomial: Callable[..., Any]  # it and the other distributions come from the table
+    hypergeometric: Callable[..., Any]
 
     # What they are made of.
 
@@ -180,15 +122,34 @@ class Draws:
             raise ValueError("There are fewer entries to choose from than are asked for")
         return possible[self.path.pick(chances)]
 
-    def count(self, family: str, *shape: Any) -> int:
-        law = _law(family, *shape)
+    def count(self, law: Law) -> int:
         low, high = laws.likely_range(law)
         self.path.require_room(high - low)
         values, chances = laws.masses(law)
         return values[self.path.pick(chances)]
 
-    def real(self, name: str, law: Law, scale: Any = 1.0) -> Any:
-        return Undecided(0.0, {Draw(self.path, name, law): float(scale)}) if scale else 0.0
+
+def _method(name: str, distribution: Distribution) -> Callable[..., Any]:
+    def method(self: Draws, *given: Any, dtype: Any = None, method: str = "", **named: Any) -> Any:
+        def one(*parameters: Any) -> Any:
+            loc, scale, family, *shape = distribution.form(*parameters)
+            law = Law(
+                family, tuple([each if type(each) is int else _plain(each) for each in shape])
+            )
+            if distribution.is_count:
+                return loc + self.count(law) if scale else loc
+            return loc + (
+                Undecided(0.0, {Draw(self.path, name, law): float(scale)}) if scale else 0.0
+            )
+
+        *parameters, size = distribution.bind(given, named)
+        return _each(one, size, int if distribution.is_count else object, *parameters)
+
+    return method
+
+
+for _name in DISTRIBUTIONS.keys() - vars(Draws).keys():
+    setattr(Draws, _name, _method(_name, DISTRIBUTIONS[_name]))
 
 
 def refuse_the_rest(made: type, parent: type) -> None:
@@ -257,10 +218,6 @@ def _each(one: Callable[..., Any], size: Any, dtype: Any, *parameters: Any) -> A
     columns = [np.broadcast_to(each, shape).ravel().tolist() for each in parameters]
     drawn = [one(*[column[k] for column in columns]) for k in range(math.prod(shape))]
     return drawn[0] if size is None and not shape else np.array(drawn, dtype).reshape(shape)
-
-
-def _law(family: str, *shape: Any) -> Law:
-    return Law(family, tuple([each if type(each) is int else _plain(each) for each in shape]))
 
 
 def _plain(number: Any) -> float:

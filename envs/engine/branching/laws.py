@@ -12,6 +12,9 @@ from sojourn.envs.engine.branching.path import TAIL
 
 _CACHED = 1 << 14  # a call to SciPy costs as much as twenty runs of a step
 _SLIVER = 1e-14  # what rounding leaves between 1 and a sum of probabilities
+_NODES = np.linspace(-5.0, 5.0, 1281)
+_SHARES = 1 / (1 + np.exp(-np.pi * np.sinh(_NODES)))
+_WEIGHTS = np.cosh(_NODES) * _SHARES * _SHARES[::-1]
 
 
 class Law(NamedTuple):
@@ -22,7 +25,7 @@ class Law(NamedTuple):
         return getattr(_family(self.family), method)(*first, *self.shape)
 
 
-UNIFORM, EXPONENTIAL, NORMAL = Law("uniform"), Law("expon"), Law("norm")
+UNIFORM, EXPONENTIAL = Law("uniform"), Law("expon")
 
 
 def _family(name: str) -> Any:
@@ -84,9 +87,15 @@ def moments(law: Law, low: float, high: float) -> tuple[float, float]:
         return (low + high) / 2, (high - low) / math.sqrt(12)
     if (low, high) == support(law):
         return float(law.call("mean")), float(law.call("std"))
-    within = {"args": law.shape, "lb": low, "ub": high, "conditional": True}
-    mean = float(_family(law.family).expect(**within))
-    return mean, math.sqrt(_family(law.family).expect(lambda x: (x - mean) ** 2, **within))
+    # The tanh-sinh rule over quantiles (Takahasi and Mori 1974), which follows a heavy tail out.
+    below, above = law.call("cdf", [low, high]), law.call("sf", [low, high])
+    width = below[1] - below[0] if below[1] < 0.5 else above[0] - above[1]
+    left, right = below[0] + width * _SHARES, above[1] + width * _SHARES[::-1]
+    values = np.r_[law.call("ppf", left[left < 0.5]), law.call("isf", right[left >= 0.5])]
+    kept = np.isfinite(values)
+    values, weights = np.clip(values[kept], low, high), _WEIGHTS[kept] / _WEIGHTS[kept].sum()
+    mean = float(weights @ values)
+    return mean, math.hypot(*(np.sqrt(weights) * (values - mean)))
 
 
 @lru_cache(_CACHED)

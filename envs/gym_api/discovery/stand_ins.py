@@ -14,9 +14,9 @@ from gymnasium.utils import seeding
 from numba.core import event
 
 from sojourn.envs.engine.branching import BranchingGenerator, Undecided
-from sojourn.envs.gym_api.discovery.watch import GLOBAL_NUMPY, Watch
 from sojourn.envs.gym_api.objects import is_distribution
 from sojourn.envs.support.user_files import is_user_file
+from sojourn.envs.support.watch import GLOBAL_NUMPY, Watch
 
 _METHODS = [name for name in dir(np.random.Generator) if name[0] != "_"]
 _GENERATOR, _LEGACY, _PYTHON = _GENERATORS = (

@@ -52,7 +52,8 @@ class Attributes:
     """The present values of the attributes that a model's code reads."""
 
     def __init__(self, model: object, source: Source) -> None:
-        values = {name: frozen(getattr(model, name)) for name in source.attributes}
+        self.held = {name: getattr(model, name) for name in source.attributes}
+        values = {name: frozen(value) for name, value in self.held.items()}
         self.data = {name: value for name, value in values.items() if is_data(value)}
         self.others = {name: value for name, value in values.items() if name not in self.data}
         self.digest = tuple((name, digest(value)) for name, value in values.items())
@@ -71,7 +72,13 @@ _compiled: dict[object, Addresses | NotCompiledError] = {}
 
 
 def compile_model(
-    kind: type, source: Source, attributes: Attributes, state: Layout, action: Layout, bare: bool
+    kind: type,
+    source: Source,
+    attributes: Attributes,
+    state: Layout,
+    action: Layout,
+    bare: bool,
+    scheme: int,
 ) -> Addresses:
     """Models that differ only in sizes and numbers share their code.
 
@@ -82,12 +89,15 @@ def compile_model(
         (kind, *source.functions, *source.constants),
         (*attributes.data, numba.typeof(attributes.fields)),
         (*attributes.others, digest(tuple(attributes.others.values()))),
-        (state.shape, action.shape, bare),
+        (state.shape, action.shape, bare, scheme),
+        tuple(type(each) for each in attributes.held.values() if not np.isscalar(each)),
     )
     if key not in _compiled:
         try:
             with warnings.catch_warnings(action="ignore", category=numba.NumbaWarning):
-                _compiled[key] = _Scope(kind, source, attributes).compile(state, action, bare)
+                _compiled[key] = _Scope(kind, source, attributes, scheme).compile(
+                    state, action, bare
+                )
         except Exception as error:  # numba fails in many ways on code that it cannot type
             _compiled[key] = NotCompiledError(*_explain(error, source))
     found = _compiled[key]
@@ -97,8 +107,9 @@ def compile_model(
 
 
 class _Scope:
-    def __init__(self, kind: type, source: Source, attributes: Attributes) -> None:
+    def __init__(self, kind: type, source: Source, attributes: Attributes, scheme: int) -> None:
         self._kind, self._source, self._attributes = kind, source, attributes
+        self.scheme = scheme
         fields = [f"f{number}" for number in range(len(attributes.fields))]
         self.attributes_type: Any = namedtuple(kind.__name__, fields)  # type: ignore[misc]
         self._pipeline = pipeline_for(self)
@@ -106,7 +117,7 @@ class _Scope:
 
     def member(self, name: str, above: Callable[..., Any] | None = None) -> Member | None:
         if name in self._attributes.data:
-            return Member(list(self._attributes.data).index(name))
+            return Member(list(self._attributes.data).index(name), held=self._attributes.held[name])
         if name in self._attributes.others:
             return Member(None, self.constant(self._attributes.others[name]))
         kinds = list(self._kind.__mro__)
@@ -233,7 +244,7 @@ def _explain(error: Exception, source: Source) -> tuple[str, str]:
     cause = error.__cause__ if isinstance(error, SojournError) and error.__cause__ else error
     text = re.sub(r"\x1b\[\d+m", "", str(cause))
     files = {function.__code__.co_filename for function in source.functions}
-    places = re.findall(r'File "([^"]+)", line (\d+)| at (\S+) \((\d+)\)', text)
+    places = re.findall(r'File "([^"]+)", line (\d+)| (?:at|from) (\S+) \((\d+)\)', text)
     first = source.functions[0].__code__
     place = first.co_filename, str(first.co_firstlineno)
     for shown, line in ((a or c, b or d) for a, b, c, d in places):
@@ -242,7 +253,7 @@ def _explain(error: Exception, source: Source) -> tuple[str, str]:
             break
     lines = (line.strip() for line in text.splitlines())
     reason = next((each for each in lines if each and not each.startswith("Failed in")), "")
-    if unknown := re.match(r"Unknown attribute '(\w+)' of type Rng", reason):
-        reason = f"rng.{unknown[1]} cannot be compiled there"
+    if opcode := re.search(r"unsupported opcode \((\w+)\)", reason):
+        reason = f"numba lacks a statement of this kind, with the instruction {opcode[1]}"
     reason = reason.removesuffix(" found for signature:")
     return f"line {place[1]} of {Path(place[0]).name}", reason[:160]

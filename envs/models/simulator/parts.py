@@ -87,6 +87,32 @@ class Layout:
         )
 
 
+class _WholeNumbers(np.ndarray):
+    """A view of a list part. NumPy would cut a real number that is stored in it."""
+
+    _part: tuple[Ints, str] | None
+
+    @classmethod
+    def of(cls, entries: Ints, name: str) -> Ints:
+        view = entries.view(cls)
+        view._part = entries, name  # noqa: SLF001
+        return view
+
+    def __array_finalize__(self, source: Any) -> None:
+        self._part = getattr(source, "_part", None)
+
+    def __array_wrap__(self, result: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return result if result.ndim else result[()]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        is_whole = isinstance(value, int | np.integer)
+        if not is_whole and self._part and np.may_share_memory(self, self._part[0]):
+            numbers = np.asarray(value, np.float64)
+            if (numbers != np.rint(numbers)).any():
+                raise SojournError(f"{self._part[1]} must be whole numbers, but is given {value}.")
+        super().__setitem__(key, value)
+
+
 class Parts:
     """What a step that runs in Python gets as its `state`, or as an `action` of several parts."""
 
@@ -103,7 +129,7 @@ class Parts:
             raise AttributeError(name)
         first, last, is_list = self.__place(name)
         if is_list:
-            return self.__vector[first:last]
+            return _WholeNumbers.of(self.__vector[first:last], f"{self.__layout.kind}.{name}")
         value, values = int(self.__vector[first]), self.__layout.values[first]
         inside = self.__layout.low[first] <= value <= self.__layout.high[first]
         return values(value) if inside and not isinstance(values, range) else value

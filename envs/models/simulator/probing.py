@@ -1,6 +1,7 @@
 """Trying a simulator on a sample of its states, to choose how it is run."""
 
 import contextlib
+import functools
 import itertools
 import time
 from collections.abc import Iterator
@@ -8,15 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.dynamics import IN_PARTS, MOST_JOINT_ACTIONS, PROBABILITY
+from sojourn.envs.engine.dynamics import (
+    IN_PARTS,
+    MOST_JOINT_ACTIONS,
+    PROBABILITY,
+    REWARD,
+    REWARD_RATE,
+    TIME,
+)
 from sojourn.envs.engine.packing import pack
 from sojourn.envs.engine.process import as_parts, is_numbered, is_searched, strides_of
 from sojourn.envs.models.simulator import stepper, tape
 from sojourn.envs.models.simulator.compiling import Attributes, NotCompiledError, compile_model
-from sojourn.envs.models.simulator.interpreted import TapeGenerator
+from sojourn.envs.models.simulator.generator import TapeGenerator
 from sojourn.envs.models.simulator.parts import Parts, RebindingParts
 from sojourn.envs.models.simulator.runner import Method, Runner, UnlistedError
 from sojourn.envs.models.simulator.source import Source
+from sojourn.envs.models.simulator.watching import RefusedError, without_global_draws
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, warn
 
@@ -32,9 +41,11 @@ _WALKED, _SCATTERED, _LISTED = 128, 64, 32  # pairs met from the start, anywhere
 _ROAMED, _REACH = 96, 256  # a loop in Python may run as often as a coordinate is large
 _SPARE_ROOM = 64  # times the most outcomes seen, since other states may have more
 _TRIES_FOR_AN_ACTION, _PARTS_ALONE = 200, 8
+OTHER_RESULTS = "compiled, its step gives other results than Python does"
+_RARE, _WEIGHTY = 0.1, 0.25  # of the chance of a scenario, and of all rewards
 
 
-class _Pair(NamedTuple):
+class Pair(NamedTuple):
     state: Ints
     parts: Ints  # choices, from 0
 
@@ -48,34 +59,30 @@ def choose_method(
     runner: Runner, source: Source, attributes: Attributes, scenarios: int | None
 ) -> Method:
     """`scenarios` is the user's wish: a number, 0 for none, or None to have it chosen."""
-    probe = _Probe(runner, attributes)
+    probe = Probe(runner, attributes)
     state, action, is_bare, has_legal = runner.description
-    obstacle = None
+    obstacle, files = None, {each.__code__.co_filename for each in source.functions}
+    runner.looping_files = files if source.has_while_loop else set()
     try:
-        compiled = compile_model(type(runner.model), source, attributes, state, action, is_bare)
+        compiled = compile_model(
+            type(runner.model), source, attributes, state, action, is_bare, runner.scheme
+        )
         method = Method(compiled)
     except NotCompiledError as error:
         method, obstacle = Method(), "{} does not compile ({})".format(*error.args)
     walked = probe.walk(method)
     # A while loop may never end in a state that cannot be reached.
     scattered, roamed = ([], []) if source.has_while_loop else (probe.scatter(), probe.roam())
-    in_python = probe.results(Method(), walked)
+    in_python = without_global_draws(lambda: probe.results(Method(), walked))
     _require_no_memory(runner, source, attributes, in_python, probe.results(Method(), walked))
     _require_plain_meaning(runner, walked + roamed)
     if has_legal:
         _require_state_left_alone(runner, walked + roamed)
     if method.addresses:
-        obstacle = _what_compiling_changes(probe, method, walked, roamed)
+        obstacle = probe.what_compiling_changes(method, walked, roamed, walked)
         method = Method() if obstacle else method
     if obstacle and any(each is not None for each in in_python):
-        began = time.perf_counter()
-        probe.results(method, walked)
-        rate = len(walked) / (time.perf_counter() - began)
-        warn(
-            f"{runner.model.name} runs in Python, at about {float(f'{rate:.1g}'):,.0f} steps a "
-            f"second where compiled code takes millions: {obstacle}. Keep to numbers, NumPy "
-            "arrays and loops there."
-        )
+        warn_of_python(probe, walked, obstacle)
     if has_legal and is_searched(runner.model):
         method = method._replace(narrows_mask=probe.is_legal_part_by_part(method, walked + roamed))
     if scenarios:
@@ -83,20 +90,18 @@ def choose_method(
     return _listing_or_scenarios(probe, method, walked, scattered, insists=scenarios == 0)
 
 
-def _what_compiling_changes(
-    probe: "_Probe", method: Method, walked: list[_Pair], roamed: list[_Pair]
-) -> str | None:
-    asked = {"step gives other results": probe.results}
-    if probe.runner.description.has_legal:
-        asked["legal() gives other answers"] = probe.legal
-    for words, ask in asked.items():
-        if not _same(ask(Method(), walked + roamed), ask(method, walked + roamed), len(walked)):
-            return f"compiled, its {words} than Python does"
-    return None
+def warn_of_python(probe: "Probe", pairs: list[Pair], obstacle: str) -> None:
+    began = time.perf_counter()
+    rate = len(probe.results(Method(), pairs[:_WALKED])) / (time.perf_counter() - began)
+    warn(
+        f"{probe.runner.model.name} runs in Python, at about {float(f'{rate:.1g}'):,.0f} steps a "
+        f"second where compiled code takes millions: {obstacle}. Keep to numbers, NumPy arrays and "
+        "loops there."
+    )
 
 
 def _listing_or_scenarios(
-    probe: "_Probe", method: Method, walked: list[_Pair], scattered: list[_Pair], insists: bool
+    probe: "Probe", method: Method, walked: list[Pair], scattered: list[Pair], insists: bool
 ) -> Method:
     model = probe.runner.model
     tried = int((model.choices // strides_of(model)).sum())
@@ -104,11 +109,11 @@ def _listing_or_scenarios(
     wanted = np.clip(_OUTCOMES_PER_DECISION // searched, _FEWEST_SCENARIOS, _MOST_SCENARIOS)
     scenarios = _power_of_2(wanted)
     pairs = walked[:: len(walked) // _LISTED + 1] + scattered[:_LISTED]
-    cause = "has too many outcomes to list"
+    cause, listings = "has too many outcomes to list", []
     for in_python in (False, True) if method.addresses else (True,):
         listing = method._replace(lists_in_python=in_python)
         try:
-            counts = probe.count_outcomes(listing, pairs) or [1]
+            listings = [found[1] for pair in pairs if (found := probe.outcomes(listing, pair))]
         except UnlistedError as error:
             cause = error.cause
             if insists and in_python:
@@ -116,6 +121,7 @@ def _listing_or_scenarios(
             if "real number" in cause or insists:
                 continue
             break
+        counts = [len(each) for each in listings] or [1]
         mean = float(np.mean(counts))
         runs = min(model.count_states(), 10**30) * min(model.n_actions, IN_PARTS) * mean
         is_cheap = mean <= _WORTH_OF_EXACTNESS * scenarios and not (in_python and method.addresses)
@@ -126,7 +132,24 @@ def _listing_or_scenarios(
     if method.addresses:
         affordable = _OUTCOMES_PER_SWEEP // (searched * model.count_states())
         scenarios = _power_of_2(np.clip(affordable, scenarios, _MOST_WITH_FEW_STATES))
+    _warn_of_rare_rewards(model.name, listings, scenarios)
     return probe.with_scenarios(method, walked, scenarios, cause)
+
+
+def _warn_of_rare_rewards(name: str, listings: list[Floats], scenarios: int) -> None:
+    missed = whole = 0.0
+    for numbers in listings:
+        rewards = numbers[:, REWARD] + numbers[:, REWARD_RATE] * numbers[:, TIME]
+        order = np.argsort(-np.abs(rewards))
+        sizes, chances = np.abs(rewards[order]), numbers[order, PROBABILITY]
+        is_rare = np.cumsum(chances) < _RARE / scenarios
+        missed, whole = missed + sizes[is_rare] @ chances[is_rare], whole + sizes @ chances
+    if missed > _WEIGHTY * whole:
+        warn(
+            f"About {missed / whole:.0%} of the rewards and costs of {name} come from outcomes too "
+            f"rare for its {scenarios} scenarios. Planners will miss them, and a simulation may. "
+            "Return the expected reward, or pass scenarios=0 to Simulator.__init__."
+        )
 
 
 def _power_of_2(at_most: int) -> int:
@@ -149,12 +172,12 @@ def _require_no_memory(
         )
 
 
-def _require_plain_meaning(runner: Runner, pairs: list[_Pair]) -> None:
+def _require_plain_meaning(runner: Runner, pairs: list[Pair]) -> None:
     """Refuse two slips that run without an error, and give the numbers of another problem."""
     model: Any = runner.model
     states, actions, is_bare, _ = runner.description
 
-    def run(kind: type[Parts], pair: _Pair, seed: int) -> tuple[Any, Floats]:
+    def run(kind: type[Parts], pair: Pair, seed: int) -> tuple[Any, Floats]:
         state, action = (
             kind(states, pair.state.copy()),
             Parts(actions, actions.low + pair.parts),
@@ -182,7 +205,7 @@ def _require_plain_meaning(runner: Runner, pairs: list[_Pair]) -> None:
             )
 
 
-def _require_state_left_alone(runner: Runner, pairs: list[_Pair]) -> None:
+def _require_state_left_alone(runner: Runner, pairs: list[Pair]) -> None:
     """Compiled code asks about one action after another in the same array."""
     model: Any = runner.model
     states, actions, is_bare, _ = runner.description
@@ -203,33 +226,44 @@ def _same(ones: list[Floats | None], others: list[Floats | None], reachable: int
     return all(
         (one is other or at >= reachable)
         if one is None or other is None
-        else np.allclose(one, other, 1e-9, 1e-12)
+        else (np.abs(one - other) <= 1e-12 + 1e-9 * np.abs(other)).all()
         for at, (one, other) in enumerate(zip(ones, others, strict=True))
     )
 
 
-class _Probe:
+@contextlib.contextmanager
+def _passing_over_faults() -> Iterator[None]:
+    try:
+        yield
+    except RefusedError:
+        raise
+    except Exception:  # the user's own code may raise anything
+        return
+
+
+class Probe:
     """A fault that it meets is passed over. It is reported where a run or a table meets it."""
 
     def __init__(self, runner: Runner, attributes: Attributes) -> None:
         self.runner, self._attributes = runner, attributes
+        self._steppers: dict[tuple[Method, bool], Floats] = {}
         # Unlike NumPy's methods, this stream is the same in every version.
         self._numbers = (int(tape.mix(count)) % 2**62 for count in itertools.count(1))
 
-    def walk(self, method: Method) -> list[_Pair]:
+    def walk(self, method: Method) -> list[Pair]:
         """Pairs that random actions meet."""
         start = self.runner.model.start_states[0]
-        packed, state, pairs = self._packed(method), start, list[_Pair]()
+        packed, state, pairs = self._packed(method), start, list[Pair]()
         for _ in range(_WALKED):
             drawn = None
-            if pair := self._with_action(state):
+            if pair := self.with_action(state):
                 pairs.append(pair)
                 drawn = self._draw(packed, pair, next(self._numbers) / 2**62)
             state = start if drawn is None else drawn[: len(start)].astype(np.int64)
             state = start if tuple(state) == self.runner.model.terminal_state else state
         return pairs
 
-    def scatter(self) -> list[_Pair]:
+    def scatter(self) -> list[Pair]:
         """Pairs anywhere in the ranges."""
         layout = self.runner.description.state
         ends = list(zip(layout.low.tolist(), layout.high.tolist(), strict=True))
@@ -237,9 +271,9 @@ class _Probe:
             np.array([low + next(self._numbers) % (high - low + 1) for low, high in ends])
             for _ in range(_SCATTERED)
         )
-        return [pair for state in states if (pair := self._with_action(state))]
+        return [pair for state in states if (pair := self.with_action(state))]
 
-    def roam(self) -> list[_Pair]:
+    def roam(self) -> list[Pair]:
         """Pairs that a short walk misses. Half of their coordinates are at an end."""
         layout, start = self.runner.description.state, self.runner.model.start_states[0]
         low, high = np.maximum(layout.low, start - _REACH), np.minimum(layout.high, start + _REACH)
@@ -247,28 +281,40 @@ class _Probe:
         for _ in range(_ROAMED):
             numbers = np.fromiter(self._numbers, np.int64, len(low))
             inside = low + numbers // 4 % (high - low + 1)
-            if pair := self._with_action(np.choose(numbers % 4, [low, high, inside, inside])):
+            if pair := self.with_action(np.choose(numbers % 4, [low, high, inside, inside])):
                 pairs.append(pair)
         return pairs
 
-    def results(self, method: Method, pairs: list[_Pair]) -> list[Floats | None]:
+    def what_compiling_changes(
+        self, method: Method, met: list[Pair], roamed: list[Pair], asked: list[Pair]
+    ) -> str | None:
+        """Compare the step on the pairs that are `met`, and `legal` on those `asked`."""
+        checks = [(OTHER_RESULTS, self.results, met)]
+        if self.runner.description.has_legal:
+            checks.append(
+                ("compiled, its legal() gives other answers than Python", self.legal, asked)
+            )
+        for words, ask, pairs in checks:
+            if not _same(ask(Method(), pairs + roamed), ask(method, pairs + roamed), len(pairs)):
+                return words
+        return None
+
+    def results(self, method: Method, pairs: list[Pair]) -> list[Floats | None]:
         """One outcome of each pair, on numbers that are the same compiled and in Python."""
         packed = self._packed(method, keyed=False)
         return [self._draw(packed, pair, 1 / (2 + at)) for at, pair in enumerate(pairs)]
 
-    def legal(self, method: Method, pairs: list[_Pair]) -> list[Floats | None]:
+    def legal(self, method: Method, pairs: list[Pair]) -> list[Floats | None]:
         """Whether each pair's action is allowed in its state, and two other actions."""
         packed, count = self._packed(method), min(self.runner.model.n_actions, IN_PARTS)
-        answers: list[Floats | None] = []
+        answers: list[Floats | None] = [None] * len(pairs)
         for at, pair in enumerate(pairs):
             state, asked = pair.state, (pair.action, at % count, int(tape.mix(at + 1)) % count)
-            try:
-                answers.append(np.array([stepper.allows(packed, state, each) for each in asked]))
-            except SojournError:
-                answers.append(None)
+            with _passing_over_faults():
+                answers[at] = np.array([stepper.allows(packed, state, each) for each in asked])
         return answers
 
-    def is_legal_part_by_part(self, method: Method, pairs: list[_Pair]) -> bool:
+    def is_legal_part_by_part(self, method: Method, pairs: list[Pair]) -> bool:
         """Whether each choice of these legal actions is legal too while the others are least.
 
         It is under a shared budget. Otherwise a mask made in that way would hide legal actions.
@@ -276,7 +322,7 @@ class _Probe:
         packed = self._packed(method)
         with contextlib.suppress(SojournError):
             for state, parts in pairs:
-                least, raised = _Pair(state, np.zeros_like(parts)), np.flatnonzero(parts)
+                least, raised = Pair(state, np.zeros_like(parts)), np.flatnonzero(parts)
                 is_narrowed = stepper.allows(packed, state, least.action)
                 for part in raised[:: len(raised) // _PARTS_ALONE + 1] if is_narrowed else ():
                     least.parts[part] = parts[part]
@@ -286,7 +332,7 @@ class _Probe:
             return True
         return False
 
-    def with_scenarios(self, method: Method, pairs: list[_Pair], count: int, cause: str) -> Method:
+    def with_scenarios(self, method: Method, pairs: list[Pair], count: int, cause: str) -> Method:
         made = self.runner.stepper(method, self._attributes, merges=False)
         packed = pack(made)
         for at, pair in enumerate(pairs):
@@ -298,48 +344,54 @@ class _Probe:
             net=tape.net_of(made.rng),
         )
 
-    def count_outcomes(self, method: Method, pairs: list[_Pair]) -> list[int]:
-        packed, counts = self._packed(method), []
+    def outcomes(self, method: Method, pair: Pair) -> tuple[Ints, Floats] | None:
+        """The next state and the numbers of each way in which the draws can fall."""
+        with _passing_over_faults():
+            if method.lists_in_python:
+                vector = self.runner.description.action.low + pair.parts
+                found = self.runner.list_outcomes(pair.state, vector, _MOST_IN_PYTHON)
+                return np.array([x.next_state for x in found]), np.array(
+                    [(x[0], *x[2:]) for x in found]
+                )
+            targets, numbers = self._room
+            count = stepper.write_outcomes(
+                self._packed(method), pair.state, pair.action, targets, numbers
+            )
+            return targets[:count].copy(), numbers[:count].copy()
+        return None
+
+    @functools.cached_property
+    def _room(self) -> tuple[Ints, Floats]:
         targets = np.empty((MOST_OUTCOMES, len(self.runner.model.high)), np.int64)
-        numbers = np.empty((MOST_OUTCOMES, 5))
-        for pair in pairs:
-            try:
-                if method.lists_in_python:
-                    vector = self.runner.description.action.low + pair.parts
-                    counts.append(
-                        len(self.runner.list_outcomes(pair.state, vector, _MOST_IN_PYTHON))
-                    )
-                else:
-                    counts.append(
-                        stepper.write_outcomes(packed, pair.state, pair.action, targets, numbers)
-                    )
-            except UnlistedError:
-                raise
-            except SojournError:
-                continue
-        return counts
+        return targets, np.empty((MOST_OUTCOMES, 5))
 
     def _packed(self, method: Method, keyed: bool = True) -> Floats:
-        made = self.runner.stepper(method, self._attributes, merges=False)
-        made.rng.words[tape.KEYED] = keyed
-        return pack(made)
+        if (method, keyed) not in self._steppers:
+            made = self.runner.stepper(method, self._attributes, merges=False)
+            made.rng.words[tape.KEYED] = keyed
+            self._steppers[method, keyed] = pack(made)
+        return self._steppers[method, keyed]
 
-    def _draw(self, packed: Floats, pair: _Pair, draw: float) -> Floats | None:
+    def _draw(self, packed: Floats, pair: Pair, draw: float) -> Floats | None:
         target, numbers = np.empty((1, len(pair.state)), np.int64), np.empty((1, 5))
         numbers[0, PROBABILITY] = draw
-        try:
+        with _passing_over_faults():
             stepper.draw(packed, pair.state, pair.action, target, numbers)
-        except SojournError:
-            return None
-        return np.concatenate([target[0], numbers[0]])
+            return np.concatenate([target[0], numbers[0]])
+        return None
 
-    def _with_action(self, state: Ints) -> _Pair | None:
+    def with_action(self, state: Ints) -> Pair | None:
         low = self.runner.description.action.low
-        with contextlib.suppress(Exception):
+        with _passing_over_faults():
             for parts in self._actions_to_try():
                 if self.runner.is_legal(state, low + parts):
-                    return _Pair(state, parts)
+                    return Pair(state, parts)
         return None
+
+    def is_legal(self, pair: Pair) -> bool:
+        with _passing_over_faults():
+            return self.runner.is_legal(pair.state, self.runner.description.action.low + pair.parts)
+        return False
 
     def _actions_to_try(self) -> Iterator[Ints]:
         model, size = self.runner.model, len(self.runner.model.choices)

@@ -5,28 +5,34 @@ It works on the code as numba has read it, so the user's source need not be at h
 - `self.x` reads a packed number or array, and `self.f(...)` calls a compiled function;
 - `state.x` reads or writes a stretch of the state vector;
 - each use of `rng` gets a key for its place and for the turns of the loops round it;
-- a uniform draw that is only ever compared stays open, so that it can be listed.
+- a variable that is read before it is set is an error, and so is a loop that does not end.
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
+import numba
 import numpy as np
-from numba.core import ir, ir_utils
-from numba.core.analysis import compute_cfg_from_blocks
+from numba.core import analysis, ir
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.errors import NumbaError
+from numba.core.typed_passes import NopythonTypeInference
 from numba.core.untyped_passes import InlineClosureLikes
 
 from sojourn.envs.engine.dynamics import copy_state
 from sojourn.envs.engine.jit import bridge, inline_allocating, inner
 from sojourn.envs.engine.packing import stretch
-from sojourn.envs.models.simulator.methods import METHODS, OPEN_METHODS, by_types, compare, entry
-from sojourn.envs.models.simulator.tape import Rng, keyed
+from sojourn.envs.models.simulator.editing import Editor, operation
+from sojourn.envs.models.simulator.guarding import Guard
+from sojourn.envs.models.simulator.methods import by_types, entry, resolve
+from sojourn.envs.models.simulator.open_draws import Opener
+from sojourn.envs.models.simulator.tape import BY_BYTECODE, Rng, keyed
 from sojourn.envs.support.arrays import Ints
 
-_BELOW = {operator.lt: True, operator.le: True, operator.gt: False, operator.ge: False}
+MOST_TURNS = 10_000_000  # of a while loop, in one step
 
 
 class Named(NamedTuple):
@@ -42,12 +48,14 @@ class Member(NamedTuple):
     field: int | None
     value: Any = None
     takes_self: bool = False
+    held: Any = None  # what it is in Python
 
 
 class Scope(Protocol):
     """What the pass must know of the model."""
 
     attributes_type: type
+    scheme: int
 
     def member(self, name: str, above: Callable[..., Any] | None = None) -> Member | None: ...
 
@@ -62,6 +70,7 @@ def pipeline_for(scope: Scope) -> type:
             self.state.scope = scope
             passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
             passes.add_pass_after(_Pass, InlineClosureLikes)
+            passes.add_pass_after(_TypedPass, NopythonTypeInference)
             passes.finalize()
             return [passes]
 
@@ -76,41 +85,77 @@ class _Pass(FunctionPass):  # type: ignore[misc]
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
-        _Rewriter(state.func_ir, state.args, state.scope).run()
+        rewriter = _Rewriter(state.func_ir, state.args, state.scope)
+        state.held = rewriter.held
+        return rewriter.run()
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _TypedPass(_Pass):
+    _name = "sojourn_typed_simulator"
+
+    def run_pass(self, state: Any) -> bool:
+        is_narrow = state.scope.scheme == BY_BYTECODE
+        if not is_narrow and Guard(state.func_ir, state.typemap, state.held).run():
+            NopythonTypeInference().run_pass(state)
+        if Opener(state.func_ir, state.typemap, is_narrow).run():
+            NopythonTypeInference().run_pass(state)
         return True
 
 
-class _Rewriter:
+class _Rewriter(Editor):
     def __init__(self, function: Any, kinds: tuple[Any, ...], scope: Scope) -> None:
-        self._function, self._kinds, self._scope = function, kinds, scope
-        self._definitions = ir_utils.build_definitions(function.blocks)
-        self._site = scope.site(function.func_id.func)
-        self._open = self._open_draws()
+        super().__init__(function)
+        self._kinds, self._scope, blocks = kinds, scope, function.blocks
+        self.held: dict[str, Any] = {}  # of variables that are attributes or globals, in Python
+        self._sites: dict[Any, list[Any]] = defaultdict(list)  # the constants that number them
+        self._seen: Counter[Any] = Counter()
+        graph = analysis.compute_cfg_from_blocks(blocks)
+        self._first = first = blocks[min(blocks)]
+        loops = list(graph.loops().values())
+        if scope.scheme != BY_BYTECODE:
+            loops.sort(key=lambda loop: -len(loop.body))
+        self._loops = [(loop, first.scope.redefine("turn", first.loc)) for loop in loops]
+        unset = _read_before_set(blocks, graph)
+        self._is_set = {name: first.scope.redefine("is_set", first.loc) for name in sorted(unset)}
 
-    def run(self) -> None:
-        blocks = self._function.blocks
-        loops = list(compute_cfg_from_blocks(blocks).loops().values())
-        first = blocks[min(blocks)]
-        turns = [first.scope.redefine("turn", first.loc) for _ in loops]
-        counted = list(zip(loops, turns, strict=True))
-        self._bodies = {}
-        for label, block in sorted(blocks.items()):
-            self._block, self._body = block, list[Any]()
-            self._turns = [turn for loop, turn in counted if label in loop.body]
-            for statement in block.body:
-                self._loc = statement.loc
-                if statement is block.terminator:
-                    for turn in (turn for loop, turn in counted if label in loop.entries):
-                        self._emit(ir.Const(0, self._loc), turn)
-                    for turn in (turn for loop, turn in counted if label == loop.header):
-                        self._emit(self._call(_next_turn, turn), turn)
-                self._body.append(self._rewritten(statement))
-            self._bodies[label] = self._body
-        for label, body in self._bodies.items():
-            blocks[label].body = body
-        self._function._definitions = ir_utils.build_definitions(blocks)  # noqa: SLF001
+    def run(self) -> bool:
+        super().run()
+        by_bytecode = self._scope.scheme == BY_BYTECODE
+        before = self._scope.site(self._function.func_id.func) if by_bytecode else 0
+        for number, site in enumerate(sorted(self._sites), before + 1):
+            for constant in self._sites[site]:
+                constant.value = number
+        return True
+
+    def _count_turns(self) -> None:
+        for loop, turn in self._loops:
+            if self._label in loop.entries:
+                self._emit(ir.Const(0, self._loc), turn)
+            if self._label == loop.header:
+                self._emit(self._call(_next_turn, turn, self._is_for(loop)), turn)
+
+    def _is_for(self, loop: Any) -> bool:
+        return any(self._function.blocks[loop.header].find_exprs("iternext"))
+
+    def _check_variables(self, statement: Any) -> None:
+        for flag in self._is_set.values() if statement is self._first.body[0] else ():
+            self._emit(ir.Const(False, self._loc, False), flag)
+        is_assignment = isinstance(statement, ir.Assign)
+        read = statement.list_vars()
+        if is_assignment:  # from Python 3.12, a comprehension puts its variable aside, set or not
+            is_put_aside = isinstance(statement.value, ir.Var) and statement.target.is_temp
+            read.remove(statement.target)
+            read = [] if is_put_aside else read
+        for name in sorted({each.name for each in read} & self._is_set.keys()):
+            self._result(_require_set, self._is_set[name])
+        if is_assignment and statement.target.name in self._is_set:
+            self._emit(ir.Const(True, self._loc, False), self._is_set[statement.target.name])
 
     def _rewritten(self, statement: Any) -> Any:
+        self._check_variables(statement)
+        if statement is self._block.terminator:
+            self._count_turns()
         if isinstance(statement, ir.SetAttr | ir.SetItem):
             key = statement.attr if isinstance(statement, ir.SetAttr) else self._text(statement)
             if part := self._part(statement.target, key):
@@ -120,26 +165,58 @@ class _Rewriter:
         if not isinstance(statement, ir.Assign):
             return statement
         value = statement.value
+        self.held[statement.target.name] = self._in_python(value)
         if isinstance(value, ir.Global | ir.FreeVar):
             is_super = value.value is super or value.name == "__class__"  # its calls name a method
             usable = None if is_super else self._scope.constant(value.value)
-            value = ir.Global(value.name, usable, self._loc)
+            value = self._constant(value.name, usable)
         elif isinstance(value, ir.Expr):
-            value = self._expression(value, statement.target)
+            value = self._expression(value)
         return ir.Assign(value, statement.target, self._loc)
 
-    def _expression(self, value: Any, target: Any) -> Any:
+    def _constant(self, name: str, value: Any) -> Any:
+        """numba would say of a value that it cannot type that its name is not defined."""
+        if isinstance(value, Mapping):
+            self._refuse(
+                f"{name} is a dict with other keys than names or 0, 1, 2, ..., or no numbers"
+            )
+        if isinstance(value, list | set):
+            self._refuse(f"{name} is a {type(value).__name__}, and not a list of numbers")
+        try:
+            if not (callable(value) or isinstance(value, type(np))):
+                numba.typeof(value)
+        except (ValueError, NumbaError):
+            self._refuse(f"{name} is of the class {type(value).__name__}, or holds no numbers")
+        return ir.Global(name, value, self._loc)
+
+    def _in_python(self, value: Any) -> Any:
+        """What an attribute, a global or an entry of one is. The first entry stands for any."""
+        if isinstance(value, ir.Global | ir.FreeVar | ir.Var):
+            return self.held.get(value.name) if isinstance(value, ir.Var) else value.value
+        if operation(value) not in ("getattr", "getitem", "static_getitem"):
+            return None
+        whole = self.held.get(value.value.name)
+        if value.op == "getattr":
+            member = self._member(value)
+            return member.held if member else getattr(whole, value.attr, None)
+        if isinstance(whole, Mapping):
+            return whole.get(self._text(value), next(iter(whole.values()), None))
+        index = self._origin(value.index) if value.op == "getitem" else None
+        if isinstance(whole, list | tuple) and whole:
+            is_slice = operation(index) == "call" and self._global(index.func) is slice
+            return whole if is_slice else whole[0]
+        return None
+
+    def _expression(self, value: Any) -> Any:
         if value.op == "call":
-            return self._method_call(value, target)
+            return self._method_call(value)
         if value.op == "binop" and value.fn is operator.matmul:
             return self._call(dot, value.lhs, value.rhs)
-        if value.op == "binop" and value.lhs.name in self._open:
-            return self._call(compare, value.lhs, value.rhs, _BELOW[value.fn])
-        if value.op == "binop" and value.rhs.name in self._open:
-            return self._call(compare, value.rhs, value.lhs, not _BELOW[value.fn])
         if value.op == "exhaust_iter" and (shape := self._shape(value.value)):
             parts = [self._emit(self._read(value.value, name)) for name, _ in shape]
-            return ir.Expr.exhaust_iter(self._tuple(parts), value.count, self._loc)
+            return ir.Expr.exhaust_iter(
+                self._emit(ir.Expr.build_tuple(parts, self._loc)), value.count, self._loc
+            )
         if value.op in ("getitem", "static_getitem"):
             key = self._text(value)
             if self._part(value.value, key):
@@ -149,7 +226,7 @@ class _Rewriter:
             return value
         if self._part(value.value, value.attr):
             return self._read(value.value, value.attr)
-        if self._class(value.value) is Rng and value.attr in METHODS:
+        if self._class(value.value) is Rng:
             return ir.Const(None, self._loc)  # the call names the function
         if member := self._member(value):
             if member.field is not None:
@@ -157,7 +234,7 @@ class _Rewriter:
             is_plain = member.value is None or isinstance(member.value, str)
             if is_plain:
                 return ir.Const(member.value, self._loc)
-            return ir.Global(value.attr, member.value, self._loc)
+            return self._constant(f"self.{value.attr}", member.value)
         module = self._global(value.value)
         if type(module) is type(np) and hasattr(module, value.attr):
             found = getattr(module, value.attr)
@@ -165,67 +242,44 @@ class _Rewriter:
                 return ir.Global(value.attr, usable, self._loc)
         return value
 
-    def _method_call(self, call: Any, target: Any) -> Any:
+    def _method_call(self, call: Any) -> Any:
         called, function = self._origin(call.func), call.func
         if self._global(call.func) is super:
             return ir.Const(None, self._loc)
-        arguments = list(call.args)
-        if getattr(called, "op", None) == "getattr":
-            if self._class(called.value) is Rng and called.attr in METHODS:
-                chosen = (OPEN_METHODS if target.name in self._open else METHODS)[called.attr]
-                function = self._emit(ir.Global(called.attr, chosen, self._loc))
-                arguments.insert(0, called.value)
+        arguments, keywords = list(call.args), dict(call.kws)
+        name = called.name if isinstance(called, ir.Global | ir.FreeVar) else ""
+        if operation(called) == "getattr":
+            name = called.attr
+            if self._class(called.value) is Rng:
+                try:
+                    kernel, bound = resolve(name, arguments, keywords, self._scope.scheme)
+                except TypeError:
+                    bound = {}
+                if call.vararg or not bound:
+                    self._refuse(f"this call of rng.{name} cannot be compiled")
+                function = self._emit(ir.Global(name, kernel, self._loc))
+                arguments, keywords = [called.value, *map(self._variable, bound.values())], {}
             elif (member := self._member(called)) and member.takes_self:
                 own = self._block.scope.get_exact(self._function.arg_names[0])
                 arguments.insert(0, own if self._is_super(called.value) else called.value)
-        keywords = [(name, self._keyed(each)) for name, each in call.kws]
-        arguments = [self._keyed(each) for each in arguments]
-        return ir.Expr.call(function, arguments, keywords, self._loc, vararg=call.vararg)
+        named = [(key, self._keyed(each, name)) for key, each in keywords.items()]
+        arguments = [self._keyed(each, name) for each in arguments]
+        return ir.Expr.call(function, arguments, named, self._loc, vararg=call.vararg)
 
-    def _keyed(self, variable: Any) -> Any:
-        if self._class(variable) is Rng:
-            self._site += 1
-            for part in (self._site, *self._turns):
-                variable = self._emit(self._call(keyed, variable, part))
+    def _keyed(self, variable: Any, called: str) -> Any:
+        """Versions of Python lay out a `while` loop in different ways, and some copy its test."""
+        if self._class(variable) is not Rng:
+            return variable
+        site: Any = len(self._sites)
+        loops = [(loop, turn) for loop, turn in self._loops if self._label in loop.body]
+        if self._scope.scheme != BY_BYTECODE:
+            self._seen[place := (self._loc.line, called, self._label)] += 1
+            site = self._loc.line, called, self._seen[place]
+            loops = [(loop, turn) for loop, turn in loops if self._is_for(loop)]
+        self._sites[site].append(number := ir.Const(0, self._loc, False))
+        for part in (self._emit(number), *(turn for _, turn in loops)):
+            variable = self._result(keyed, variable, part)
         return variable
-
-    def _open_draws(self) -> set[str]:
-        """The variables that only ever hold a uniform draw, and are only ever compared."""
-
-        def is_draw(value: Any) -> bool:
-            called = self._origin(value.func) if getattr(value, "op", None) == "call" else None
-            named = getattr(called, "op", None) == "getattr" and called.attr in OPEN_METHODS  # type: ignore[union-attr]
-            return named and self._class(called.value) is Rng  # type: ignore[union-attr]
-
-        found, statements = set(self._definitions), list(self._statements())
-        for stage in ("defined", "used"):
-            while True:
-                kept = {
-                    name
-                    for name in found
-                    if all(
-                        each.name in found if isinstance(each, ir.Var) else is_draw(each)
-                        for each in self._definitions[name]
-                    )
-                }
-                for statement in statements if stage == "used" else ():
-                    kept -= _other_uses(statement, found)
-                if kept == found:
-                    break
-                found = kept
-        return found
-
-    def _statements(self) -> Iterator[Any]:
-        return (each for block in self._function.blocks.values() for each in block.body)
-
-    def _origin(self, variable: Any) -> Any:
-        """The one expression that a variable stands for, through any copies, or None."""
-        for _ in range(len(self._definitions)):
-            found = self._definitions.get(variable.name, ())
-            if len(found) != 1 or not isinstance(found[0], ir.Var):
-                return found[0] if len(found) == 1 else None
-            variable = found[0]
-        return None
 
     def _class(self, variable: Any) -> Any:
         origin = self._origin(variable)
@@ -234,11 +288,7 @@ class _Rewriter:
 
     def _is_super(self, variable: Any) -> bool:
         made = self._origin(variable)
-        return getattr(made, "op", None) == "call" and self._global(made.func) is super
-
-    def _global(self, variable: Any) -> Any:
-        origin = self._origin(variable)
-        return origin.value if isinstance(origin, ir.Global | ir.FreeVar) else None
+        return operation(made) == "call" and self._global(made.func) is super
 
     def _member(self, read: Any) -> Member | None:
         if self._is_super(read.value):
@@ -266,38 +316,29 @@ class _Rewriter:
         number, is_list = self._part(variable, key) or (0, False)
         return self._call(_get_list if is_list else _get_number, variable, number)
 
-    def _call(self, function: Any, *arguments: Any) -> Any:
-        given = [
-            each if isinstance(each, ir.Var) else self._emit(ir.Const(each, self._loc, False))
-            for each in arguments
-        ]
-        called = self._emit(ir.Global(function.__name__, function, self._loc))
-        return ir.Expr.call(called, given, (), self._loc)
 
-    def _tuple(self, parts: list[Any]) -> Any:
-        return self._emit(ir.Expr.build_tuple(parts, self._loc))
-
-    def _new(self) -> Any:
-        return self._block.scope.redefine("$part", self._loc)
-
-    def _emit(self, value: Any, target: Any = None) -> Any:
-        self._body.append(ir.Assign(value, target := target or self._new(), self._loc))
-        return target
-
-
-def _other_uses(statement: Any, draws: set[str]) -> set[str]:
-    """Those of `draws` that a statement does more with than copy or compare with a number."""
-    value = statement.value if isinstance(statement, ir.Assign) else statement
-    if isinstance(value, ir.Var):
-        return set() if statement.target.name in draws else {value.name}
-    used = [each.name for each in getattr(value, "list_vars", list)() if each.name in draws]
-    compares = getattr(value, "op", None) == "binop" and value.fn in _BELOW
-    return set() if compares and len(used) == 1 else set(used)
+def _read_before_set(blocks: dict[int, Any], graph: Any) -> set[str]:
+    """The variables that some path through a function reads before it has set them."""
+    live, defined = analysis.compute_use_defs(blocks)
+    count = 0
+    while count != (count := sum(map(len, live.values()))):
+        for label in blocks:
+            for following, _ in graph.successors(label):
+                live[label] |= live[following] - defined[label]
+    return set(live[min(blocks)])
 
 
 @inner
-def _next_turn(turn: int) -> int:
+def _next_turn(turn: int, is_bounded: bool) -> int:
+    if not is_bounded and turn == MOST_TURNS:
+        raise RuntimeError("A while loop does not end.")
     return turn + 1
+
+
+@inner
+def _require_set(is_set: bool) -> None:
+    if not is_set:
+        raise NameError("A variable is read before it is set.")
 
 
 @inner

@@ -37,13 +37,15 @@ from sojourn.envs.engine.process import (
 )
 from sojourn.envs.models.simulator import stepper, tape
 from sojourn.envs.models.simulator.compiling import Addresses, Attributes
-from sojourn.envs.models.simulator.interpreted import (
-    TapeGenerator,
-    list_in_python,
-    python_addresses,
-)
+from sojourn.envs.models.simulator.generator import TapeGenerator
+from sojourn.envs.models.simulator.interpreted import list_in_python, python_addresses
 from sojourn.envs.models.simulator.parts import Layout, Parts
 from sojourn.envs.models.simulator.stepper import FAILED, Stepper
+from sojourn.envs.models.simulator.watching import (
+    RefusedError,
+    call_to_an_end,
+    without_global_draws,
+)
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, TooLargeError
 
@@ -69,7 +71,7 @@ class Method(NamedTuple):
     narrows_mask: bool = False  # see `Kernels`
 
 
-class UnlistedError(TooLargeError):
+class UnlistedError(TooLargeError, RefusedError):
     """The outcomes of a step cannot be listed. `cause` is a clause that says why."""
 
     cause = ""
@@ -78,8 +80,9 @@ class UnlistedError(TooLargeError):
 class Runner:
     """The Python side of a simulator's kernels. They call it to run the step or explain a fault."""
 
-    def __init__(self, model: Process, description: Description) -> None:
-        self.model, self.description = model, description
+    def __init__(self, model: Process, description: Description, scheme: int) -> None:
+        self.model, self.description, self.scheme = model, description, scheme
+        self.looping_files: set[str] = set()  # of its code, if that has a while loop
         self._code: Any = model
         self._thread = threading.local()
 
@@ -106,7 +109,7 @@ class Runner:
             action=action.low.copy(),
             allowed=np.zeros(model.choices[-1], np.int64),
             answer=np.zeros(5),
-            rng=tape.new_tape(method.net, method.scenarios),
+            rng=tape.new_tape(method.net, method.scenarios, self.scheme),
         )
 
     def kernels(self, method: Method, attributes: Attributes, for_planning: bool) -> Kernels:
@@ -125,13 +128,21 @@ class Runner:
             calls_python=method.addresses is None or method.lists_in_python,
             inexact=method.inexact,
             list_single_draw=stepper.list_single_draw if method.addresses else None,
-            contents=(type(self.model), method[:2], attributes.digest, self.model.terminal_state),
+            contents=(
+                type(self.model),
+                method[:2],
+                self.scheme,
+                attributes.digest,
+                self.model.terminal_state,
+            ),
         )
 
     def step(self, state: Ints, action: Ints, rng: Any) -> tuple[list[Any], bool]:
         """Move `state` in Python. Return the reward, its rate, the time and its cv, and the end."""
         parts = Parts(self.description.state, state)
-        answer = self._code.step(parts, self._action(action), rng)
+        answer = call_to_an_end(
+            self.looping_files, self._code.step, parts, self._action(action), rng
+        )
         given = list(answer) if isinstance(answer, tuple) else [answer]
         if answer is None or len(given) > 4 or any(np.ndim(each) for each in given):
             raise SojournError(
@@ -139,11 +150,15 @@ class Runner:
                 "(reward, time, reward_rate), and change the state in place."
             )
         reward, duration, rate, cv = given + [0.0, 1.0, 0.0, 0.0][len(given) :]
-        return [reward, rate, duration, cv], bool(self._code.ends(parts))
+        return [reward, rate, duration, cv], bool(
+            call_to_an_end(self.looping_files, self._code.ends, parts)
+        )
 
     def is_legal(self, state: Ints, action: Ints) -> bool:
         parts = Parts(self.description.state, state.copy())
-        return bool(self._code.legal(parts, self._action(action)))
+        return bool(
+            call_to_an_end(self.looping_files, self._code.legal, parts, self._action(action))
+        )
 
     def list_outcomes(self, state: Ints, vector: Ints, limit: int) -> list[Outcome]:
         """In Python, which can list more kinds of draw than compiled code can."""
@@ -156,7 +171,8 @@ class Runner:
             return target, float(expected(reward)), *numbers
 
         try:
-            found = [Outcome(chance, *fields) for chance, fields in branches(run, limit)]
+            leaves = without_global_draws(lambda: branches(run, limit))
+            found = [Outcome(chance, *fields) for chance, fields in leaves]
         except ContinuousDrawError:
             self.raise_fault(state, vector, state, tape.CONTINUOUS)
         except TooManyBranchesError:
@@ -249,7 +265,8 @@ class Runner:
         own = [f for f in frames if "site-packages" not in f.filename and ours not in f.filename]
         line = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
         kind = "" if isinstance(error, SojournError) else f"{type(error).__name__}: "
-        raise SojournError(f"{place}: {method}() fails{line}. {kind}{error}") from error
+        raised = RefusedError if isinstance(error, RefusedError) else SojournError
+        raise raised(f"{place}: {method}() fails{line}. {kind}{error}") from error
 
     def _action(self, vector: Ints) -> Any:
         parts = Parts(self.description.action, vector.copy())

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.process import MAX_ACTIONS, Grid, Kernels, as_parts
+from sojourn.envs.engine.process import MAX_ACTIONS, NO_LIMIT, Grid, Kernels, as_parts
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.simulator.compiling import USER_METHODS, Attributes
+from sojourn.envs.models.simulator.confirming import confirmed
 from sojourn.envs.models.simulator.parts import Layout, Part, Parts
-from sojourn.envs.models.simulator.probing import choose_method
+from sojourn.envs.models.simulator.probing import Probe, choose_method
 from sojourn.envs.models.simulator.runner import Description, Method, Runner, label_action
 from sojourn.envs.models.simulator.source import Source
+from sojourn.envs.models.simulator.tape import BY_SOURCE
 from sojourn.envs.support.arguments import check_flag, check_integer
 from sojourn.envs.support.arrays import Ints, State
 from sojourn.envs.support.errors import SojournError, TooLargeError
@@ -73,6 +75,7 @@ class Simulator(EngineModel):
 
     _description: Description
     _scenarios: int | None
+    _scenario_scheme = BY_SOURCE
 
     def __init__(
         self,
@@ -95,17 +98,13 @@ class Simulator(EngineModel):
             raise TooLargeError(
                 f"A part of an action has at most {MAX_ACTIONS:,} values. Split it into parts."
             )
-        if scenarios is not None:
-            scenarios = check_integer("scenarios", scenarios, 0, _MOST_SCENARIOS)
-            if scenarios & (scenarios - 1):
-                raise SojournError(f"scenarios must be a power of 2, such as 64, not {scenarios}.")
         self._action_offset = int(acts.low[0]) if len(choices) == 1 else 0
         named = len(choices) == 1 and not isinstance(acts.values[0], range)
         vars(self).update(
             _description=Description(
                 states, acts, is_bare, type(self).legal is not Simulator.legal
             ),
-            _scenarios=scenarios,
+            _scenarios=checked_scenarios(scenarios),
             high=states.high,
             choices=choices,
             action_low=acts.low,
@@ -174,7 +173,7 @@ class Simulator(EngineModel):
 
     @cached_property
     def _runner(self) -> Runner:
-        return Runner(self, self._description)
+        return Runner(self, self._description, self._scenario_scheme)
 
     def _kernels(self, for_planning: bool) -> Kernels:
         method, attributes = self._prepare()
@@ -182,6 +181,16 @@ class Simulator(EngineModel):
         if method.addresses is None:  # Python may read what `attributes` knows nothing of
             return kernels._replace(contents=(kernels.contents, id(self)))
         return kernels
+
+    def _confirms(self, states: Ints) -> bool:
+        method, attributes = self._prepare()
+        # The catalogue's own steps are compared with other models by the tests.
+        if method.addresses is None or type(self).__module__.startswith("sojourn."):
+            return True
+        going = states[np.not_equal(states, self.terminal_state or NO_LIMIT).any(axis=1)]
+        found = confirmed(Probe(self._runner, attributes), method, going)
+        self._prepared: _Prepared = self._prepared._replace(method=found)
+        return found == method
 
     def _prepare(self) -> tuple[Method, Attributes]:
         known: _Prepared | None = vars(self).get("_prepared")
@@ -226,6 +235,14 @@ class Simulator(EngineModel):
 def description_of(model: Simulator) -> Description:
     """The named parts of its states and actions."""
     return model._description  # noqa: SLF001
+
+
+def checked_scenarios(scenarios: int | None) -> int | None:
+    if scenarios is not None:
+        scenarios = check_integer("scenarios", scenarios, 0, _MOST_SCENARIOS)
+        if scenarios & (scenarios - 1):
+            raise SojournError(f"scenarios must be a power of 2, such as 64, not {scenarios}.")
+    return scenarios
 
 
 def _require_free(model: Simulator, name: str, value: object) -> None:

@@ -24,11 +24,15 @@ from sojourn.envs.engine.jit import inline_allocating, inner
 from sojourn.envs.support.arrays import Floats, Ints
 
 DRAW, SCENARIO, LIST = range(3)
+#: How keys are made. The first scheme reads bytecode, which differs between versions of Python. It
+#: compiles and lists less than the second does, and is kept for the agents that were saved with it.
+BY_BYTECODE, BY_SOURCE = 1, 2
+#: The draws that the first scheme leaves to NumPy.
+LEFT_TO_NUMPY = ("logseries", "hypergeometric", "triangular", "standard_gamma")
 # Entries of `words`. Then come, for each slot of keys, a count of its draws; for each, where its
 # strata start, or 0; and those strata.
-MODE, SEED, STRATUM, STRATA, KEYED, EPOCH, DEPTH, TURNING, OPEN, FAULT, LAST_KEY, _COUNTS = range(
-    12
-)
+MODE, SEED, STRATUM, STRATA, KEYED, EPOCH, DEPTH, TURNING, OPEN, FAULT, LAST_KEY = range(11)
+SCHEME, _COUNTS = 11, 12
 # Columns of `frames`, one row per draw of a listed step: its value, the chance of that, the chance
 # of the later values, that of the whole path, and that of the next value over this one's. The last
 # two hold the interval of an open draw.
@@ -51,10 +55,10 @@ class Rng(NamedTuple):
     key: int
 
 
-def new_tape(net: tuple[int, ...] = (), scenarios: int = 0) -> Rng:
+def new_tape(net: tuple[int, ...] = (), scenarios: int = 0, scheme: int = BY_SOURCE) -> Rng:
     """The draws in the slots of `net` take Sobol's points."""
     words = np.zeros(_COUNTS + 2 * _SLOTS, np.int64)
-    words[KEYED] = 1
+    words[KEYED], words[SCHEME] = 1, scheme
     if net:
         words[np.add(net, _COUNTS + _SLOTS)] = len(words) + scenarios * np.arange(len(net))
         words = np.r_[words, _sobol_strata(len(net), scenarios)]
@@ -167,12 +171,13 @@ def turn(rng: Rng) -> bool:
     return bool(depth >= 0)
 
 
-@inline_allocating
-def open_interval(rng: Rng) -> Floats:
-    """Room for the ends of a listed uniform draw that is not decided yet."""
-    row = rng.words[OPEN]
-    if row == _DEEPEST:
+@inner
+def open_intervals(rng: Rng, count: int) -> int:
+    """The first of so many rows for the quantiles of listed draws that are not decided yet."""
+    first = rng.words[OPEN]
+    if first + count > _DEEPEST:
         give_up(rng, TOO_MANY)
-    rng.words[OPEN] = row + 1
-    rng.frames[row, LOWER], rng.frames[row, UPPER] = 0.0, 1.0
-    return rng.frames[row, LOWER:]
+    rng.words[OPEN] = first + count
+    for row in range(first, first + count):
+        rng.frames[row, LOWER], rng.frames[row, UPPER] = 0.0, 1.0
+    return int(first)

@@ -15,7 +15,7 @@ from scipy import stats
 
 from sojourn.agents import ExactAgent
 from sojourn.envs import FiniteHorizon, SojournError, SojournWarning, TooLargeError, TransitionTable
-from sojourn.envs.gym_api.discovery.watch import Watch
+from sojourn.envs.support.watch import Watch
 
 find = TransitionTable.from_gymnasium
 MODULE_RNG, COIN, CHANCE = np.random.default_rng(0), stats.bernoulli(0.3), 0.3

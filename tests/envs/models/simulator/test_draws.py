@@ -6,13 +6,32 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from simulators import Fleet, ListedServer, Server
+from simulators import Fleet, ListedServer, Server, one_step
 
 from sojourn.agents import PIAAgent
-from sojourn.envs import SemiMarkovEnv, SemiMarkovVectorEnv, Simulator, TooLargeError
+from sojourn.envs import (
+    SemiMarkovEnv,
+    SemiMarkovVectorEnv,
+    Simulator,
+    SojournWarning,
+    TooLargeError,
+)
+from sojourn.envs.engine.branching import branches, expected
+from sojourn.envs.engine.branching.distributions import DISTRIBUTIONS
 from sojourn.envs.engine.process import calls_python, dynamics_of, is_exact
 from sojourn.envs.engine.stepping import outcomes_of
+from sojourn.envs.models.simulator import tape
+from sojourn.envs.models.simulator.generator import TapeGenerator
 from sojourn.evaluation import evaluate
+
+VAST = {"x": [range(1800)] * 3}
+
+
+def rounded(law, offset):
+    """The law of floor(X + offset)."""
+    chances = np.diff(law.cdf(np.arange(1501) - offset))
+    return stats.rv_discrete(values=(np.arange(1500), chances))
+
 
 COUNTS = [
     stats.randint(2, 7),
@@ -29,6 +48,13 @@ COUNTS = [
     stats.geom(0.6),
     stats.rv_discrete(values=([0, 1, 2], [0.1, 0.6, 0.3])),
     stats.binom(3, 0.4),
+    stats.logser(0.7),
+    stats.hypergeom(70, 50, 30),
+    rounded(stats.norm(700, 8), 0.5),
+    rounded(stats.expon(scale=5), 0.0),
+    rounded(stats.lognorm(0.3, scale=math.exp(3)), 1.0),
+    rounded(stats.weibull_min(2, scale=9), 0.0),
+    rounded(stats.triang(0.75, loc=10, scale=16), 0.5),
 ]
 REALS = [
     stats.uniform(1, 3),
@@ -39,6 +65,8 @@ REALS = [
     stats.gamma(5, scale=2),
     stats.beta(2, 3),
     stats.weibull_min(1.5),
+    stats.triang(0.25, loc=1, scale=4),
+    stats.gamma(2.5),
 ]
 
 
@@ -73,7 +101,15 @@ class Counts(Simulator):
         if law == 12:
             draw = rng.uniform(0, 10)
             return 0 if draw < 1 else 1 if draw < 7 else 2
-        return (rng.random(3) < 0.4).sum()
+        if law == 13:
+            return (rng.random(3) < 0.4).sum()
+        if law <= 15:
+            return rng.logseries(0.7) if law == 14 else rng.hypergeometric(50, 20, nsample=30)
+        if law <= 17:
+            return round(0.7 * 1000 + rng.normal(0, 8)) if law == 16 else int(rng.exponential(5))
+        if law <= 19:
+            return math.ceil(rng.lognormal(3, 0.3)) if law == 18 else int(9 * rng.weibull(2))
+        return round(26 - rng.triangular(0, 2, 8) / 0.5)
 
 
 class Reals(Simulator):
@@ -91,7 +127,9 @@ class Reals(Simulator):
             return rng.lognormal(0.2, 0.5)
         if law <= 5:
             return rng.gamma((0.4, 5.0)[law - 4], (3.0, 2.0)[law - 4])
-        return rng.beta(2.0, 3.0) if law == 6 else rng.weibull(1.5)
+        if law <= 7:
+            return rng.beta(2.0, 3.0) if law == 6 else rng.weibull(1.5)
+        return rng.triangular(1, 2, right=5) if law == 8 else rng.standard_gamma(2.5)
 
 
 def sample(model, action, copies=20_000):
@@ -127,6 +165,83 @@ def test_a_real_draw_has_scipys_law_and_so_have_its_scenarios(number):
         means.append(numbers[:, 0] @ numbers[:, 1])
     assert np.mean(means) == pytest.approx(law.mean(), abs=4 * np.std(means) / 20)
     assert np.std(means) < 0.8 * law.std() / 8  # better than 64 independent draws
+
+
+EXTREMES = [
+    ("negative_binomial", 100_000, 0.1),
+    ("negative_binomial", 3, 1e-9),
+    ("negative_binomial", 9000, 0.1),
+    ("poisson", 1e15),
+    ("binomial", 10**12, 0.3),
+    ("beta", 0.001, 0.001),
+    ("beta", 0.001, 2.0),
+    ("gamma", 0.0),
+    ("weibull", 0.0),
+    ("lognormal", 1.0, 0.0),
+    ("logseries", 0.0),
+    ("hypergeometric", 5, 0, 3),
+]
+
+
+@pytest.mark.parametrize("call", EXTREMES, ids=str)
+def test_extreme_parameters_give_numpys_law(call):
+    name, *parameters = call
+    words, frames, _ = tape.new_tape()
+    rng = TapeGenerator(words, frames)
+    ours, numpys = (
+        getattr(g, name)(*parameters, size=2000) for g in (rng, np.random.default_rng(0))
+    )
+    assert stats.ks_2samp(ours.round(12), numpys.round(12), method="asymp").pvalue > 1e-3
+    words[tape.KEYED] = 0  # so that a quarter of the uniform numbers lie at an end
+    assert (
+        np.abs(getattr(rng, name)(*parameters, size=100) - numpys.mean()).max()
+        <= 50 * numpys.std() + 1
+    )
+
+
+def test_every_distribution_of_the_table_is_numpys_when_drawn_and_when_listed():
+    rng = TapeGenerator(*tape.new_tape()[:2])
+    given = {"n": 5, "p": 0.4, "ngood": 4, "nbad": 6, "nsample": 5, "left": 0, "mode": 1}
+    for name, distribution in DISTRIBUTIONS.items():
+        named = {
+            key: given.get(key, 1.5 + at) for at, key in enumerate(distribution.arguments[:-1])
+        }
+        numpys = getattr(np.random.default_rng(0), name)(**named, size=4000)
+        ours = getattr(rng, name)(**named, size=4000)
+        assert stats.ks_2samp(ours, numpys, method="asymp").pvalue > 1e-3, name
+        leaves = branches(lambda g, name=name, named=named: expected(getattr(g, name)(**named)), 99)
+        mean = sum(chance * value for chance, value in leaves)
+        assert mean == pytest.approx(
+            numpys.mean(), rel=0.3 * (name == "lognormal"), abs=numpys.std() / 15
+        )
+
+
+def test_a_rounded_normal_draw_is_listed_in_many_states():
+    def step(self, state, action, rng):
+        state.price = min(max(round(0.85 * state.price + rng.normal(0, 8)), -305), 305)
+        return 0.0
+
+    model = one_step(step, state={"price": range(-305, 306), "charge": range(100)})
+    assert is_exact(model) and not calls_python(model)
+    chances = {each.next_state[0]: each.probability for each in model.outcomes((100, 7), 0)}
+    assert chances[90] == pytest.approx(np.diff(stats.norm(85, 8).cdf([89.5, 90.5]))[0])
+
+
+def rarely_ruinous(self, state, action, rng):
+    return -2.0 if action == 0 else -1 - 1e9 * (rng.exponential() > -math.log(1e-7))
+
+
+def test_a_rare_loss_is_listed_however_many_the_states():
+    outcomes = one_step(rarely_ruinous, state=VAST).outcomes((0,) * 3, 1)
+    assert sum(each.probability * each.reward for each in outcomes) == pytest.approx(-101)
+
+
+def test_a_rare_loss_that_scenarios_would_miss_is_told():
+    def step(self, state, action, rng):
+        return -2.0 if action == 0 else -1 - 1e9 * (rng.gamma(1.0) > -math.log(1e-7))
+
+    with pytest.warns(SojournWarning, match="9.% of the rewards.*too rare"):
+        assert not is_exact(one_step(step, state=VAST))
 
 
 def test_a_model_with_scenarios_says_why_it_has_no_table():

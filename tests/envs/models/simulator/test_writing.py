@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from scipy import stats
-from simulators import Crews, Fleet
+from simulators import Crews, Fleet, one_step
 
 from sojourn.envs import (
     FiniteHorizon,
@@ -23,7 +23,7 @@ from sojourn.envs import (
     check_model,
 )
 from sojourn.envs.engine.process import calls_python, is_exact, kernels_of
-from sojourn.envs.models.simulator.interpreted import TapeGenerator
+from sojourn.envs.models.simulator.generator import TapeGenerator
 from sojourn.envs.models.simulator.tape import new_tape
 from sojourn.evaluation import evaluate, simulate
 
@@ -122,7 +122,7 @@ def test_a_changed_attribute_changes_the_table():
 class TwoSteps(Simulator):
     def __init__(self, **description):
         super().__init__(state={"steps": range(3)}, actions=range(4), **description)
-        self.pay, self.near, self.far = [1.0], [0], [2]
+        self.pay = [1.0]
 
     def step(self, state, action, rng):
         state.steps += 1
@@ -148,7 +148,7 @@ def test_a_finite_horizon_does_not_pass_scenarios_off_as_outcomes():
 def test_legal_runs_in_python_where_compiling_changes_its_answers():
     class Joined(TwoSteps):
         def legal(self, state, action):
-            return action in self.near + self.far
+            return action in (0, 2 if 2 ** (state.steps + 64) > 0 else 1)
 
     with pytest.warns(SojournWarning, match=r"legal\(\) gives other answers"):
         assert Joined().actions((0,)) == [0, 2]
@@ -177,33 +177,13 @@ def test_a_step_that_does_not_compile_warns_once_and_has_the_same_law():
     )
 
 
-def one_step(step, **description):
-    kind = type("Toy", (Simulator,), {"step": step, **description.pop("methods", {})})
-    return kind(
-        **{"state": {"x": range(3), "y": [range(2)] * 2}, "actions": range(2), **description}
-    )
-
-
-def test_a_step_that_compiles_to_something_else_runs_in_python():
-    twice = [1, 0]
-
-    def step(self, state, action, rng):
-        return len(twice * 2)  # as an array it would keep its length
-
-    with pytest.warns(SojournWarning, match="other results"):
-        assert one_step(step).table.rewards.tolist() == [4, 4]
-
-
-FEES = {0: 5, 1: 7}
-
-
 def in_a_far_state(self, state, action, rng):
     state.x = min(state.x + (rng.random() < 0.01), 99)
     return 2 ** (98 - state.x) if state.x > 95 else 0
 
 
 def after_a_rare_draw(self, state, action, rng):
-    return sum(1 in FEES for _ in range(2) if rng.random() < 5e-7)
+    return sum(2 ** (state.x + 64) > 0 for _ in range(2) if rng.random() < 5e-7)
 
 
 @pytest.mark.parametrize(
@@ -255,7 +235,7 @@ def test_a_step_may_copy_its_state(duplicate):
 
 def test_a_draw_that_only_python_can_list_still_gives_the_table():
     def step(self, state, action, rng):
-        state.x = int(3 * rng.random())
+        state.x = int(3 * rng.beta(1, 1))
         return rng.normal(2.0)
 
     model = one_step(step)

@@ -1,6 +1,7 @@
 """Generators whose draws cannot be listed: a change of state shows a draw, which is then undone."""
 
 import importlib
+import pickle
 import random
 import sys
 from collections.abc import Callable, Hashable
@@ -10,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.envs.gym_api.objects import freeze
 from sojourn.envs.support.errors import SojournError
 
 #: What lies behind the functions of `np.random` and of `random`.
@@ -47,14 +47,16 @@ class Watch:
         self._kept.setdefault((id(value),), (name, read, write, read()))
         return True
 
+    def used(self) -> list[str]:
+        return [name for name, read, _, state in self._kept.values() if _differ(read(), state)]
+
     def require_unused(self) -> None:
-        """Put back each generator that has been drawn from, and raise an error that names one."""
-        used = [kept for kept in self._kept.values() if _frozen(kept[1]()) != _frozen(kept[3])]
-        for _, _, write, state in used:
-            write(state)
-        if used:
+        """Put back the generators if any has been drawn from, and raise an error that names one."""
+        if used := self.used():
+            for _, _, write, state in self._kept.values():
+                write(state)
             raise SojournError(
-                f"It draws from {used[0][0]} that cannot be followed. Draw from self.np_random, or "
+                f"It draws from {used[0]} that cannot be followed. Draw from self.np_random, or "
                 "from a plain NumPy generator that is an attribute."
             )
 
@@ -64,8 +66,14 @@ def _accessors(generator: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]]
         return partial(getattr, generator, "state"), partial(setattr, generator, "state")
     if isinstance(generator, random.Random):
         return generator.getstate, generator.setstate
+    if isinstance(generator, np.random.RandomState):
+        return partial(generator.get_state, legacy=False), generator.set_state
     return generator.get_state, generator.set_state
 
 
-def _frozen(state: Any) -> Hashable:
-    return freeze(state.numpy() if hasattr(state, "numpy") else state, {})
+def _differ(one: Any, other: Any) -> bool:
+    if isinstance(one, dict):  # NumPy's, with arrays inside
+        return pickle.dumps(one) != pickle.dumps(other)
+    if hasattr(one, "equal"):  # torch's
+        return not one.equal(other)
+    return bool(one != other)

@@ -1,0 +1,45 @@
+"""A saved agent acts through its model's scenarios, so its file says how they were made."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from sojourn.envs.engine.process import is_exact
+from sojourn.envs.models.derived import DerivedModel
+from sojourn.envs.models.model import Model
+from sojourn.envs.models.simulator.simulator import Simulator, checked_scenarios
+from sojourn.envs.models.simulator.tape import BY_BYTECODE, BY_SOURCE
+from sojourn.envs.support.arguments import check_integer
+
+#: What a file meant before it could say: the count follows from the model.
+UNNAMED = {"scheme": BY_BYTECODE, "count": None}
+
+
+def scenarios_to_json(model: Model) -> dict[str, int] | None:
+    """None if the outcomes are listed."""
+    if isinstance(model, Simulator):
+        count = model._prepare()[0].scenarios  # noqa: SLF001
+        return {"scheme": model._scenario_scheme, "count": count} if count else None  # noqa: SLF001
+    inner = vars(model).get(_name_of_inner(model))
+    return scenarios_to_json(inner) if isinstance(inner, Model) else None
+
+
+def with_scenarios_from_json(model: Model, stored: Mapping[str, Any] | None) -> Model:
+    """The model, or else a copy of it if its own scenarios are others."""
+    if stored is None or stored == scenarios_to_json(model):
+        return model
+    if isinstance(model, Simulator):
+        twin, scheme = copy.copy(model), check_integer("scheme", stored["scheme"], 1, BY_SOURCE)
+        count = checked_scenarios(stored["count"]) or vars(model)["_scenarios"]
+        vars(twin).update(_scenario_scheme=scheme, _scenarios=count)
+        return model if is_exact(twin) else twin
+    inner = vars(model).get(name := _name_of_inner(model))
+    if not isinstance(inner, Model) or (other := with_scenarios_from_json(inner, stored)) is inner:
+        return model
+    outer = copy.copy(model)
+    vars(outer).update({name: other, "max_outcomes": model.max_outcomes + other.max_outcomes})
+    return outer
+
+
+def _name_of_inner(model: Model) -> str:
+    return "source" if isinstance(model, DerivedModel) else "_simulator"
