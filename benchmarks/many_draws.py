@@ -68,7 +68,7 @@ def car_rental():
 
 def icu_sepsis():
     importlib.import_module("icu_sepsis")
-    env = gym.make("Sepsis/ICU-Sepsis-v2", max_episode_steps=-1)
+    env = gym.make("Sepsis/ICU-Sepsis-v2")
     given = env.unwrapped.dynamics
     rewards = (given["tx_mat"] * given["r_mat"]).sum(axis=2)
     going = slice(713)  # the last three states end an episode

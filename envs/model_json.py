@@ -20,9 +20,9 @@ from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arguments import check_choice, check_flag, check_integer
 from sojourn.envs.support.errors import SojournError, warn
 
-#: Version 2 added finite horizons and an environment's own spaces. A model with neither is still
-#: written as version 1, since stored runs are found by the digest of that text.
-VERSION = 2
+#: Version 2 added finite horizons and an environment's own spaces, and 3 estimates and text. A
+#: model is written in the lowest that holds it, since stored runs are found by that text's digest.
+VERSION = 3
 _DERIVED = (
     "restarting",
     "one-clock",
@@ -58,7 +58,8 @@ def model_to_json(model: Model) -> dict[str, Any]:
     elif (recipe := recipe_of(model)) is not None:
         data.update(kind="catalogue", name=recipe[0], arguments=json.loads(json.dumps(recipe[1])))
     if data["kind"] in ("listing", "finite-horizon") and (own := spaces_of(model)):
-        data.update(version=2, spaces=own.to_json())
+        has_text = own.observations and own.observations.texts
+        data.update(version=3 if own.estimated or has_text else 2, spaces=own.to_json())
     return data
 
 

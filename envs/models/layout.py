@@ -24,16 +24,14 @@ class ConstantText(spaces.Text):
 
 def with_constant_text(space: Any, member: Any = None) -> Any:
     """The space, with each part that is text taken to be as in `member` for good."""
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        items = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
-        parts = [
-            (k, with_constant_text(x, None if member is None else member[k])) for k, x in items
-        ]
-        return (
-            spaces.Dict(parts)
-            if isinstance(space, spaces.Dict)
-            else spaces.Tuple(x for _, x in parts)
-        )
+
+    def part(key: Any) -> Any:
+        return with_constant_text(space[key], None if member is None else member[key])
+
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict([(key, part(key)) for key in space])
+    if isinstance(space, spaces.Tuple):
+        return spaces.Tuple(map(part, range(len(space))))
     is_text = getattr(space, "dtype", None) is not None and space.dtype.kind in "SU"
     return ConstantText(str(member)) if is_text else space
 

@@ -47,7 +47,10 @@ _MOST_SAMPLES, _SAMPLE_SHARE = 10_000, 0.7  # of a state and action; of the budg
 _MANY_FRACTIONS = 300  # of one coordinate, in the real steps
 _UNLISTED = (TooManyDrawsError, TooManyBranchesError, ContinuousDrawError)
 _UNWATCHED = {"ctypes", "cupy", "jax", "tensorflow"}  # they may draw, and nothing shows it
+_BIT_GENERATORS = frozenset(np.random.BitGenerator.__subclasses__())
 _KEPT = 4  # results for one environment, under different wrappers or arguments
+
+Namespaces = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -79,24 +82,17 @@ def discover(
             raise SojournError(f"A table needs discrete actions, but it takes {env.action_space}.")
         if math.prod(choices) > MAX_ACTIONS:
             raise TooLargeError(f"It has over {MAX_ACTIONS:,} actions.")
-        code = Walk(copy_of(env, source))
-        ours = {id(source.rng), id(source.legacy), id(source.python)}
-        reached = [each for _, each in code.objects.values() if id(each) not in ours]
-        for each in reached:
-            source.watch.add(each)
-        with _standing_in(source, code):
-            twin, results = _played(env, source)
-        start = Walk(twin)
-        if start.is_complete:  # or else a change might not show
-            key = start.digest, *results, state and tuple(state), max_steps
+        namespaces, reached = _code_of(env, source)
+        if (fingerprint := _fingerprint(env, source, namespaces)) is not None:
+            key = fingerprint, state and tuple(state), max_steps
         tags = (False, failure, True) if estimate else (False, failure)
         found = next((kept[key, tag] for tag in tags if (key, tag) in kept), None)
         if found is None:
             # Those that the walk cannot reach too, unless another thread may be drawing from them.
             for each in gc.get_objects() if threading.active_count() == 1 else ():
-                if issubclass(type(each), np.random.BitGenerator):
+                if type(each) in _BIT_GENERATORS:
                     source.watch.add(each)
-            with _standing_in(source, code):
+            with _standing_in(source, namespaces):
                 found = _discover(env, source, state, max_steps, estimate)
             found.doubts.extend(_unwatched(name_of(env), reached, source))
     except OutOfTimeError:
@@ -114,10 +110,21 @@ def discover(
     return found
 
 
+def _code_of(env: gym.Env[Any, Any], source: Source) -> tuple[Namespaces, list[Any]]:
+    """Its modules' globals, and the modules and functions that it reaches."""
+    code, ours = Walk(copy_of(env, source)), {id(source.rng), id(source.legacy), id(source.python)}
+    reached = [each for _, each in code.objects.values() if id(each) not in ours]
+    for each in reached:
+        source.watch.add(each)
+    return list(code.namespaces), [
+        x for x in reached if inspect.ismodule(x) or (callable(x) and not inspect.ismethod(x))
+    ]
+
+
 @contextmanager
-def _standing_in(source: Source, code: Walk) -> Iterator[None]:
+def _standing_in(source: Source, namespaces: Namespaces) -> Iterator[None]:
     quiet = warnings.catch_warnings(action="ignore")
-    with source.everywhere(code.namespaces), quiet, redirect_stdout(Sink()):
+    with source.everywhere(namespaces), quiet, redirect_stdout(Sink()):
         try:
             yield
         finally:  # such a draw is the true cause of whatever else went wrong
@@ -151,17 +158,19 @@ def _keep(kept: dict[Hashable, Any], key: Hashable, found: Any) -> None:
             del kept[next(iter(kept))]
 
 
-def _played(env: gym.Env[Any, Any], source: Source) -> tuple[gym.Env[Any, Any], list[Hashable]]:
-    """A copy after a reset, which is not where the user left off, and what a few steps gave."""
-    twin, results = copy_of(env, source), []
-    source.draw_really(seed=0)
-    twin.reset()
-    with suppress(Exception):  # an action that is not legal
-        for _ in range(_SAMPLE_STEPS):
-            results.append(freeze(twin.step(twin.action_space.sample())[:2], {}))
-    source.draw_really(seed=0)
-    twin.reset()
-    return twin, results
+def _fingerprint(env: gym.Env[Any, Any], source: Source, namespaces: Namespaces) -> Hashable:
+    """A few steps, and a copy after a reset. None if a change of it might not show."""
+    with _standing_in(source, namespaces):
+        twin, results = copy_of(env, source), []
+        source.draw_really(seed=0)
+        twin.reset()
+        with suppress(Exception):  # an action that is not legal
+            for _ in range(_SAMPLE_STEPS):
+                results.append(freeze(twin.step(twin.action_space.sample())[:2], {}))
+        source.draw_really(seed=0)
+        twin.reset()
+    start = Walk(twin)
+    return (start.digest, *results) if start.is_complete else None
 
 
 def _discover(

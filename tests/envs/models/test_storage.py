@@ -12,6 +12,7 @@ from sojourn.envs import SemiMarkovEnv, SojournError, SojournWarning, Transition
 from sojourn.envs.gym_api.unwrap import codec_of
 from sojourn.envs.model_json import check_same_problem, model_from_json, model_to_json
 from sojourn.envs.models.derived import OneClockModel, RestartingModel
+from sojourn.envs.models.own_spaces import is_estimated
 
 SAMPLE = Path(__file__).parent / "samples" / "model_v1.json"
 STORABLE = {
@@ -54,6 +55,14 @@ def test_the_version_2_sample_loads():
     assert SemiMarkovEnv(model.source).reset()[0]["level"].tolist() == [0.5]
 
 
+def test_the_version_3_sample_loads():
+    data = json.loads(SAMPLE.with_name("model_v3.json").read_text())
+    model = model_from_json(data)
+    assert is_estimated(model)
+    assert SemiMarkovEnv(model).reset()[0]["mission"] == "fill"
+    assert stored(model) == data
+
+
 def test_the_users_own_code_is_described_but_not_rebuilt():
     assert model_from_json(stored(Walk())) is None
     assert model_from_json(stored(OneClockModel(Walk(), None, 0.1))) is None
@@ -83,7 +92,7 @@ def test_a_file_cannot_name_code_to_import():
 
 def test_a_later_version_is_refused():
     with pytest.raises(SojournError, match="Upgrade"):
-        model_from_json({**stored(Walk()), "version": 3})
+        model_from_json({**stored(Walk()), "version": 4})
 
 
 _ATOMS = st.none() | st.integers(-2, 4) | st.floats() | st.text(max_size=2) | st.just(10**400)
