@@ -28,6 +28,11 @@ from sojourn.envs.model_json import (
 )
 from sojourn.envs.model_parameters import parameters_of, warn_of_other_parameters
 from sojourn.envs.models.codec import Codec
+from sojourn.envs.models.simulator.scenarios import (
+    UNNAMED,
+    scenarios_to_json,
+    with_scenarios_from_json,
+)
 from sojourn.envs.support.arguments import check_choice, check_discount, check_number
 from sojourn.envs.support.atomic_files import PathLike, write_text
 from sojourn.envs.support.errors import SojournError, TooLargeError
@@ -75,7 +80,8 @@ def save_agent(agent: Agent, path: PathLike) -> None:
 def _problem_to_json(agent: Agent) -> Record:
     if isinstance(agent, SearchingAgent) and not agent.has_model:
         return {"spaces": spaces_to_json(agent)}
-    problem = {"observation": agent.codec.observation, "model": model_to_json(agent.model)}
+    problem: Record = {"observation": agent.codec.observation, "model": model_to_json(agent.model)}
+    problem["scenarios"] = scenarios_to_json(agent.model)
     return problem | ({"parameters": own} if (own := parameters_of(agent.model)) else {})
 
 
@@ -120,7 +126,7 @@ def _saved_codec(content: Record, env: EnvLike | None, discount: float | None) -
             f"it learned on your own model, {content['model']['name']}. Load it from Python with "
             "load_agent(path, env=...)."
         )
-    return codec
+    return codec.over(with_scenarios_from_json(codec.model, content.get("scenarios", UNNAMED)))
 
 
 def _rebuild(content: Record, env: EnvLike | None, basis: BasisLike | None, rule: Any) -> Agent:
