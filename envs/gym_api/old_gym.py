@@ -21,7 +21,7 @@ def as_gymnasium(env: Any) -> Any:
     """An adapter round a `gym.Env`. Anything else comes back as it is."""
     if not is_old_gym(type(env)):
         return env
-    _adapters[id(env)] = _adapters.pop(id(env), None) or (env, _adapted(env))
+    _adapters[id(env)] = _adapters.pop(id(env)) if id(env) in _adapters else (env, _adapted(env))
     if len(_adapters) > _KEPT:
         del _adapters[next(iter(_adapters))]
     return _adapters[id(env)][1]

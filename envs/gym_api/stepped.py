@@ -3,6 +3,7 @@
 import math
 import random
 import weakref
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Self
@@ -16,7 +17,7 @@ from sojourn.envs.gym_api.masks import read_mask as read_mask
 from sojourn.envs.gym_api.old_gym import as_gymnasium
 from sojourn.envs.gym_api.private_copy import Pages, private_copy
 from sojourn.envs.gym_api.private_copy import name_of as name_of
-from sojourn.envs.gym_api.vectors import ActionVector
+from sojourn.envs.gym_api.vectors import ActionVector, as_numbers
 from sojourn.envs.models.derived import time_unit
 from sojourn.envs.support import shipping
 from sojourn.envs.support.arrays import Flags
@@ -42,7 +43,11 @@ class SteppedEnv:
     """
 
     def __init__(
-        self, env: gym.Env[Any, Any], time_limit: bool = True, pages: Pages | None = None
+        self,
+        env: gym.Env[Any, Any],
+        time_limit: bool = True,
+        pages: Pages | None = None,
+        actions: ActionVector | None = None,
     ) -> None:
         env = as_gymnasium(env)
         if not isinstance(env, gym.Env):
@@ -51,11 +56,9 @@ class SteppedEnv:
             )
         self.name = name_of(env)
         self.observation_space, self.action_space = env.observation_space, env.action_space
-        self.actions = ActionVector(env.action_space)
+        self.actions = actions or _actions_of(env)
         self.choices, self._mask_size = self.actions.choices, sum(self.actions.choices)
         self.env, self._generators = private_copy(env, time_limit, pages)
-        if pages is None and _wants_numbers(env):  # an EnvMaker has asked already
-            self.env = _WithNumbers(self.env)
         #: That of the last step or reset.
         self.info: dict[str, Any] = {}
         self._observation: Any = None
@@ -64,10 +67,14 @@ class SteppedEnv:
 
     @classmethod
     def scored_at(
-        cls, env: gym.Env[Any, Any], discount: float | None, pages: Pages | None = None
+        cls,
+        env: gym.Env[Any, Any],
+        discount: float | None,
+        pages: Pages | None = None,
+        actions: ActionVector | None = None,
     ) -> Self:
         """An episode's return is counted as Gymnasium counts it. Other criteria have no horizon."""
-        stepped = cls(env, discount == 1, pages)
+        stepped = cls(env, discount == 1, pages, actions)
         clocked = clock_to_undo(getattr(stepped.env.unwrapped, "model", None), discount)
         if clocked is not None and discount is not None:
             stepped._time_unit = time_unit(clocked)
@@ -94,7 +101,7 @@ class SteppedEnv:
 
     def step(self, action: Any) -> Played:
         """Take an action of the environment's own space, legal or not."""
-        answer = self.env.step(action)
+        answer: Any = self.env.step(as_numbers(action) if self.actions.as_numbers else action)
         if len(answer) != 5:
             raise SojournError(
                 f"{self.name}.step must return (observation, reward, terminated, truncated, info), "
@@ -162,27 +169,28 @@ class EnvMaker:
     """
 
     def __init__(self, env: gym.Env[Any, Any], discount: float | None) -> None:
-        self._hold(SteppedEnv(env).env, discount)
+        first = SteppedEnv(env)
+        self._hold(first.env, discount, first.actions)
 
-    def _hold(self, env: gym.Env[Any, Any], discount: float | None) -> None:
-        self._env, self._discount = env, discount
+    def _hold(self, env: gym.Env[Any, Any], discount: float | None, actions: ActionVector) -> None:
+        self._env, self._discount, self._actions = env, discount, actions
         self._pages: Pages = {}
         weakref.finalize(self, _close, self._pages)
 
     def __call__(self) -> SteppedEnv:
-        return SteppedEnv.scored_at(self._env, self._discount, self._pages)
+        return SteppedEnv.scored_at(self._env, self._discount, self._pages, self._actions)
 
     def __getstate__(self) -> str:
-        inner = self._env.unwrapped
+        inner, held = self._env.unwrapped, (self._env, self._discount, self._actions)
         if isinstance(inner, gym.utils.EzPickle):  # it would lose what was set since it was made
             with suppress(SojournError):
-                return shipping.pack((self._env, self._discount, vars(inner)))
-        return shipping.pack((self._env, self._discount, {}))
+                return shipping.pack((held, vars(inner)))
+        return shipping.pack((held, {}))
 
     def __setstate__(self, parcel: str) -> None:
-        env, discount, attributes = shipping.unpack(parcel).content
-        vars(env.unwrapped).update(attributes)
-        self._hold(env, discount)
+        held, attributes = shipping.unpack(parcel).content
+        vars(held[0].unwrapped).update(attributes)
+        self._hold(*held)
 
 
 def _close(pages: Pages) -> None:
@@ -190,32 +198,35 @@ def _close(pages: Pages) -> None:
         file.close()
 
 
-class _WithNumbers(gym.ActionWrapper[Any, Any, Any]):
-    """Hands over each `Box` of one entry as a plain number."""
+def _actions_of(env: gym.Env[Any, Any]) -> ActionVector:
+    """What `step` takes, where it refuses members of its own space, as pyRDDLGym's does.
 
-    def action(self, action: Any) -> Any:
-        if isinstance(action, dict):
-            return {key: self.action(part) for key, part in action.items()}
-        return action.item() if isinstance(action, np.ndarray) and action.size == 1 else action
-
-
-def _wants_numbers(env: gym.Env[Any, Any]) -> bool:
-    """Whether `step` takes numbers but fails on the arrays of its own space, as in pyRDDLGym."""
+    It is tried on copies, as to whether it wants numbers for arrays of one entry, or allows only so
+    many of its switches to be on.
+    """
     space = env.action_space
-    parts = space.values() if isinstance(space, gym.spaces.Dict) else [space]
-    if not any(isinstance(part, gym.spaces.Box) and part.shape == (1,) for part in parts):
-        return False
+    plain = ActionVector(space)
 
-    def takes(wrapper: Any) -> bool:
+    def takes(action: Any) -> bool:
         with suppress(Exception), seeded_globals(0):  # the user's own code
-            trial = wrapper(private_copy(env, True, None)[0])
+            trial = private_copy(env, True, None)[0]
             trial.reset(seed=0)
-            trial.action_space.seed(0)
-            trial.step(trial.action_space.sample())
+            trial.step(action)
             return True
         return False
 
-    return not takes(gym.Wrapper) and takes(_WithNumbers)
+    def takes_on(count: int, order: int = 1) -> bool:
+        return takes(plain.build(plain.low + (np.arange(plain.size) < count)[::order]))
+
+    parts = space.values() if isinstance(space, gym.spaces.Dict) else [space]
+    if any(isinstance(part, gym.spaces.Box) and part.shape == (1,) for part in parts):
+        numbers, ones = ActionVector(space, as_numbers=True), np.ones(plain.size)
+        return numbers if not takes(plain.build(ones)) and takes(numbers.build(ones)) else plain
+    if set(plain.choices) == {2} and plain.size > 1 and not takes_on(plain.size):
+        most = bisect_left(range(plain.size), True, key=lambda count: not takes_on(count)) - 1
+        if most > 0 and takes_on(most, -1) and not takes_on(most + 1, -1):
+            return ActionVector(space, most_on=most)
+    return plain
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from sojourn.envs.gym_api.masks import MASK_KEY
 from sojourn.envs.models.layout import Layout, space_from_json, space_to_json
+from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Array, Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 
@@ -105,9 +106,17 @@ class ObservationVector:
 
 
 class ActionVector:
-    """An entry for each number of an action, with the parts of a `Tuple` or `Dict` end to end."""
+    """An entry for each number of an action, with the parts of a `Tuple` or `Dict` end to end.
 
-    def __init__(self, space: spaces.Space[Any]) -> None:
+    Args:
+        as_numbers: Whether `build` gives a number for an array of one entry.
+        most_on: How many entries `build` leaves above their least. It keeps the largest.
+    """
+
+    def __init__(
+        self, space: spaces.Space[Any], as_numbers: bool = False, most_on: int | None = None
+    ) -> None:
+        self.as_numbers, self.most_on = as_numbers, most_on
         self._layout = layout = Layout(space)
         self.space, self.size, self.names = space, layout.size, layout.names
         self.low, self.high = layout.low, layout.high
@@ -123,7 +132,11 @@ class ActionVector:
     def build(self, vector: Array) -> Any:
         """The nearest action to a vector, or for (n, size) a vector environment's batch."""
         within = np.minimum(np.maximum(vector, self.low), self.high)
-        return self._layout.build(np.rint(within, out=within, where=self._is_whole))
+        if self.most_on is not None:
+            ranks = np.argsort(self.low - vector, kind="stable").argsort()
+            within = np.where(ranks < self.most_on, within, self.low)
+        action = self._layout.build(np.rint(within, out=within, where=self._is_whole))
+        return as_numbers(action) if self.as_numbers and within.ndim == 1 else action
 
     def from_choices(self, parts: Ints) -> Any:
         """As `build`, for choices that count from 0."""
@@ -132,6 +145,20 @@ class ActionVector:
     def __call__(self, action: Any) -> Floats:
         """The inverse of `build`, unchecked."""
         return np.array(self._layout.row(action), float)
+
+    def to_json(self) -> dict[str, Any]:
+        return space_to_json(self.space) | {"as_numbers": self.as_numbers, "most_on": self.most_on}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> Self:
+        most = None if data.get("most_on") is None else check_integer("most_on", data["most_on"], 1)
+        return cls(space_from_json(data), bool(data.get("as_numbers")), most)
+
+
+def as_numbers(action: Any) -> Any:
+    if isinstance(action, dict):
+        return {key: as_numbers(part) for key, part in action.items()}
+    return action.item() if isinstance(action, np.ndarray) and action.size == 1 else action
 
 
 def _leaves(space: Any, keys: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:

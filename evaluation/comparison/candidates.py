@@ -37,19 +37,21 @@ class RandomPolicy:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._generator = np.random.default_rng(seed)
-        space = (
-            problem.codec.action_space() if problem.has_model else problem.stepped().action_space
+        self._actions = copy.deepcopy(
+            ActionVector(problem.codec.action_space())
+            if problem.has_model
+            else problem.stepped().actions
         )
-        self._actions = ActionVector(copy.deepcopy(space))
         self._actions.space.seed(seed)
 
     def predict(self, observations: Any, action_masks: Array) -> tuple[Any, None]:
-        choices, space = self._actions.choices, self._actions.space
-        if not choices:
+        actions, space = self._actions, self._actions.space
+        if not actions.choices:
             return stack([space.sample() for _ in split(observations)], space), None
-        return self._actions.from_choices(
-            random_parts(choices, action_masks, self._generator)
-        ), None
+        vectors = actions.low + random_parts(actions.choices, action_masks, self._generator)
+        if actions.most_on:  # so that ties fall at random
+            vectors += self._generator.random(vectors.shape) / 2
+        return actions.build(vectors), None
 
 
 def name_candidates(

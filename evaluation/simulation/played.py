@@ -11,6 +11,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.random import mtrand
 
 from sojourn.agents.policies.asking import Asker, draw_actions
 from sojourn.agents.policies.batches import split, stack
@@ -44,15 +45,15 @@ class _GlobalStreams:
         self._calls_left: float = _WATCHED_STEPS * count
 
     def call(self, number: int, function: Callable[[Any], Any], argument: Any) -> Any:
-        bits, state = np.random.get_bit_generator(), None
-        np.random.set_bit_generator(self._bits[number])
+        bits, state = mtrand.get_bit_generator(), None
+        mtrand.set_bit_generator(self._bits[number])
         if self._calls_left > 0:
             state = random.getstate()
             random.setstate(self._states[number])
         try:
             return function(argument)
         finally:
-            np.random.set_bit_generator(bits)
+            mtrand.set_bit_generator(bits)
             if state is not None:
                 self._states[number] = random.getstate()
                 random.setstate(state)

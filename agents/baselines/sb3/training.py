@@ -96,8 +96,8 @@ class Session:
         self._learner.learn(steps, callback=_Reporter(self.actor, total - steps, total, timeline))
         _require_finite(self.actor)
         for module in self.actor.network.modules():  # SAC's actor and critic have one each
-            if hasattr(module, "optimizer"):
-                module.optimizer.state.clear()  # type: ignore[union-attr]
+            if optimizer := vars(module).get("optimizer"):
+                optimizer.state.clear()
         self.actor.network.zero_grad()
         # This replaces the last batch's graph, which the network holds and which cannot be copied.
         task = self.actor.encoding.task

@@ -7,6 +7,7 @@ import pytest
 
 from sojourn.envs import SojournError
 from sojourn.envs.gym_api.stepped import EnvMaker, SteppedEnv
+from sojourn.envs.gym_api.vectors import ActionVector
 
 
 class Alternating(gym.Env):
@@ -101,3 +102,21 @@ def test_copies_share_no_change_to_a_large_array_and_keep_what_was_set():
         assert copy.step(np.array([0.5])).lump == 2.5
         assert not copy.env.unwrapped.pages.flags.owndata
     assert env.pages[7] == 2
+
+
+class Crew(Alternating):
+    action_space = gym.spaces.MultiBinary(7)
+
+    def __init__(self, refuses):
+        self.refuses = refuses
+
+    def step(self, action):
+        assert not self.refuses(action)
+        return super().step(action)
+
+
+def test_a_limit_on_switches_is_found_and_no_other_refusal_passes_for_one():
+    actions = SteppedEnv(Crew(lambda on: on.sum() > 2)).actions
+    actions = ActionVector.from_json(actions.to_json())
+    assert actions.build(np.array([1, 0, 3, 1, 0, 2, 0])).tolist() == [0, 0, 1, 0, 0, 1, 0]
+    assert SteppedEnv(Crew(lambda on: on[2])).actions.most_on is None
