@@ -28,7 +28,6 @@ from sojourn.envs.gym_api.masks import mask_in
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.stepped import EnvMaker, SteppedEnv
 from sojourn.envs.gym_api.vectors import ActionVector, ObservationVector
-from sojourn.envs.models.layout import space_from_json, space_to_json
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import check_integer, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
@@ -214,7 +213,7 @@ def vectors_of(agent: SearchingAgent) -> tuple[ObservationVector, ActionVector]:
 
 
 def spaces_to_json(agent: SearchingAgent) -> Record:
-    observations, actions = agent._observations.to_json(), space_to_json(agent._actions.space)
+    observations, actions = agent._observations.to_json(), agent._actions.to_json()
     return {"name": agent.env_name, "observations": observations, "actions": actions}
 
 
@@ -227,7 +226,7 @@ def agent_for_spaces(
     agent._set_budget(1, None, 0)  # `settings` will be those that were stored
     agent.env_name, agent._maker = str(spaces["name"]), None
     agent._observations = ObservationVector.from_json(spaces["observations"])
-    agent._actions = ActionVector(space_from_json(spaces["actions"]))
+    agent._actions = ActionVector.from_json(spaces["actions"])
     if env is not None:
         given = SteppedEnv(SemiMarkovEnv(env) if isinstance(env, Model) else env)
         names = ObservationVector(given.observation_space).names

@@ -17,6 +17,7 @@ from sojourn.agents.policies.asking import Asker
 from sojourn.agents.policies.batches import split, stack
 from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.agents.solvers.agent import Agent, is_learned
+from sojourn.agents.solvers.searching_agent import SearchingAgent
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.vectors import ActionVector
@@ -85,7 +86,7 @@ def name_candidates(
         raise SojournError(f"There is nothing to compare on {problem.name}. Name an agent.")
     if seconds and not any(_keeps_time(entry) for _, entry in entries):
         warn(
-            'seconds has no effect here. It is the budget of "auto" and of planners that are given '
+            'seconds has no effect here. It is the budget of "auto", "direct" and planners, given '
             "by name. Learners take train_steps."
         )
     return candidates
@@ -122,7 +123,7 @@ def make_policies(
 
 def family_of(policy: Any) -> str:
     if isinstance(policy, Agent):
-        return "exact" if policy.kind == "exact" else "planner"
+        return "exact" if policy.kind == "exact" else "planner" if policy.has_model else "learner"
     if isinstance(policy, Baseline):
         return "learner"
     return "heuristic" if isinstance(policy, Rule) else "other"
@@ -203,10 +204,10 @@ def make_planner(
     """One for each seed, or just one if it takes no seed."""
     for name in (name for name in settings if name not in settings_of(made)):
         raise unknown(f"setting of {made.__name__}", name, settings_of(made))
-    if not problem.has_model:
+    if not (problem.has_model or issubclass(made, SearchingAgent)):
         raise NoTableError(
-            f"{made.kind} needs a table or a model. {problem.why_no_table} Learners, such as ppo, "
-            "and your own policies can be compared without one."
+            f"{made.kind} needs a table or a model. {problem.why_no_table} The agents auto and "
+            "direct, learners such as ppo, and your own policies need neither."
         )
     arguments = dict(settings)
     if "degree" in arguments:

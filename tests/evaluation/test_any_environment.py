@@ -9,6 +9,7 @@ import pytest
 from gymnasium import spaces
 from old_gym_env import OldNewsvendor
 
+from sojourn.agents import AutoAgent, DirectSearchAgent
 from sojourn.envs import SojournError, SojournWarning
 from sojourn.evaluation import compare, rollout, run_study, simulate
 
@@ -142,3 +143,13 @@ def test_a_study_runs_an_old_gym_env_within_its_time_for_scoring(tmp_path):
     with pytest.warns(SojournWarning, match="score_seconds left time"):
         found = run_study(study, tmp_path, workers=1, own_problems=[OldNewsvendor])
     assert found.comparisons["OldNewsvendor"]["random"].simulated == pytest.approx(RANDOM, rel=0.3)
+
+
+def test_the_searches_are_compared_on_an_old_gym_env():
+    env = OldNewsvendor()
+    agents = [kind(env, discount=1, steps=30_000) for kind in (AutoAgent, DirectSearchAgent)]
+    found = compare(env, agents, discount=1, steps=6000)
+    for name in ("auto", "direct"):
+        assert found[name].simulated == pytest.approx(OldNewsvendor.BEST, rel=0.06)
+    with pytest.raises(SojournError, match="auto and direct"):
+        compare(env, "pia", discount=1)
