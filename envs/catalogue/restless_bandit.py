@@ -79,7 +79,7 @@ class RestlessBandit(Coupled):
         played = as_parts(self, [0 if action is None else action])[0]
         most = int(self.high[0])
         machines = [
-            Count(f"arm {arm}", wear, most, "in repair" * bool(on), bool(on))
+            Count(f"arm {arm}", wear, most, "in repair" if on else "new" * (wear == 0), bool(on))
             for arm, wear, on in zip(range(_MOST_SHOWN), state, played, strict=False)
         ]
         return [

@@ -176,7 +176,7 @@ def _draw_workshop(canvas: Canvas, workshop: Workshop, width: float) -> None:
     step = width / len(workshop.machines)
     for place, machine in enumerate(workshop.machines):
         x, worst = step * (place + 0.5), machine.limit or 1
-        colour = GREEN if machine.units == 1 else RED if machine.units == worst else BLUE
+        colour = GREEN if machine.note == "new" else RED if machine.units == worst else BLUE
         canvas.text(x, 18, machine.label, step, align="m", size=14)
         canvas.box(Box(x - 44, 36, 88, 76), ORANGE if machine.active else WHITE, 6, INK)
         for angle in np.arange(4) * math.pi / 4:  # a cog

@@ -29,7 +29,7 @@ from sojourn.evaluation.records.gaps import simulated_gap
 from sojourn.evaluation.records.runs import Scoring, json_text
 from sojourn.evaluation.report import wording
 from sojourn.evaluation.report.tables import Table, wrapped
-from sojourn.evaluation.statistics.gaps import shortfall
+from sojourn.evaluation.statistics.gaps import gap_at_most, shortfall
 
 _LOSSES = 3
 _LISTED_FROM_CODE, _LISTED_FROM_A_TABLE = 60, 1000  # states
@@ -132,6 +132,7 @@ def _own_states(problem: Problem, count: int) -> int:
 def _estimates(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: float) -> Record:
     simulation = problem.simulate(solver, scoring.steps, scoring.simulation_seed)
     bounds, optimum = solver.bounds(), find_optimum(problem)
+    least = simulation.mean - simulation.half_width if simulation.stable else None
     gap = estimate = None
     if optimum.value and simulation.stable is not False:
         gap = simulated_gap(simulation.batches, optimum.value, optimum.simulated(problem, scoring))
@@ -150,6 +151,7 @@ def _estimates(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: f
         "optimum_at_most": optimum.upper if optimum.value is None else optimum.value,
         "gap": gap and gap.mean,
         "gap_half_width": gap and gap.half_width,
+        "gap_at_most": gap_at_most(least, optimum.upper),
         "estimated_gap": estimate and estimate.mean,
         "estimated_gap_half_width": estimate and estimate.half_width,
         "estimated_losses": [each._asdict() for each in estimate.losses] if estimate else [],
@@ -181,7 +183,9 @@ def _text(found: Record) -> str:
     else:
         figures = found["value"], found["half_width"], found["stable"]
         facts["Its policy"] = simulated(*figures, costs, discount)
-        if wording.is_telling(found["lower"], found["upper"], found["value"]):
+        if not found["proved"] and wording.is_telling(
+            found["lower"], found["upper"], found["value"]
+        ):
             facts[bounds] = f"{between(found['lower'], found['upper'])}, from sampled states"
         facts["The optimum"] = between(None, found["optimum_at_most"])
         if found["optimal_rule"] is not None:
@@ -189,6 +193,8 @@ def _text(found: Record) -> str:
             facts["The optimum"] = f"{best}, from theory ({found['optimal_rule']})"
         gap = wording.share_interval(found["gap"], found["gap_half_width"])
         facts["Gap to the optimum"] = gap and f"{gap} (simulated, 95%)"
+        if gap := wording.at_most(found["gap_at_most"]):
+            facts["Gap to the optimum"] = f"{gap} of it (from that bound, and the simulation)"
         gap = wording.estimated_gap(found["estimated_gap"], found["estimated_gap_half_width"])
         facts["Estimated gap"] = gap and f"{gap} of its value (an estimate, not a bound)"
         if found["estimated_gap"] is not None and not gap:

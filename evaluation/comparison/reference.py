@@ -1,11 +1,10 @@
 """The optimum of a problem, and the proved upper bound on it."""
 
-import math
 import warnings
 from typing import NamedTuple, cast
 
 from sojourn.agents.bellman.bounds import Bounds
-from sojourn.agents.exact.network_bound import has_network_bound, network_bound
+from sojourn.agents.exact.upper_bound import bound_without_table
 from sojourn.agents.policies import as_policy
 from sojourn.agents.solvers.agent import Agent
 from sojourn.agents.solvers.exact_agent import ExactAgent
@@ -47,12 +46,15 @@ def find_optimum(problem: Problem) -> Optimum:
     if problem.table is None:
         known = problem.model.known_optimum(problem.discount) if problem.has_model else None
         if known is None:
-            return Optimum(None, None, upper_bound(problem, None), problem.why_untabled)
+            upper = (
+                bound_without_table(problem.model, problem.discount) if problem.has_model else None
+            )
+            return Optimum(None, None, upper, problem.why_untabled)
         policy = as_policy(problem.codec, cast(StatePolicy, known.policy))
         return Optimum(policy, known.value, None, rule=known.name)
     agent = ExactAgent(problem.model, discount=problem.discount).learn()
     evaluation = problem.evaluate(agent)
-    upper = upper_bound(problem, agent)
+    upper = problem.at_start(tightened(agent).upper)  # every policy's tightened upper end
     if evaluation is not None and agent.result.converged:
         return Optimum(agent, evaluation.value, upper)
     why = "The exact solver could not verify its answer, so there is no optimum or gap to show."
@@ -82,15 +84,6 @@ def find_reference(
         optimal_batches=optimum.simulated(problem, scoring),
         **naming(problem, view),
     )
-
-
-def upper_bound(problem: Problem, optimal: ExactAgent | None) -> float | None:
-    """What no policy can beat, if that can be proved. It is every policy's tightened upper end."""
-    if optimal is not None:
-        return problem.at_start(tightened(optimal).upper)
-    is_bounded = problem.has_model and problem.discount is None and has_network_bound(problem.model)
-    bound = network_bound(problem.model) if is_bounded else -math.inf
-    return bound if math.isfinite(bound) else None
 
 
 def tightened(agent: Agent) -> Bounds:

@@ -10,6 +10,7 @@ import numpy as np
 from sojourn.agents.result import Record
 from sojourn.evaluation.records.runs import Reference, Run, Scoring
 from sojourn.evaluation.simulation import Simulation, summarize_batches
+from sojourn.evaluation.statistics.gaps import gap_at_most
 from sojourn.evaluation.statistics.seeds import seed_spread
 
 _ROUNDING = 1e-9
@@ -52,6 +53,9 @@ class Row:
     #: Where no optimum is known, from `estimate_gap`: a share of the policy's value, and no bound.
     estimated_gap: float | None
     estimated_gap_half_width: float | None
+    #: Where no optimum is known but a bound on it is proved: the most that `gap` can be, with a
+    #: simulated value at the worse end of its interval.
+    gap_at_most: float | None
     #: With several seeds, the value and the gap of the best one and of the worst.
     best_value: float | None
     worst_value: float | None
@@ -85,6 +89,9 @@ def summarize(reference: Reference, scoring: Scoring, runs: list[Run]) -> Row:
     tight_lower = max((end for end in lowers if end is not None), default=None)
     tight_upper = min((end for end in uppers if end is not None), default=None)
     gap, gap_half_width = reference.gap_of(exact, simulation.batches if simulation else None)
+    least = exact
+    if exact is None and simulation and simulation.stable:
+        least = simulation.mean - simulation.half_width
     values, gaps = (_ends(each) for each in by_seed(reference, scored))
     # Seeds are judged on the same random numbers, so their errors are not taken to average out.
     told = [
@@ -118,6 +125,7 @@ def summarize(reference: Reference, scoring: Scoring, runs: list[Run]) -> Row:
         gap_half_width=gap_half_width,
         estimated_gap=_mean([each and each.mean for each in told]),
         estimated_gap_half_width=_mean([each and each.half_width for each in told]),
+        gap_at_most=gap_at_most(least, tight_upper) if reference.optimum is None else None,
         best_value=values[1],
         worst_value=values[0],
         best_gap=gaps[0],

@@ -152,7 +152,9 @@ def _explanations(comparison: ComparisonRecord) -> list[str]:
         "Exact": "computed from the transition table, with no noise.",
         "Gap": "how far the policy falls short of the optimum, as a share of it."
         + " The luck that the optimal policy had on the same numbers is taken out."
-        * bool(comparison.reference.optimal_batches),
+        * bool(comparison.reference.optimal_batches)
+        + " It is from the proved bound, and the worse end of the simulation's interval."
+        * (comparison.reference.optimum is None),
         _ESTIMATED: "how much better the best policy seems to be, as a share of this one's value. "
         "It is an estimate, and no bound.",
         "Time": "to learn. It leaves out compiling."
@@ -192,6 +194,8 @@ def has_simulated_gap(row: Row) -> bool:
 
 
 def gap_cell(record: Record) -> str:
+    if record["gap_at_most"] is not None:
+        return wording.at_most(record["gap_at_most"])
     simulated = record["exact"] is None and record["gap"] is not None
     gap = wording.share_interval(record["gap"], record["gap_half_width"] or None)
     return ("~" if simulated else "") + gap + ("*" if record["is_tabular"] else "")

@@ -89,6 +89,11 @@ def percent(share: float | None) -> str:
     return f"{share:z,.{3 if abs(share) < 0.01 else 2 if abs(share) < 1 else 0}%}"
 
 
+def at_most(share: float | None) -> str:
+    """Rounded up, so that it stays true."""
+    return "" if share is None else f"at most {math.ceil(1000 * share) / 1000:,.1%}"
+
+
 def share_interval(mean: float | None, half_width: float | None) -> str:
     """With the decimals that the interval warrants."""
     if mean is None or math.isnan(mean):

@@ -17,9 +17,9 @@ def shortfall(value: float, best: float) -> float | None:
     return (best - value) / abs(best) if best else None
 
 
-def gap_at_most(value: float, upper: float | None) -> float | None:
+def gap_at_most(value: float | None, upper: float | None) -> float | None:
     """The greatest `shortfall` from any optimum up to `upper`. None if that might be 0."""
-    if upper is None or not math.isfinite(value + upper) or value * upper < 0:
+    if value is None or upper is None or not math.isfinite(value + upper) or value * upper < 0:
         return None
     gap = shortfall(value, upper)
     return gap and max(gap, 0.0)

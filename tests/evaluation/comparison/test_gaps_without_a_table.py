@@ -60,11 +60,12 @@ def estimated():
         return compare(model, [rules, "random"], steps=50_000, gap_seconds=1)
 
 
-def test_without_an_optimum_a_gap_is_only_ever_called_an_estimate(estimated, tmp_path):
+def test_without_an_optimum_a_gap_is_only_estimated_or_bounded(estimated, tmp_path):
     worst = estimated["worst"]
     assert 0.5 < worst.estimated_gap / (1 - BEST / WORST) < 2
     assert estimated.optimum is worst.gap is estimated["random"].estimated_gap is None
-    assert "Estimated gap" in str(estimated) and "Gap" not in str(estimated)
+    assert "Estimated gap" in str(estimated) and "~" not in str(estimated)
+    assert worst.gap_at_most > WORST / BEST - 1  # from the bound on networks
     ax = estimated.plot_gaps(Figure().subplots())
     assert "Estimated" in ax.get_xlabel() and ax.texts[-1].get_text() == " no estimate"
     estimated.save(tmp_path)
