@@ -76,7 +76,7 @@ def list_all(as_json: bool) -> None:
     "--agent",
     default="pia",
     metavar="NAME",
-    help="auto, for the best policy within --seconds, or a planner from 'list'. By default pia.",
+    help="auto, for the best policy within --seconds, or another from 'list'. By default pia.",
 )
 @click.option("--degree", type=int, metavar="N", help="Use the polynomials of this degree.")
 @_discount
@@ -116,6 +116,7 @@ def solve(**options: Any) -> None:
 @click.option("--horizon", type=count, metavar="N", help="End each episode after N decisions.")
 @click.option("--steps", type=count, default="1e6", metavar="N", help="Decisions. 1e6 by default.")
 @click.option("--seed", type=int, default=0, metavar="N", help="The simulation's seed.")
+@_score_seconds
 @click.option("--control", is_flag=True, help="Narrow the interval with a control variate.")
 @click.option("--out", type=_FILE, help="Write a run: 100,000 steps at most as .csv, 200 as .gif.")
 @_json

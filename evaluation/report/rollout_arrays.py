@@ -26,7 +26,7 @@ from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.progress import track
-from sojourn.evaluation.report.tables import data_frame
+from sojourn.evaluation.report.tables import csv_text, data_frame
 from sojourn.evaluation.simulation.played import as_member, by_observation
 
 MAX_STEPS = 10_000_000
@@ -62,6 +62,9 @@ class Rollout:
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each step, in the model's labels if there is one."""
+        return data_frame(self._table() | {"action_mask": list(self.action_masks)})
+
+    def _table(self) -> dict[str, Any]:
         seen = _columns("observation", self.observations) | _columns("action", self.actions)
         if self._codec is not None:
             codec, model = self._codec, self._codec.model
@@ -79,7 +82,7 @@ class Rollout:
         paid = {"reward": self.rewards, "duration": self.durations}
         ends = {"terminated": self.terminations, "truncated": self.truncations}
         when = {"episode": self.episodes, "time": self.times}
-        return data_frame(when | seen | paid | ends | {"action_mask": list(self.action_masks)})
+        return when | seen | paid | ends
 
 
 def rollout(env: EnvLike, policy: PolicyLike, *, steps: int = 1000, seed: int = 0) -> Rollout:
@@ -103,7 +106,9 @@ def rollout(env: EnvLike, policy: PolicyLike, *, steps: int = 1000, seed: int = 
             policy = listed_policy(codec or plain_codec_of(env), policy)
         except NoTableError:
             policy = by_observation(policy, cast(gym.Env[Any, Any], env))
-    elif codec is not None and isinstance(policy, StatePolicy):
+    elif (
+        codec is not None and isinstance(policy, StatePolicy) and getattr(policy, "has_model", True)
+    ):
         policy = Transplanted(codec, policy)  # which reads this environment's form of observation
     with seeded_globals(seed):
         played = SteppedEnv(cast(gym.Env[Any, Any], env))
@@ -129,6 +134,13 @@ def rollout(env: EnvLike, policy: PolicyLike, *, steps: int = 1000, seed: int = 
         episodes,
         times,
         codec,
+    )
+
+
+def rollout_csv(run: Rollout) -> str:
+    columns = {"step": range(len(run))} | run._table()  # noqa: SLF001
+    return csv_text(
+        list(columns), zip(*(np.asarray(each).tolist() for each in columns.values()), strict=True)
     )
 
 

@@ -4,12 +4,15 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from sojourn.agents.policies import PolicyLike
 from sojourn.envs.engine.process import shown_states
+from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.atomic_files import replacing, require_writable, write_text
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.progress import track
+from sojourn.evaluation.report.rollout_arrays import rollout, rollout_csv
 from sojourn.evaluation.report.tables import csv_text
 from sojourn.evaluation.report.wording import shown
 from sojourn.evaluation.trajectory import Decision, trajectory
@@ -36,6 +39,13 @@ def write_rollout(path: Path, policy: StatePolicy, steps: int, seed: int) -> int
                 advance(1)
 
         (_write_csv if kind == ".csv" else _write_gif)(path, model, decisions())
+    return steps
+
+
+def write_played(path: Path, env: EnvLike, policy: PolicyLike, steps: int, seed: int) -> int:
+    """As `write_rollout`, through the environment's own step. Only a CSV file can be written."""
+    steps = min(steps, MOST_STEPS[".csv"])
+    write_text(path, rollout_csv(rollout(env, policy, steps=steps, seed=seed)))
     return steps
 
 

@@ -215,7 +215,8 @@ def _points(reference: Reference, row: Row, against: str) -> tuple[Any, Floats, 
         x, earlier = curves[:, :, int(against == "seconds")].mean(axis=0), curves[:, :-1, 2]
     elif row.seconds is not None and against == "seconds":
         x = np.array([max(row.seconds, _LEAST_SECONDS)])
-    elif row.seconds is not None and row.family != "other":  # which may have used any steps
+    elif row.seconds is not None and (row.train_steps or row.family not in ("other", "learner")):
+        # Those two may have used any number of steps.
         x = np.array([row.train_steps or 0])
     values, gaps = by_seed(reference, runs)
     value = row.simulated if row.exact is None else row.exact

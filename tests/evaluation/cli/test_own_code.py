@@ -4,8 +4,10 @@ import json
 import sys
 
 import pytest
+from old_gym_env import OldNewsvendor
 from own_files import edit
 
+from sojourn.agents import DirectSearchAgent
 from sojourn.evaluation.comparison.opening import is_model_file, is_own_code
 
 
@@ -116,3 +118,13 @@ def test_an_error_in_the_users_code_names_its_line(sojourn, project, file, old, 
 )
 def test_a_name_that_gives_no_problem_is_refused_with_a_remedy(sojourn, project, name, message):
     assert message in sojourn(f"solve {name}", 2).stderr
+
+
+def test_an_agent_with_no_model_is_rolled_out_in_the_environment_named(sojourn, tmp_path):
+    agent = DirectSearchAgent(OldNewsvendor(), discount=1, steps=20_000).learn()
+    agent.save(tmp_path / "agent.json")
+    assert "Name that again" in sojourn("rollout agent.json", code=2).stderr
+    line = "rollout agent.json old_gym_env:OldNewsvendor --steps 2000 --out run.csv --json"
+    assert parsed(sojourn(line))["mean"] == pytest.approx(OldNewsvendor.BEST, rel=0.12)
+    header, *rows = (tmp_path / "run.csv").read_text("utf-8-sig").splitlines()
+    assert "observation[0],action[0],reward" in header and len(rows) == 2000
