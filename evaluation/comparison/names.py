@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sojourn.agents.result import Record
-from sojourn.envs.engine.process import as_parts, is_numbered
+from sojourn.envs.engine.process import as_parts
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
@@ -27,7 +27,7 @@ def naming(problem: Problem, view: View) -> Record:
         "coordinate_names": list(model.coordinate_names),
         "cell_labels": None if model.has_vectors else [model.state_label(at) for at in view.cells],
         "value_labels": value_labels(model),
-        "action_parts": _action_parts(model),
+        "action_parts": action_parts(model),
     }
 
 
@@ -65,8 +65,8 @@ def change_labels(model: Model, action: int, others: list[int]) -> list[str]:
     ]
 
 
-def _action_parts(model: Model) -> dict[str, list[str]]:
-    if len(model.choices) == 1 or not is_numbered(model):
+def action_parts(model: Model) -> dict[str, list[str]]:
+    if len(model.choices) == 1:
         return {}
     if (description := _description_of(model)) is not None:
         parts = description.action

@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from sojourn.envs.engine.process import actions_differ, as_parts, shown_states
+from sojourn.envs.engine.process import as_parts, shown_states
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.evaluation.comparison.names import value_labels
+from sojourn.evaluation.comparison.names import action_parts, value_labels
 from sojourn.evaluation.records.runs import StateLine
 
 _LEAVES = 8
+_MOST_PARTS = 3  # of an action that is shown whole
 _MOST_LABELS = 8  # a part with more choices is taken for an amount
 _LEAST_GAIN = 0.01  # of a split, as a share of the variance of all actions
 
 
-def targets_of(model: Model, actions: Ints) -> Floats:
+def targets_of(model: Model, actions: Ints, kept: slice = slice(None)) -> Floats:
     """Actions as points: a label is one-hot, and an amount has unit variance."""
-    parts = zip(as_parts(model, actions).T, model.choices, strict=True)
+    parts = zip(as_parts(model, actions).T[kept], model.choices[kept], strict=True)
     return np.column_stack(
         [
             np.eye(size)[part] if size <= _MOST_LABELS else part / (part.std() or 1)
@@ -46,7 +47,11 @@ def regions_of(model: Model, states: Ints, actions: Ints, shares: Floats) -> lis
     states, actions, shares = states[met], actions[met], shares[met] / shares[met].sum()
     if not (model.has_vectors and met.any()):
         return []
-    targets = targets_of(model, actions)
+    parts, kept = as_parts(model, actions), slice(None)
+    if len(model.choices) > _MOST_PARTS:  # no few regions explain them all
+        busiest = int(np.cov(parts.T, aweights=shares, ddof=0).diagonal().argmax())
+        kept = slice(busiest, busiest + 1)
+    targets = targets_of(model, actions, kept)
 
     def distances(rows: Ints) -> Floats:
         mean = np.average(targets[rows], axis=0, weights=shares[rows])
@@ -69,10 +74,15 @@ def regions_of(model: Model, states: Ints, actions: Ints, shares: Floats) -> lis
         ]
     lines = []
     for rows, low, high in leaves if len(leaves) > 1 else []:
-        typical, share = actions[rows[distances(rows).argmin()]], float(shares[rows].sum())
-        often = shares[rows] @ ~actions_differ(actions[rows], typical) / share
-        action = f"{model.action_label(typical.tolist())} ({often:.0%})"
-        lines.append(StateLine(_conditions(model, low, high), action, share, [], []))
+        typical, share = rows[distances(rows).argmin()], float(shares[rows].sum())
+        often = shares[rows] @ (parts[rows, kept] == parts[typical, kept]).all(axis=1) / share
+        label = model.action_label(actions[typical].tolist())
+        if kept.stop:
+            ((name, labels),) = list(action_parts(model).items())[kept]
+            label = f"{name}={labels[parts[typical, kept.start]]}"
+        lines.append(
+            StateLine(_conditions(model, low, high), f"{label} ({often:.0%})", share, [], [])
+        )
     return lines
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from sojourn.agents.result import Record
 from sojourn.envs.support.arguments import check_choice, check_integer
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.comparison.policy_table import PolicyTable, tabulate
@@ -14,7 +13,6 @@ from sojourn.evaluation.records.comparison import ComparisonRecord
 from sojourn.evaluation.records.rows import Row
 from sojourn.evaluation.report import comparison_tables
 from sojourn.evaluation.report.publication import Publication, axes_or_new
-from sojourn.evaluation.report.tables import Table
 from sojourn.evaluation.simulation import Simulation
 
 if TYPE_CHECKING:
@@ -28,7 +26,7 @@ class Comparison(Publication):
     Each `plot_` method draws on the axes that it is given, or on a new figure, and returns them.
     """
 
-    _stem = "comparison"
+    _stem, _wording = "comparison", comparison_tables
     _record: ComparisonRecord
 
     def __init__(
@@ -45,11 +43,6 @@ class Comparison(Publication):
     def optimum(self) -> float | None:
         """The optimal gain, or value from the start. None if it is not known."""
         return self._record.reference.optimum
-
-    @property
-    def failures(self) -> list[str]:
-        """A line for each run that failed."""
-        return self._record.failures
 
     def __getitem__(self, name: str) -> Row:
         return self._record[name]
@@ -139,18 +132,6 @@ class Comparison(Publication):
                 "Set map_over in the study, or run compare() on this problem."
             )
         return self._subjects
-
-    def _records_for_people(self) -> list[Record]:
-        return comparison_tables.for_people(self._record)
-
-    def _heading(self) -> list[str]:
-        return comparison_tables.heading(self._record.reference)
-
-    def _tables(self, narrow: bool) -> list[Table]:
-        return comparison_tables.tables(self._record, narrow)
-
-    def _notes(self) -> list[str]:
-        return comparison_tables.notes(self._record)
 
     def _picture(self) -> Figure:
         from sojourn.evaluation.report.figures import scores

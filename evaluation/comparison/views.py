@@ -1,7 +1,6 @@
 """Choosing the states at which policies are drawn, and reading a policy off at them."""
 
 import itertools
-import zlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,6 +11,7 @@ from sojourn.envs.engine.indexing import ABSENT, StateIndex
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import as_parts, legal_actions
 from sojourn.envs.engine.rollouts import Rollouts
+from sojourn.envs.models.coupled import Coupled
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.models.simulator.simulator import Simulator
@@ -111,25 +111,17 @@ def map_policy(
         path=[[*each.state] for each in decisions],
         listing=None if table is None else listing_of(table, _LISTED_STATES),
         taken=as_parts(model, taken).tolist(),
-        taken_labels=[model.action_label(action) for action in taken],
+        taken_labels=[*map(model.action_label, taken)] if len(model.choices) == 1 else [],
     )
 
 
 def actions_in(view: View, policy: StatePolicy) -> Record:
     """The fields of a `PolicyMap` that depend on the cells."""
     actions = decide(policy, np.array(view.cells))
-    distinct, ranks = np.unique(actions, axis=0, return_inverse=True)
-    # Actions with no index get a checksum, which is the same in every policy's map.
-    numbers = (
-        distinct
-        if actions.ndim == 1
-        else np.array([zlib.crc32(each.tobytes()) for each in distinct])
-    )
-    labels = map(policy.model.action_label, distinct.tolist())
-    return {
-        "actions": numbers[ranks.ravel()].tolist(),
-        "labels": dict(zip(map(str, numbers), labels, strict=True)),
-    }
+    if actions.ndim == 2:  # too many to number, so they are drawn part by part
+        return {"actions": [], "labels": {}, "parts": actions.tolist()}
+    labels = {str(each): policy.model.action_label(each) for each in np.unique(actions).tolist()}
+    return {"actions": actions.tolist(), "labels": labels}
 
 
 def _span(model: Model, visited: Ints, anchor: Ints, axis: int, whole: bool) -> range:
@@ -164,7 +156,8 @@ def _slice(
 def _fills_its_box(model: Model, cells: Ints) -> bool:
     """Whether a policy can be asked about these points, though they may never be reached."""
     if not isinstance(source_of(model), Simulator):
-        return isinstance(model, StationModel) and model.count_states() == Model.count_states(model)
+        is_known = isinstance(model, StationModel | Coupled)
+        return is_known and model.count_states() == Model.count_states(model)
     try:
         legal_actions(model, cells, np.zeros(len(cells), np.int64))
     except SojournError:

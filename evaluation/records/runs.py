@@ -87,6 +87,7 @@ class PolicyMap:
     listing: Listing | None = None
     taken: list[list[int]] = field(default_factory=list)  # the parts of the rollout's actions
     taken_labels: list[str] = field(default_factory=list)
+    parts: list[list[int]] = field(default_factory=list)  # in place of `actions` with no index
 
 
 @dataclass(frozen=True)

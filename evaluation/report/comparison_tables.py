@@ -26,11 +26,13 @@ TOO_SHORT = (
 _TOO_LARGE = "The problem is too large for a table, so no value or gap is exact."
 _ESTIMATED, _RANGE = "Estimated gap", "Over seeds"
 _AGREES, _BY_CHANCE = "Simulation agrees", "within chance"
+_MEASURES = 3  # that fit beside one another in a terminal
 _NOTABLE = 0.005  # an estimate that is too low by less is not worth a note
 _CHANCE = 1.8  # half-widths; a sound 95% interval misses by more about once in 1,000 times
 
 
-def heading(reference: Reference) -> list[str]:
+def heading(comparison: ComparisonRecord) -> list[str]:
+    reference = comparison.reference
     lines = wording.title(reference.name, reference.arguments, reference.costs, reference.discount)
     if reference.optimum is not None:
         optimum = number(wording.shown(reference.optimum, reference.costs))
@@ -82,19 +84,14 @@ def tables(comparison: ComparisonRecord, narrow: bool) -> list[Table]:
     if not narrow:
         groups = [{title: cells for group in groups for title, cells in group.items()}]
     names = [record["name"] for record in records]
-    width = 3 if narrow else 8
-    measures = [  # apart, since their names are the user's
-        {
-            f"{name} (measure)" if name == "Policy" else name: [
-                _measure_cell(row, name) for row in comparison
-            ]
-            for name in some
-        }
-        for some in (
-            comparison.measures[at : at + width] for at in range(0, len(comparison.measures), width)
+    width = _MEASURES if narrow else 3 * _MEASURES
+    for first in range(0, len(comparison.measures), width):  # apart, as their names are the user's
+        some = comparison.measures[first : first + width]
+        titles = {name + " (measure)" * (name == "Policy"): name for name in some}
+        groups.append(
+            {key: [_measure_cell(row, titles[key]) for row in comparison] for key in titles}
         )
-    ]
-    return [_filled({"Policy": names, **group}) for group in groups + measures if group]
+    return [_filled({"Policy": names, **group}) for group in groups if group]
 
 
 def _measure_cell(row: Row, name: str) -> str:

@@ -21,11 +21,12 @@ from sojourn.evaluation.report.tables import Table, printable
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LARGE, _SMALL = (5.6, 3.9), (3.5, 3.2)  # inches
 _ROLLOUTS = 2
+_HELD = 160  # characters, for the coordinates that a map holds fixed
 _PARTS = 3  # of an action, drawn for each policy
 
 
 def comparison_page(comparison: ComparisonRecord) -> str:
-    return _page(comparison_tables.heading(comparison.reference)[0], _comparison(comparison))
+    return _page(comparison_tables.heading(comparison)[0], _comparison(comparison))
 
 
 def study_page(study: StudyRecord) -> str:
@@ -53,7 +54,7 @@ def study_page(study: StudyRecord) -> str:
     parts.append(_tag("h2", "Each problem"))
     for name, comparison in study.comparisons.items():
         body = [
-            _tag("p", comparison_tables.heading(comparison.reference)[0]),
+            _tag("p", comparison_tables.heading(comparison)[0]),
             *_comparison(comparison),
         ]
         parts.append(_folded(name, body))
@@ -69,7 +70,7 @@ def _comparison(comparison: ComparisonRecord) -> list[str]:
     bounded = any(row.tight_lower is not None for row in comparison)
     size = (_LARGE[0], scores.intervals_height(comparison))
     parts = _summary(
-        comparison_tables.heading(reference),
+        comparison_tables.heading(comparison),
         comparison_tables.tables(comparison, False),
         comparison_tables.notes(comparison),
     )
@@ -133,11 +134,14 @@ def _policies(comparison: ComparisonRecord, names: list[str]) -> list[str]:
     if not maps:
         return []
     held = policy_maps.fixed_coordinates(reference)
+    if len(held) > _HELD:
+        held = f"{held[:_HELD].rpartition(', ')[0]} and so on, as the JSON lists them"
     variety = {
         part: max(len(set(policy_maps.choices_of(reference, each, part))) for each in maps.values())
         for part in reference.action_parts
     }
     varied = sorted(variety, key=lambda part: -variety[part])[:_PARTS]
+    varied = [part for part in varied if variety[part] > 1] or varied[:1]
     shown: list[str | None] = [part for part in variety if part in varied] or [None]
     text = (
         f"The action in each state{f' with {held}' if held else ''}, from the first training seed."
@@ -150,7 +154,7 @@ def _policies(comparison: ComparisonRecord, names: list[str]) -> list[str]:
             " A dot marks an action that is not the optimal policy's. That costs little where the "
             "two are nearly tied, or the state is rarely met."
         )
-    if len(variety) > _PARTS:
+    if len(variety) > len(varied):
         text += f" Of the {len(variety)} parts of an action, these vary most."
     figures = [
         _figure(

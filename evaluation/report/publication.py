@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from sojourn.agents.result import Record
@@ -37,7 +38,13 @@ class Publication:
     """
 
     _stem: ClassVar[str]
+    _wording: ClassVar[ModuleType]  # with the heading, the tables and the notes of a record
     _record: ComparisonRecord | StudyRecord
+
+    @property
+    def failures(self) -> list[str]:
+        """A line for each run that failed, and for each problem that could not be solved."""
+        return self._record.failures
 
     def save(self, folder: PathLike) -> None:
         """Write the JSON, CSV, Markdown and LaTeX tables, the main picture, and report.html."""
@@ -64,7 +71,7 @@ class Publication:
         raise NotImplementedError
 
     def to_csv(self) -> str:
-        records = self._records_for_people()
+        records = self._wording.for_people(self._record)
         return csv_text(list(records[0]) if records else [], (each.values() for each in records))
 
     def to_markdown(self) -> str:
@@ -95,19 +102,14 @@ class Publication:
     def _repr_html_(self) -> str:
         return notebook_html(self._heading(), self._tables(narrow=False), self._notes())
 
-    # What a subclass writes, beside to_html.
-
     def _heading(self) -> list[str]:
-        raise NotImplementedError
+        return list(self._wording.heading(self._record))
 
     def _tables(self, narrow: bool) -> list[Table]:
-        raise NotImplementedError
+        return list(self._wording.tables(self._record, narrow))
 
     def _notes(self) -> list[str]:
-        raise NotImplementedError
-
-    def _records_for_people(self) -> list[Record]:
-        raise NotImplementedError
+        return list(self._wording.notes(self._record))
 
     def _picture(self) -> Figure:
         raise NotImplementedError

@@ -19,7 +19,7 @@ from sojourn.evaluation.studies.reader import Entry, Instance, Study, located
 
 
 @dataclass(frozen=True)
-class Plan:
+class Workload:
     """The work on one problem. Its runs wait for its reference, which says where to draw them."""
 
     instance: Instance
@@ -43,7 +43,7 @@ class Plan:
         return Job.of(self.posted, task | shared)
 
 
-def plan(study: Study, instance: Instance) -> Plan:
+def plan(study: Study, instance: Instance) -> Workload:
     with located(f"{study.file_name}: {instance.name}"):
         env = open_problem(instance.source, instance.arguments, study.folder, maker=instance.maker)
         posted = _posted(env, instance)  # before any use of it leaves a trace
@@ -58,7 +58,7 @@ def plan(study: Study, instance: Instance) -> Plan:
                     runs.setdefault((run.name, run.seed), (run, task))
         axes = None if instance.map_over is None else check_axes(problem.model, instance.map_over)
     scoring = Scoring(instance.steps, study.seed)
-    return Plan(instance, posted, scoring, axes, list(runs.values()))
+    return Workload(instance, posted, scoring, axes, list(runs.values()))
 
 
 def _posted(env: OwnProblem, instance: Instance) -> Posted:

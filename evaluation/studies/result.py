@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from sojourn.agents.result import Record
 from sojourn.evaluation.comparison.result import Comparison
 from sojourn.evaluation.records.study import StudyRecord, Summary
 from sojourn.evaluation.report import study_tables
 from sojourn.evaluation.report.publication import Publication, axes_or_new
-from sojourn.evaluation.report.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,17 +20,12 @@ class StudyResult(Publication):
     Each `plot_` method draws on the axes that it is given, or on a new figure, and returns them.
     """
 
-    _stem = "study"
+    _stem, _wording = "study", study_tables
     _record: StudyRecord
 
     def __init__(self, record: StudyRecord) -> None:
         self._record = record
         self.comparisons = {name: Comparison(each) for name, each in record.comparisons.items()}
-
-    @property
-    def failures(self) -> list[str]:
-        """A line for each run that failed, and for each problem that could not be solved."""
-        return self._record.failures
 
     @property
     def summaries(self) -> list[Summary]:
@@ -61,18 +54,6 @@ class StudyResult(Publication):
         from sojourn.evaluation.report.pages import study_page
 
         return study_page(self._record)
-
-    def _records_for_people(self) -> list[Record]:
-        return study_tables.for_people(self._record)
-
-    def _heading(self) -> list[str]:
-        return study_tables.heading(self._record)
-
-    def _tables(self, narrow: bool) -> list[Table]:
-        return study_tables.tables(self._record, narrow)
-
-    def _notes(self) -> list[str]:
-        return study_tables.notes(self._record)
 
     def _picture(self) -> Figure:
         from sojourn.evaluation.report.figures import overview

@@ -28,7 +28,7 @@ from sojourn.evaluation.records.study import StudyRecord
 from sojourn.evaluation.studies.cluster import cluster_runner
 from sojourn.evaluation.studies.jobs import Job
 from sojourn.evaluation.studies.own_problems import OwnProblems, OwnProblemsLike
-from sojourn.evaluation.studies.plan import Plan, plan
+from sojourn.evaluation.studies.plan import Workload, plan
 from sojourn.evaluation.studies.processes import Runner, local_runner
 from sojourn.evaluation.studies.reader import Study, read_study
 from sojourn.evaluation.studies.result import StudyResult
@@ -116,7 +116,7 @@ def _run(known: Run, outcome: Record) -> Run:
 
 
 def _own_runs(
-    study: Study, planned: Plan, view: View, own: Mapping[str, Callable[..., Any]]
+    study: Study, planned: Workload, view: View, own: Mapping[str, Callable[..., Any]]
 ) -> Iterator[Run]:
     instance = planned.instance
     env = open_problem(

@@ -31,6 +31,8 @@ def draw_map(
     """The whole action, or just the `part` of it with that name."""
     reference, policy_map = comparison.reference, _policy_map(comparison, name)
     axes = reference.view.axes
+    if part is None and policy_map.parts:
+        part = list(reference.action_parts)[np.std(policy_map.parts, axis=0).argmax()]
     points = np.array(reference.view.cells)[:, axes]
     points = np.column_stack([points, np.zeros(len(points), int)])[:, :2]
     first, last = points.min(axis=0), points.max(axis=0)
@@ -75,6 +77,8 @@ def choices_of(reference: Reference, policy_map: PolicyMap, part: str | None) ->
         return np.array(policy_map.actions)
     parts = reference.action_parts
     at = list(parts).index(check_choice("part of the action", part, parts))
+    if policy_map.parts:
+        return np.array([cell[at] for cell in policy_map.parts])
     return np.unravel_index(policy_map.actions, [len(each) for each in parts.values()])[at]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from sojourn.envs import Model, Outcome
+from sojourn.envs import Model, Outcome, make_model
 from sojourn.evaluation import compare, policy_table
 
 
@@ -62,3 +62,12 @@ def test_where_no_state_is_met_often_the_table_shows_what_the_action_depends_on(
         words = " ".join(text.split())
         # A sample may miss the last few levels below the threshold.
         assert re.search(r"level <= 89\d wait \(100%\) \S+ level >= (89\d|900) act \(100%\)", words)
+
+
+@pytest.mark.filterwarnings("ignore::sojourn.envs.SojournWarning")
+def test_an_action_of_many_parts_is_drawn_and_listed_part_by_part():
+    model = make_model("RestlessBandit", arms=70)  # whose actions are too many to number
+    result = compare(model, ["costliest-first"], steps=500, gap_seconds=0)
+    grid = result.plot_policy("costliest-first", Figure().subplots()).images[0].get_array()
+    assert grid.shape == (8, 8) and (grid.min(), grid.max()) == (0, 1)
+    assert re.search(r"part \d+=1 \(\d+%\)", result.to_html())
