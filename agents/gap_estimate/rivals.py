@@ -3,11 +3,12 @@
 import numpy as np
 
 from sojourn.agents.gap_estimate.advantages import Rivals
-from sojourn.envs.engine.process import has_events, legal_actions
+from sojourn.envs.engine.process import has_events, legal_actions, strides_of
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Ints
 
 _MOST_CHOICES = 32  # of one part; past it, the nearest half of these and as many others at random
+_SHARES = np.outer([-1, 1], 0.5 ** np.arange(1, 7)).ravel()  # of a real part's range
 _TRIES = 4  # at a second change that makes room for the first
 
 
@@ -15,11 +16,16 @@ def list_rivals(model: Model, states: Ints, own: Ints, generator: np.random.Gene
     """Each legal change of one part. If parts share something, like a crew, one gives way."""
     choices, strides = np.array(model.choices), _strides(model)
     masks = np.split(model.action_masks(states), np.cumsum(choices)[:-1], axis=1)
-    columns = []
+    columns, is_fine = [], strides_of(model) > 1
     for part, mask in enumerate(masks):
-        changes = np.arange(mask.shape[1]) - (own // strides[part] % choices[part])[:, None]
-        offered = (mask != 0) & (changes != 0)
-        if mask.shape[1] > _MOST_CHOICES + 1:
+        held = (own // strides[part] % choices[part])[:, None]
+        if is_fine[part]:  # its mask offers all, and the nearest points change nothing that shows
+            changes = np.tile(choices[part] * _SHARES, (len(held), 1)).astype(np.int64)
+            offered = (held + changes >= 0) & (held + changes < choices[part])
+        else:
+            changes = np.arange(mask.shape[1]) - held
+            offered = (mask != 0) & (changes != 0)
+        if offered.shape[1] > _MOST_CHOICES + 1:
             keys = np.where(abs(changes) <= _MOST_CHOICES // 4, -1, generator.random(mask.shape))
             ranks = np.where(offered, keys, 2).argsort(axis=1).argsort(axis=1)
             offered &= ranks < _MOST_CHOICES
@@ -27,7 +33,7 @@ def list_rivals(model: Model, states: Ints, own: Ints, generator: np.random.Gene
         actions = own[places] + changes[offered] * strides[part]
         columns.append((places, np.full(len(places), part), actions))
     rivals = Rivals(*map(np.concatenate, zip(*columns, strict=True)))
-    if len(choices) == 1 or has_events(model):
+    if (len(choices) == 1 and not is_fine[0]) or has_events(model):
         return rivals.take(np.argsort(rivals.places, kind="stable"))
     is_legal = legal_actions(model, states[rivals.places], rivals.actions) == rivals.actions
     # Only a part that is not at its lowest choice can give anything up.

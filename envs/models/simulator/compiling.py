@@ -1,6 +1,5 @@
 """Compiling a simulator's `step`, `legal` and `ends` into two kernels that the engine can call."""
 
-import functools
 import inspect
 import math
 import re
@@ -18,9 +17,10 @@ from numba import types
 from sojourn.envs.engine.dynamics import REWARD, REWARD_RATE, TIME, TIME_CV
 from sojourn.envs.engine.jit import NOT_FOR_PYTHON, address_of
 from sojourn.envs.engine.packing import unpacker
+from sojourn.envs.models.simulator.compiled_parts import round_reals, viewer
 from sojourn.envs.models.simulator.methods import by_types
 from sojourn.envs.models.simulator.parts import Layout
-from sojourn.envs.models.simulator.rewriting import Member, Named, dot, pipeline_for
+from sojourn.envs.models.simulator.rewriting import Member, dot, pipeline_for
 from sojourn.envs.models.simulator.source import (
     Source,
     digest,
@@ -155,22 +155,31 @@ class _Scope:
     def compile(self, state: Layout, action: Layout, bare: bool) -> Addresses:
         step, legal, ends = (self._jit(getattr(self._kind, name)) for name in USER_METHODS)
         unpack_self = unpacker(self.attributes_type(*self._attributes.fields))
-        state_of, action_of = _as_named(state.shape), _as_named(action.shape)
-        if bare:
-            action_of = _as_list if action.shape[0][1] else _as_number
+        state_of, action_of = viewer(state.shape), viewer(action.shape, bare)
+        has_reals = state.has_reals
 
         def run_step(packed: Floats) -> int:
             at = unpack_stepper(packed)
-            model, parts = unpack_self(at.attributes), state_of(at.state, at.state_edges)
-            answer = step(model, parts, action_of(at.action, at.action_edges), at.rng)
+            model, parts = (
+                unpack_self(at.attributes),
+                state_of(at.state, at.state_reals, at.state_edges),
+            )
+            answer = step(
+                model, parts, action_of(at.action, at.action_reals, at.action_edges), at.rng
+            )
             _write_answer(at.answer, answer)
+            if has_reals:
+                round_reals(at.state, at.state_reals)
             return 1 if ends(model, parts) else 0
 
         def is_legal(packed: Floats, count: int) -> int:
             at = unpack_stepper(packed)
-            model, parts = unpack_self(at.attributes), state_of(at.state, at.state_edges)
+            model, parts = (
+                unpack_self(at.attributes),
+                state_of(at.state, at.state_reals, at.state_edges),
+            )
             for offset in range(count):
-                chosen = action_of(at.action, at.action_edges)
+                chosen = action_of(at.action, at.action_reals, at.action_edges)
                 at.allowed[offset] = 1 if legal(model, parts, chosen) else 0
                 at.action[len(at.action) - 1] += 1
             return 0
@@ -179,16 +188,6 @@ class _Scope:
             address_of(numba.njit(run_step, **NOT_FOR_PYTHON), STEP_SIGNATURE),
             address_of(numba.njit(is_legal, **NOT_FOR_PYTHON), LEGAL_SIGNATURE),
         )
-
-
-@functools.cache
-def _as_named(shape: tuple[tuple[str, bool], ...]) -> Any:
-    kind, as_tuple = type("Parts", (Named,), {"shape": shape}), unpacker((0,) * (len(shape) + 1))
-    return numba.njit(**_INNER)(lambda vector, edges: kind(vector, as_tuple(edges)))
-
-
-_as_list = numba.njit(**_INNER)(lambda vector, edges: vector)
-_as_number = numba.njit(**_INNER)(lambda vector, edges: vector[0])
 
 
 @by_types

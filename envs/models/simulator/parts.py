@@ -9,18 +9,30 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from sojourn.envs.engine.process import Grid
+from sojourn.envs.models.simulator.real import Real, grid_of
 from sojourn.envs.support.arguments import unknown
-from sojourn.envs.support.arrays import Ints
+from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 
-Values: TypeAlias = range | type[IntEnum]
-Part: TypeAlias = Values | Sequence[Values]
+Values: TypeAlias = range | type[IntEnum] | Real
+Part: TypeAlias = Values | Sequence[Values] | Sequence[Sequence[Values]]
+
+LARGEST = 2**62
+VALUE, SHIFT, SCALE = range(3)  # the rows of `Layout.reals`
+# Bases look up each value of a coordinate, and a mask has a slot for each choice.
+_LEAST_INTERVALS = {"state": 100_000, "action": 10_000}
 
 
 class Place(NamedTuple):
     first: int
     last: int
-    is_list: bool
+    shape: tuple[int, ...]
+    is_real: bool
+
+
+class Form(NamedTuple):
+    dimensions: int
+    is_real: bool
 
 
 class Layout:
@@ -39,23 +51,45 @@ class Layout:
         for name, part in parts.items():
             if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
                 raise SojournError(f"The part {name!r} of {kind} needs a name that Python allows.")
-            is_list, first = isinstance(part, list | tuple), len(self.values)
-            entries = part if isinstance(part, list | tuple) else [part]
-            self.values += [_checked(f"{kind}[{name!r}]", entry) for entry in entries]
-            self.names += [f"{name}[{at}]" for at in range(len(entries))] if is_list else [name]
-            self.places[name] = Place(first, len(self.values), is_list)
+            place, first = f"{kind}[{name!r}]", len(self.values)
+            shape, entries = _entries(place, part)
+            self.values += [_checked(place, entry) for entry in entries]
+            self.names += [name + "".join(f"[{at}]" for at in index) for index in np.ndindex(shape)]
+            kinds = {isinstance(entry, Real) for entry in entries}
+            if len(kinds) > 1:
+                raise SojournError(f"{place} mixes Real with whole values. Make them two parts.")
+            self.places[name] = Place(first, len(self.values), shape, True in kinds)
         if not self.values:
             raise SojournError(f"{kind} has only empty lists. Give it a part.")
-        ends = np.array([_ends(each) for each in self.values], np.int64)
+        #: Room for the value of each real entry, and its grid. Other entries have a scale of 0.
+        self.reals, ends = (
+            np.zeros((3, len(self.values))),
+            np.zeros((len(self.values), 2), np.int64),
+        )
+        for axis, each in enumerate(self.values):
+            if isinstance(each, Real):
+                ends[axis, 1], *self.reals[SHIFT:, axis] = grid_of(each, _LEAST_INTERVALS[kind])
+            else:
+                ends[axis] = _ends(each)
         self.low, self.high = ends[:, 0].copy(), ends[:, 1].copy()
-        self.edges = np.array([0, *(place.last for place in self.places.values())])
-        self.grid = Grid.whole(np.zeros(len(self.values)))
-        self.grid.is_label[:] = [isinstance(each, type) for each in self.values]
+        places, is_real = self.places.values(), self.reals[SCALE] != 0
+        #: Where each part starts and the last one ends, and then how many rows each has.
+        self.edges = np.array(
+            [0, *(each.last for each in places), *((*each.shape, 1)[0] for each in places)]
+        )
+        self.has_reals, scale = bool(is_real.any()), np.where(is_real, self.reals[SCALE], 1)
+        is_label = np.array([isinstance(each, type) for each in self.values])
+        self.grid = Grid(self.reals[SHIFT] / scale, 1 / scale, is_real, is_label)
 
     @property
-    def shape(self) -> tuple[tuple[str, bool], ...]:
+    def shape(self) -> tuple[tuple[str, Form], ...]:
         """What compiled code depends on. The sizes are not among that."""
-        return tuple((name, place.is_list) for name, place in self.places.items())
+        return tuple((name, Form(len(at.shape), at.is_real)) for name, at in self.places.items())
+
+    def to_reals(self, vector: Ints) -> Floats:
+        return np.asarray(
+            (vector + self.reals[SHIFT]) / np.where(self.grid.is_real, self.reals[SCALE], 1)
+        )
 
     def vector(self, given: Mapping[str, Any]) -> Ints:
         """The lowest values, but for the parts given. One value fills a whole list."""
@@ -64,26 +98,33 @@ class Layout:
         parts = Parts(self, vector := self.low.copy())
         for name, value in given.items():
             setattr(parts, name, value)
+        settle(parts)
         if fault := self.fault(vector):
             raise SojournError(f"start has {fault}.")
         return vector
 
     def fault(self, vector: Ints) -> str | None:
         for axis in np.flatnonzero((vector < self.low) | (vector > self.high)):
-            span = f"{self.low[axis]} to {self.high[axis]}"
-            return f"{self.names[axis]} = {vector[axis]}, which is outside its range, {span}"
+            value, low, high = (
+                self.value_label(axis, at[axis], named=False)
+                for at in (vector, self.low, self.high)
+            )
+            return f"{self.names[axis]} = {value}, which is outside its range, {low} to {high}"
         return None
 
-    def value_label(self, axis: int, value: int) -> str:
+    def value_label(self, axis: int, value: int, named: bool = True) -> str:
         values = self.values[axis]
-        named = not isinstance(values, range) and self.low[axis] <= value <= self.high[axis]
-        return values(value).name if named else str(value)  # type: ignore[operator]
+        if isinstance(values, Real):
+            return f"{(value + self.reals[SHIFT, axis]) / self.reals[SCALE, axis]:.12g}"
+        if named and isinstance(values, type) and self.low[axis] <= value <= self.high[axis]:
+            return values(value).name
+        return str(value)
 
     def label(self, vector: Sequence[int]) -> str:
-        words = [self.value_label(axis, int(value)) for axis, value in enumerate(vector)]
+        words = np.array([self.value_label(axis, int(value)) for axis, value in enumerate(vector)])
         return ", ".join(
-            f"{name}=[{', '.join(words[first:last])}]" if is_list else f"{name}={words[first]}"
-            for name, (first, last, is_list) in self.places.items()
+            f"{name}={words[first:last].reshape(shape).tolist()}".replace("'", "")
+            for name, (first, last, shape, _) in self.places.items()
         )
 
 
@@ -116,34 +157,45 @@ class _WholeNumbers(np.ndarray):
 class Parts:
     """What a step that runs in Python gets as its `state`, or as an `action` of several parts."""
 
-    __slots__ = ("__layout", "__vector")
+    __slots__ = ("__layout", "__reals", "__vector")
     __layout: Layout
     __vector: Ints
+    __reals: Floats  # until `settle`, the vector does not follow them
 
-    def __init__(self, layout: Layout, vector: Ints) -> None:
+    def __init__(self, layout: Layout, vector: Ints, reals: Floats | None = None) -> None:
+        if reals is None and layout.has_reals:
+            reals = layout.to_reals(vector)
+        object.__setattr__(self, "_Parts__reals", reals)
         object.__setattr__(self, "_Parts__layout", layout)
         object.__setattr__(self, "_Parts__vector", vector)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        first, last, is_list = self.__place(name)
-        if is_list:
-            return _WholeNumbers.of(self.__vector[first:last], f"{self.__layout.kind}.{name}")
+        first, last, shape, is_real = self.__place(name)
+        if is_real:
+            return self.__reals[first:last].reshape(shape) if shape else float(self.__reals[first])
+        if shape:
+            return _WholeNumbers.of(
+                self.__vector[first:last].reshape(shape), f"{self.__layout.kind}.{name}"
+            )
         value, values = int(self.__vector[first]), self.__layout.values[first]
         inside = self.__layout.low[first] <= value <= self.__layout.high[first]
-        return values(value) if inside and not isinstance(values, range) else value
+        return values(value) if inside and isinstance(values, type) else value
 
     def __setattr__(self, name: str, value: Any) -> None:
-        first, last, is_list = self.__place(name)
-        if isinstance(value, int) and not is_list:
-            self.__vector[first] = value
+        first, last, shape, is_real = self.__place(name)
+        entries = self.__reals if is_real else self.__vector
+        if isinstance(value, int) and not shape:
+            entries[first] = value
             return
         numbers = np.asarray(value, np.float64) if np.ndim(value) else np.float64(float(value))
-        if (numbers != np.rint(numbers)).any() or numbers.shape not in ((), (last - first,)):
-            wanted = f"{last - first} whole numbers" if is_list else "a whole number"
+        fits = numbers.shape in ((), shape, (last - first,))
+        if not fits or not (is_real or (numbers == np.rint(numbers)).all()):
+            kind = "number" if is_real else "whole number"
+            wanted = f"{' by '.join(map(str, shape))} {kind}s" if shape else f"a {kind}"
             raise SojournError(f"{self.__layout.kind}.{name} must be {wanted}, not {value!r}.")
-        self.__vector[first:last] = numbers
+        entries[first:last] = numbers.ravel()
 
     def __getitem__(self, key: str | int) -> Any:
         return getattr(self, key) if isinstance(key, str) else tuple(self)[key]
@@ -154,7 +206,7 @@ class Parts:
         return (getattr(self, name) for name in self.__layout.places)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parts, (self.__layout, self.__vector.copy())
+        return Parts, (self.__layout, self.__vector.copy(), copy.copy(self.__reals))
 
     def __repr__(self) -> str:
         return self.__layout.label(self.__vector.tolist())
@@ -163,6 +215,16 @@ class Parts:
         if name not in self.__layout.places:
             raise unknown(f"part of the {self.__layout.kind}", name, self.__layout.places)
         return self.__layout.places[name]
+
+
+def settle(parts: Any) -> None:
+    """Round the real parts to their grids, in the vector that `parts` was made on."""
+    layout, vector, reals = parts._Parts__layout, parts._Parts__vector, parts._Parts__reals  # noqa: SLF001
+    if layout.has_reals:
+        points = np.rint(reals * layout.reals[SCALE] - layout.reals[SHIFT])
+        for axis in np.flatnonzero(~(np.abs(points) < LARGEST)):
+            raise SojournError(f"{layout.names[axis]} = {reals[axis]}, which is outside its range.")
+        vector[layout.grid.is_real] = points[layout.grid.is_real]
 
 
 class RebindingParts(Parts):
@@ -183,18 +245,36 @@ class RebindingParts(Parts):
         return copy.copy(super().__getattr__(name))
 
 
+def _entries(place: str, part: Any) -> tuple[tuple[int, ...], list[Any]]:
+    """The shape of a part, and what it declares, row after row."""
+    if not isinstance(part, list | tuple):
+        return (), [part]
+    lengths = {len(row) if isinstance(row, list | tuple) else -1 for row in part}
+    if lengths <= {-1}:
+        return (len(part),), list(part)
+    if len(lengths) > 1:
+        raise SojournError(f"The rows of {place} must be lists of one length.")
+    return (len(part), *lengths), [entry for row in part for entry in row]
+
+
 def _checked(place: str, values: Any) -> Values:
+    if isinstance(values, Real):
+        return values
     if isinstance(values, range) and values.step == 1 and values.stop > values.start:
+        if values.stop - values.start > LARGEST or max(-values.start, values.stop) > LARGEST:
+            raise SojournError(
+                f"{place} reaches past 2**62, the most that a part holds. Narrow it."
+            )
         return values
     if isinstance(values, type) and issubclass(values, IntEnum) and len(values):
         low, high = _ends(values)
         if high - low + 1 == len(values):
             return values
     raise SojournError(
-        f"{place} must be a range with step 1, an IntEnum whose values have no gap, or a list of "
-        f"those, not {values!r}."
+        f"{place} must be a range with step 1, an IntEnum whose values have no gap, a Real, or a "
+        f"list or a list of lists of those, not {values!r}."
     )
 
 
-def _ends(values: Values) -> tuple[int, int]:
+def _ends(values: range | type[IntEnum]) -> tuple[int, int]:
     return (values[0], values[-1]) if isinstance(values, range) else (min(values), max(values))

@@ -185,7 +185,7 @@ def _require_plain_meaning(runner: Runner, pairs: list[Pair]) -> None:
         words, frames, _ = tape.new_tape()
         words[[tape.KEYED, tape.SEED]] = 0, tape.mix(seed + 1)
         answer = model.step(state, action[0] if is_bare else action, TapeGenerator(words, frames))
-        return answer, np.hstack([answer, *state], dtype=float)
+        return answer, np.hstack([answer, *map(np.ravel, state)], dtype=float)
 
     for seed, pair in enumerate(pairs):
         try:

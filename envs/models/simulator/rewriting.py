@@ -22,24 +22,16 @@ from numba.core.errors import NumbaError
 from numba.core.typed_passes import NopythonTypeInference
 from numba.core.untyped_passes import InlineClosureLikes
 
-from sojourn.envs.engine.dynamics import copy_state
-from sojourn.envs.engine.jit import bridge, inline_allocating, inner
-from sojourn.envs.engine.packing import stretch
+from sojourn.envs.engine.jit import inner
+from sojourn.envs.models.simulator.compiled_parts import GETTERS, SETTERS
 from sojourn.envs.models.simulator.editing import Editor, operation
 from sojourn.envs.models.simulator.guarding import Guard
-from sojourn.envs.models.simulator.methods import by_types, entry, resolve
+from sojourn.envs.models.simulator.methods import by_types, resolve
 from sojourn.envs.models.simulator.open_draws import Opener
+from sojourn.envs.models.simulator.parts import Form
 from sojourn.envs.models.simulator.tape import BY_BYTECODE, Rng, keyed
-from sojourn.envs.support.arrays import Ints
 
 MOST_TURNS = 10_000_000  # of a while loop, in one step
-
-
-class Named(NamedTuple):
-    """A state or an action. Each model has its own subclass, whose `shape` is its layout's."""
-
-    vector: Ints
-    edges: tuple[int, ...]  # an array would be read again after each change to the state
 
 
 class Member(NamedTuple):
@@ -159,8 +151,8 @@ class _Rewriter(Editor):
         if isinstance(statement, ir.SetAttr | ir.SetItem):
             key = statement.attr if isinstance(statement, ir.SetAttr) else self._text(statement)
             if part := self._part(statement.target, key):
-                setter = _set_list if part[1] else _set_number
-                call = self._call(setter, statement.target, part[0], statement.value)
+                place = self._place(statement.target, *part)
+                call = self._call(SETTERS[part[1].dimensions], *place, statement.value)
                 return ir.Assign(call, self._new(), self._loc)
         if not isinstance(statement, ir.Assign):
             return statement
@@ -296,13 +288,13 @@ class _Rewriter(Editor):
         is_self = self._class(read.value) is self._scope.attributes_type
         return self._scope.member(read.attr) if is_self else None
 
-    def _shape(self, variable: Any) -> tuple[tuple[str, bool], ...]:
+    def _shape(self, variable: Any) -> tuple[tuple[str, Form], ...]:
         return getattr(self._class(variable), "shape", ())
 
-    def _part(self, variable: Any, key: Any) -> tuple[int, bool] | None:
-        for number, (name, is_list) in enumerate(self._shape(variable)):
+    def _part(self, variable: Any, key: Any) -> tuple[int, Form] | None:
+        for number, (name, form) in enumerate(self._shape(variable)):
             if key in (name, number):
-                return number, is_list
+                return number, form
         return None
 
     def _text(self, indexing: Any) -> Any:
@@ -313,8 +305,15 @@ class _Rewriter(Editor):
         return origin.value if isinstance(origin, ir.Const) else None
 
     def _read(self, variable: Any, key: Any) -> Any:
-        number, is_list = self._part(variable, key) or (0, False)
-        return self._call(_get_list if is_list else _get_number, variable, number)
+        number, form = self._part(variable, key) or (0, Form(0, False))
+        return self._call(GETTERS[form.dimensions], *self._place(variable, number, form))
+
+    def _place(self, variable: Any, number: int, form: Form) -> list[Any]:
+        fields = "reals" if form.is_real else "vector", "edges"
+        return [
+            *(self._emit(ir.Expr.getattr(variable, each, self._loc)) for each in fields),
+            number,
+        ]
 
 
 def _read_before_set(blocks: dict[int, Any], graph: Any) -> set[str]:
@@ -339,35 +338,6 @@ def _next_turn(turn: int, is_bounded: bool) -> int:
 def _require_set(is_set: bool) -> None:
     if not is_set:
         raise NameError("A variable is read before it is set.")
-
-
-@inner
-def _get_number(parts: Named, number: int) -> int:
-    return int(parts.vector[np.uint64(parts.edges[number])])
-
-
-@inline_allocating
-def _get_list(parts: Named, number: int) -> Ints:
-    return stretch(parts.vector, parts.edges[number], parts.edges[number + 1])
-
-
-@inner
-def _set_number(parts: Named, number: int, value: float) -> None:
-    if int(value) != value:
-        raise ValueError("A part of the state must be a whole number.")
-    parts.vector[np.uint64(parts.edges[number])] = int(value)
-
-
-@bridge
-def _set_list(parts: Named, number: int, value: Any) -> None:
-    target = _get_list(parts, number)
-    values = np.empty(len(target), np.int64)  # `value` may be a view of the target
-    for at in range(len(target)):
-        given = entry(value, at, len(target))
-        values[at] = int(given)
-        if values[at] != given:
-            raise ValueError("A part of the state must be a whole number.")
-    copy_state(values, target)
 
 
 @by_types

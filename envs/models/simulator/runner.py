@@ -39,7 +39,7 @@ from sojourn.envs.models.simulator import stepper, tape
 from sojourn.envs.models.simulator.compiling import Addresses, Attributes
 from sojourn.envs.models.simulator.generator import TapeGenerator
 from sojourn.envs.models.simulator.interpreted import list_in_python, python_addresses
-from sojourn.envs.models.simulator.parts import Layout, Parts
+from sojourn.envs.models.simulator.parts import Layout, Parts, settle
 from sojourn.envs.models.simulator.stepper import FAILED, Stepper
 from sojourn.envs.models.simulator.watching import (
     RefusedError,
@@ -108,6 +108,8 @@ class Runner:
             state=state.low.copy(),
             action=action.low.copy(),
             allowed=np.zeros(model.choices[-1], np.int64),
+            state_reals=state.reals.copy(),
+            action_reals=action.reals.copy(),
             answer=np.zeros(5),
             rng=tape.new_tape(method.net, method.scenarios, self.scheme),
         )
@@ -149,6 +151,7 @@ class Runner:
                 f"step() returns {answer!r}. Return the reward, or (reward, time), or "
                 "(reward, time, reward_rate), and change the state in place."
             )
+        settle(parts)
         reward, duration, rate, cv = given + [0.0, 1.0, 0.0, 0.0][len(given) :]
         return [reward, rate, duration, cv], bool(
             call_to_an_end(self.looping_files, self._code.ends, parts)

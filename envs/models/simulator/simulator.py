@@ -61,12 +61,13 @@ class Simulator(EngineModel):
     """A problem written as a step function, which the library compiles. Subclass it.
 
     Write `step`, and if need be `legal` and `ends`. A part of the state or of the action is a
-    `range`, an `IntEnum`, or a list of those, which the step sees as an integer array. An
-    observation is the parts end to end.
+    `range`, an `IntEnum`, a `Real`, or a list of those or of such lists, which the step sees as an
+    array. An observation is the parts end to end.
 
     Args:
         state: The parts of the state, by name.
-        actions: One part, or a dict of named parts for a `MultiDiscrete` action.
+        actions: One part, or a dict of named parts for a `MultiDiscrete` action. With a `Real`
+            among them it is a `Box`.
         start: The first values of some parts. The others start at their lowest.
         costs: Whether rewards are negated costs, which reports then show as positive.
         scenarios: Over how many shared scenarios planners average the step: a power of 2, or 0 to
@@ -99,7 +100,7 @@ class Simulator(EngineModel):
                 f"A part of an action has at most {MAX_ACTIONS:,} values. Split it into parts."
             )
         self._action_offset = int(acts.low[0]) if len(choices) == 1 else 0
-        named = len(choices) == 1 and not isinstance(acts.values[0], range)
+        named = len(choices) == 1 and isinstance(acts.values[0], type)
         vars(self).update(
             _description=Description(
                 states, acts, is_bare, type(self).legal is not Simulator.legal

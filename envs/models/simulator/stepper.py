@@ -58,6 +58,8 @@ class Stepper(NamedTuple):
     state: Ints
     action: Ints
     allowed: Ints
+    state_reals: Floats  # see `Layout.reals`
+    action_reals: Floats
     answer: Floats
     rng: Rng
 
@@ -65,7 +67,20 @@ class Stepper(NamedTuple):
 _INTS, _FLOATS = np.zeros(1, np.int64), np.zeros(1)
 unpack_stepper = unpacker(
     Stepper._make(
-        [0, 0, _FLOATS, _FLOATS, *[_INTS] * 8, True, 0, True, *[_INTS] * 3, _FLOATS, new_tape()]
+        [
+            0,
+            0,
+            _FLOATS,
+            _FLOATS,
+            *[_INTS] * 8,
+            True,
+            0,
+            True,
+            *[_INTS] * 3,
+            *[_FLOATS[None]] * 2,
+            _FLOATS,
+            new_tape(),
+        ]
     )
 )
 

@@ -171,7 +171,8 @@ def test_a_step_that_does_not_compile_warns_once_and_has_the_same_law():
     assert len(caught) == 1
     assert abs(table.transitions - compiled.table.transitions).max() < 1e-14
     assert table.rewards == pytest.approx(compiled.table.rewards)
-    found = simulate(model, lambda _: 1, steps=20_000, discount=0.9)
+    with pytest.warns(SojournWarning, match="actions were illegal"):
+        found = simulate(model, lambda _: 1, steps=20_000, discount=0.9)
     assert (
         abs(found.mean - evaluate(compiled, lambda _: 1, discount=0.9).value) < 2 * found.half_width
     )
