@@ -92,6 +92,7 @@ def list_all(as_json: bool) -> None:
     metavar="N",
     help="Of the simulation that scores it where there is no table. 1e6 by default.",
 )
+@_score_seconds
 @_gap_seconds
 @click.option("--save", type=_FILE, help="Write the agent to this file.")
 @_json

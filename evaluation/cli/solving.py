@@ -45,6 +45,7 @@ def run(
     seed: int,
     seconds: float | None,
     steps: int,
+    score_seconds: float | None,
     gap_seconds: float | None,
     save: Path | None,
     as_json: bool,
@@ -59,10 +60,12 @@ def run(
     if save is not None:
         require_writable(save.parent)
     with prints_diverted():
-        posed = Problem(named_problem(problem, pairs, horizon), discount_for(discount, horizon))
+        posed = Problem(
+            named_problem(problem, pairs, horizon), discount_for(discount, horizon), score_seconds
+        )
         (solver,) = make_planner(posed, made, [seed], settings)
         found = _fit(posed, solver, save)
-        if posed.table is None:
+        if posed.table is None or not solver.has_model:
             found |= _estimates(posed, solver, scoring, gap_seconds)
         else:
             is_generated = arguments_of(posed.model) or is_own_code(problem)
@@ -82,7 +85,7 @@ def _fit(problem: Problem, solver: Agent, save: Path | None) -> Record:
         "problem": problem.name,
         "arguments": problem.arguments,
         "discount": problem.discount,
-        "costs": problem.model.costs,
+        "costs": problem.has_model and problem.model.costs,
         "agent": solver.kind,
         "stop_reason": solver.result.stop_reason,
         "converged": solver.result.converged,
@@ -131,7 +134,8 @@ def _own_states(problem: Problem, count: int) -> int:
 
 def _estimates(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: float) -> Record:
     simulation = problem.simulate(solver, scoring.steps, scoring.simulation_seed)
-    bounds, optimum = solver.bounds(), find_optimum(problem)
+    bounds = solver.bounds() if problem.has_model and solver.has_model else None
+    optimum = find_optimum(problem)
     least = simulation.mean - simulation.half_width if simulation.stable else None
     gap = estimate = None
     if optimum.value and simulation.stable is not False:
@@ -143,9 +147,9 @@ def _estimates(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: f
         **({"gain": simulation.mean} if problem.discount is None else {"values": None}),
         "half_width": simulation.half_width,
         "stable": simulation.stable,
-        "lower": bounds.lower,
-        "upper": bounds.upper,
-        "proved": bounds.proved,
+        "lower": bounds and bounds.lower,
+        "upper": bounds and bounds.upper,
+        "proved": bool(bounds and bounds.proved),
         "optimum": optimum.value,
         "optimal_rule": optimum.rule,
         "optimum_at_most": optimum.upper if optimum.value is None else optimum.value,
@@ -155,7 +159,7 @@ def _estimates(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: f
         "estimated_gap": estimate and estimate.mean,
         "estimated_gap_half_width": estimate and estimate.half_width,
         "estimated_losses": [each._asdict() for each in estimate.losses] if estimate else [],
-        "why_no_table": problem.why_untabled,
+        "why_no_table": problem.why_untabled if problem.table is None else None,
     }
 
 
@@ -183,17 +187,21 @@ def _text(found: Record) -> str:
     else:
         figures = found["value"], found["half_width"], found["stable"]
         facts["Its policy"] = simulated(*figures, costs, discount)
-        if not found["proved"] and wording.is_telling(
-            found["lower"], found["upper"], found["value"]
+        if (
+            found["lower"] is not None
+            and not found["proved"]
+            and wording.is_telling(found["lower"], found["upper"], found["value"])
         ):
             facts[bounds] = f"{between(found['lower'], found['upper'])}, from sampled states"
         facts["The optimum"] = between(None, found["optimum_at_most"])
-        if found["optimal_rule"] is not None:
+        if found["optimum"] is not None:
             best = wording.number(wording.shown(found["optimum"], costs))
-            facts["The optimum"] = f"{best}, from theory ({found['optimal_rule']})"
+            facts["The optimum"] = best + (
+                f", from theory ({rule})" if (rule := found["optimal_rule"]) else ""
+            )
         gap = wording.share_interval(found["gap"], found["gap_half_width"])
         facts["Gap to the optimum"] = gap and f"{gap} (simulated, 95%)"
-        if gap := wording.at_most(found["gap_at_most"]):
+        if not gap and (gap := wording.at_most(found["gap_at_most"])):
             facts["Gap to the optimum"] = f"{gap} of it (from that bound, and the simulation)"
         gap = wording.estimated_gap(found["estimated_gap"], found["estimated_gap_half_width"])
         facts["Estimated gap"] = gap and f"{gap} of its value (an estimate, not a bound)"
@@ -210,10 +218,10 @@ def _text(found: Record) -> str:
     elif "n_states" in found:
         parts.append(f"--json lists the action in each of the {found['n_states']:,} states.")
     else:
-        parts.append(wrapped([found["why_no_table"]]))
+        parts += [wrapped([why])] if (why := found["why_no_table"]) else []
         if losses := [Loss(**each) for each in found["estimated_losses"][:_LOSSES]]:
             parts.append(wrapped(["Where it seems to lose most:", *map(_loss_line, losses)]))
-    return "\n\n".join(parts)
+    return "\n\n".join(filter(None, parts))
 
 
 def _loss_line(loss: Loss) -> str:

@@ -128,3 +128,10 @@ def test_an_agent_with_no_model_is_rolled_out_in_the_environment_named(sojourn, 
     assert parsed(sojourn(line))["mean"] == pytest.approx(OldNewsvendor.BEST, rel=0.12)
     header, *rows = (tmp_path / "run.csv").read_text("utf-8-sig").splitlines()
     assert "observation[0],action[0],reward" in header and len(rows) == 2000
+
+
+def test_an_environment_with_no_model_is_solved_by_a_search(sojourn):
+    line = "solve old_gym_env:OldNewsvendor --discount 1 --steps 500"
+    assert "auto and direct" in sojourn(line, code=2).stderr
+    text = sojourn(f"{line} --agent auto --seconds 0.5 --score-seconds 60").stdout
+    assert "Its policy" in text and "no optimum to show" in text
