@@ -2,29 +2,34 @@
 
 import math
 import warnings
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
 from sojourn.agents.exact.limits import warn_if_held_back
 from sojourn.agents.exact.optimum import optimum
+from sojourn.agents.exact.upper_bound import bound_without_table
 from sojourn.agents.gap_estimate import Budget, Gap, find_gap, single_changes
 from sojourn.agents.gap_estimate.gap import gap_in_words, rough_gap
 from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
-from sojourn.agents.result import StopReason
-from sojourn.agents.solvers.search_agent import FirstFit
+from sojourn.agents.racing.asked import AskedPolicy
+from sojourn.agents.racing.model_arena import ModelArena
+from sojourn.agents.racing.played_arena import PlayedArena
+from sojourn.agents.solvers.contest import Contest, own_starts
 from sojourn.envs.engine.stopwatch import stopwatch, time_limit
+from sojourn.envs.gym_api.no_table import NoTableError
+from sojourn.envs.gym_api.stepped import EnvMaker
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
 from sojourn.envs.models.model import Model
-from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arguments import check_discount, check_integer, check_positive
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
-from sojourn.envs.support.errors import SojournError, SojournWarning, warn
+from sojourn.envs.support.errors import SojournError, SojournWarning, TooLargeError, warn
 from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.exact import evaluate
 
@@ -32,7 +37,7 @@ _SHOWN = 5
 _TABLE, _PLACES = 0.3, 0.3  # shares of the time: for an exact gap, and then for its losses
 _ENTRIES_PER_SECOND = 2e5  # of the whole budget. A larger table is not tried
 _TOLERANCE = 1e-9
-_LEAST_PLANNING = 1.0  # seconds
+_PROVING = 0.25  # of the time
 
 
 class Loss(NamedTuple):
@@ -47,11 +52,13 @@ class Loss(NamedTuple):
 
 @dataclass(frozen=True)
 class GapEstimate:
-    """An estimate of a policy's gap, and never a bound."""
+    """What is known of a policy's gap. Every figure is a share of the policy's value."""
 
-    #: How much better the optimum is, as a share of the policy's value. NaN if it cannot be told.
+    #: An estimate of how much better the optimum is. It is 0 if nothing better was found, and NaN
+    #: if it cannot be told.
     mean: float
-    #: Of an interval round `mean`, in the same unit. It is 0 if a table gave the gap.
+    #: Of an interval round `mean`. It is 0 if a table gave the gap, and NaN if nothing better was
+    #: found, since that does not show that nothing better exists.
     half_width: float
     #: Where most is lost, among the states that were sampled.
     losses: tuple[Loss, ...] = ()
@@ -61,16 +68,25 @@ class GapEstimate:
     at_least: float = 0.0
     #: Whether the problem was small enough to be solved exactly in the time.
     is_exact: bool = False
+    #: From `upper_bound` and the low end of the policy's 95% interval. None if nothing is proved.
+    at_most: float | None = None
+    #: The time that was given to finding a better policy.
+    seconds: float = 0.0
 
     def __str__(self) -> str:
-        if math.isnan(self.mean):
-            return str(self.warning)
-        figures = gap_in_words(self.mean, self.half_width)
-        lines = [f"Estimated gap: {figures} of the policy's value."]
         if self.is_exact:
             lines = [f"Gap: {self.mean:.1%} of the policy's value, from the table."]
+        elif math.isnan(self.mean):
+            lines = []
+        elif math.isnan(self.half_width):
+            lines = [f"No better policy was found in {self.seconds:g} seconds."]
+        else:
+            figures = gap_in_words(self.mean, self.half_width)
+            lines = [f"Estimated gap: {figures} of the policy's value."]
         if self.at_least and not self.is_exact:
             lines += [f"A policy was found that does at least {self.at_least:.1%} better."]
+        if self.at_most is not None and not self.is_exact:
+            lines += [f"By a proved bound, the gap is at most {self.at_most:.1%} of its value."]
         lines += [
             f"  In state {each.state}, action {each.better} gains {each.advantage:.3g} over "
             f"{each.action}."
@@ -88,10 +104,10 @@ def estimate_gap(
     *,
     use_table: bool = True,
 ) -> GapEstimate:
-    """Estimate how far a policy is from optimal, and where it loses most, by simulation.
+    """Look for a better policy, and say how far this one is from optimal and where it loses most.
 
     Args:
-        env: An environment, a model or a table.
+        env: A model, a table, or any Gymnasium environment.
         policy: An object with `predict` or `action_probabilities`, which get batches, a function of
             one observation, or an array with an action for each state.
         discount: The factor per unit of time, 1 for an episode's total reward, or None for the
@@ -103,28 +119,49 @@ def estimate_gap(
     """
     discount, seconds = check_discount(discount), check_positive("seconds", seconds)
     generator = np.random.default_rng(check_integer("seed", seed))
-    codec = codec_of(env, discount)
-    model, acting = codec.model, as_policy(codec, policy)
-    require_ending(model, discount)
-    if isinstance(acting, ForeignPolicy) and acting.has_memory():
+    arena, acting = _arena_for(env, policy, discount)
+    if isinstance(acting, ForeignPolicy | AskedPolicy) and acting.has_memory():
         raise SojournError(
             "This policy has a memory (its predict returns a state), so it cannot be started from "
             "the middle of a run, as estimating a gap needs. Compare it with AutoAgent's policy by "
             "simulate(), which carries the state."
         )
-    with no_deadline(), stopwatch() as watch:
-        budget = Budget(seconds, clock=lambda: watch.seconds)
-        exact = _exact_gap(env, policy, model, discount, seconds) if use_table else None
-        if exact is None:
-            challenge = partial(_challenger, model, discount, int(generator.integers(2**31)))
-            gap = find_gap(model, acting, discount, budget, generator, challenge)
-            estimate = _describe(model, gap)
-        else:
-            gap = single_changes(model, acting, discount, budget.portion(_PLACES), generator).gap
-            estimate = GapEstimate(exact, 0.0, _losses(model, gap), at_least=exact, is_exact=True)
+    with no_deadline(), threadpool_limits(1, "blas"), stopwatch() as watch:
+        budget, upper = Budget(seconds, clock=lambda: watch.seconds), None
+        if isinstance(arena, ModelArena):
+            model = arena.model
+            if (
+                use_table
+                and (exact := _exact_gap(env, policy, model, discount, seconds)) is not None
+            ):
+                gap = single_changes(
+                    model, acting, discount, budget.portion(_PLACES), generator
+                ).gap
+                return GapEstimate(exact, 0.0, _losses(model, gap), None, exact, True, exact)
+            with time_limit(_PROVING * seconds):
+                upper = bound_without_table(model, discount)
+        with arena.on_every_core() if isinstance(arena, PlayedArena) else nullcontext():
+            gap = find_gap(arena, acting, budget, generator, partial(_challenger, arena, generator))
+    estimate = _describe(gap, upper, seconds)
     if estimate.warning:
         warn(estimate.warning)
-    return estimate
+    return (
+        replace(estimate, losses=_losses(arena.model, gap))
+        if isinstance(arena, ModelArena)
+        else estimate
+    )
+
+
+def _arena_for(
+    env: Any, policy: PolicyLike, discount: float | None
+) -> tuple[ModelArena | PlayedArena, Any]:
+    try:
+        codec = codec_of(env, discount)
+    except NoTableError:
+        maker = EnvMaker(env, discount)
+        return PlayedArena(maker, discount), AskedPolicy(policy, maker)
+    require_ending(codec.model, discount)
+    return ModelArena(codec, discount), as_policy(codec, policy)
 
 
 def _exact_gap(
@@ -148,27 +185,41 @@ def _exact_gap(
 
 
 def _challenger(
-    model: Model, discount: float | None, seed: int, seconds: float
-) -> StatePolicy | None:
-    """PIA's policy. Only its score will count, so its own troubles do not matter."""
-    if seconds < _LEAST_PLANNING or not model.has_vectors:
-        return None
-    with suppress(SojournError), warnings.catch_warnings(action="ignore", category=SojournWarning):
-        planner = FirstFit(model, discount=discount, states="sample", seconds=seconds, seed=seed)
-        if planner.learn().result.stop_reason == StopReason.INTERRUPTED:
-            raise KeyboardInterrupt
-        return planner
-    return None
+    arena: ModelArena | PlayedArena,
+    generator: np.random.Generator,
+    policies: list[Any],
+    budget: Budget,
+) -> Any:
+    """The best of `AutoAgent`'s race. Only its score will count, so its troubles do not matter."""
+    with (
+        warnings.catch_warnings(action="ignore", category=SojournWarning),
+        time_limit(budget.seconds or None),
+    ):
+        starts = {str(number): each for number, each in enumerate(policies)}
+        try:
+            contest = Contest(arena, generator, starts | own_starts(arena, budget))
+        except TooLargeError:  # for any method
+            return policies[0]
+        contest.run(budget.portion(1))
+    return contest.leader.policy
 
 
-def _describe(model: Model, gap: Gap) -> GapEstimate:
+def _describe(gap: Gap, upper: float | None, seconds: float) -> GapEstimate:
+    lowest, at_most = gap.value.mean - gap.value.half_width, None
+    if upper is not None and lowest * (gap.value.mean + gap.value.half_width) > 0:
+        at_most = max((upper - lowest) / abs(lowest), gap.at_least)
+    known: Any = {"at_least": gap.at_least, "at_most": at_most, "seconds": seconds}
     if gap.failure:
         cause = f"The gap cannot be told, since {gap.failure}."
-        return GapEstimate(math.nan, math.nan, warning=cause)
-    rough = rough_gap(gap.mean, gap.half_width)
+        return GapEstimate(math.nan, math.nan, warning=cause, **known)
+    if not gap.mean > 0:
+        return GapEstimate(0.0, math.nan, **known)
+    mean = min(gap.mean, math.inf if at_most is None else at_most)
+    half_width = min(gap.half_width, math.inf if at_most is None else at_most)
+    rough = rough_gap(mean, half_width)
     doubt = gap.doubt or (rough and f"its interval reaches {rough}")
     warning = f"This estimate may mislead: {doubt}. Raise seconds." if doubt else None
-    return GapEstimate(gap.mean, gap.half_width, _losses(model, gap), warning, gap.at_least)
+    return GapEstimate(mean, half_width, warning=warning, **known)
 
 
 def _losses(model: Model, gap: Gap) -> tuple[Loss, ...]:

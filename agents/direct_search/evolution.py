@@ -4,7 +4,7 @@ A generation's candidates meet the same random numbers, and the next generation 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
@@ -55,12 +55,27 @@ def visits_of(arena: Arena, policy: Any, generator: np.random.Generator) -> tupl
     return arena.visit(policy, Sample(int(generator.integers(2**31)), _VISITING_RUNS, SHORTEST_RUN))
 
 
-def evolve(arena: Arena, start: Restart, budget: Budget, generator: np.random.Generator) -> Restart:
-    """Runs are as long as the budget allows, given the generations that are needed."""
+def evolve(
+    arena: Arena,
+    start: Restart,
+    budget: Budget,
+    generator: np.random.Generator,
+    objective: Callable[[Floats, Sample], list[float]] | None = None,
+) -> Restart:
+    """Runs are as long as the budget allows, given the generations that are needed.
+
+    `objective` scores rows of parameters. By default that is by their value.
+    """
     from cmaes import CMA, SepCMA  # slow to import
 
     def seed() -> int:
         return int(generator.integers(2**31))
+
+    def values(candidates: Floats, sample: Sample) -> list[float]:
+        scored = arena.play_each(policy, candidates, sample)
+        budget.count(sum(each.steps.sum() for each in scored) * work_of(policy))
+        # A queue that has run away still has a cost, which shows the way back.
+        return [each._replace(is_unstable=False).value for each in scored]
 
     form, policy, step = start
     means, deviations = list[Floats](), list[Floats]()
@@ -78,13 +93,8 @@ def evolve(arena: Arena, start: Restart, budget: Budget, generator: np.random.Ge
             points = np.array([strategy.ask() for _ in range(count)])
             deviations.append(points - strategy.mean)
             candidates = policy.parameters + (directions @ (step * points).T).T
-            scored = arena.play_each(
-                policy, candidates, Sample.of_size(seed(), size, arena.discount)
-            )
-            budget.count(sum(each.steps.sum() for each in scored) * work_of(policy))
-            # A queue that has run away still has a cost, which shows the way back.
-            losses = [-each._replace(is_unstable=False).value for each in scored]
-            strategy.tell(list(zip(points, np.nan_to_num(losses).tolist(), strict=True)))
+            scores = (objective or values)(candidates, Sample.of_size(seed(), size, arena.discount))
+            strategy.tell(list(zip(points, (-np.nan_to_num(scores)).tolist(), strict=True)))
             means.append(strategy.mean.copy())
             cost = budget.spent - began
             ratio = (1 - budget.spent) / max(planned - len(means), 1) / max(cost, 1e-12)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sojourn.agents.direct_search.network import (
     BLANK_GRAPH,
+    GATED,
     Graph,
     Network,
     choose,
@@ -117,7 +118,7 @@ def _share_out(call: _Call) -> None:
 
 @inline
 def _is_amount(call: _Call, part: int) -> bool:
-    return bool(call.graph.first_outputs[part + 1] - call.graph.first_outputs[part] == 1)
+    return bool(call.graph.first_outputs[part + 1] - call.graph.first_outputs[part] <= GATED)
 
 
 @inline

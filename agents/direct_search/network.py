@@ -1,8 +1,9 @@
 """A small sparse network from an observation to the parts of an action.
 
 Its nodes are a constant 1, the observation, some indicators of it, and inner nodes in an order in
-which each reads only earlier ones. A part of the action has one output, which is an amount, or
-an output for each of its choices, of which the highest that is legal is taken.
+which each reads only earlier ones. A part of the action has one output, which is an amount; or
+two, an amount and a gate, so that it is least unless the gate is above 0; or else a score for each
+of its choices, of which the highest that is legal is taken.
 """
 
 import math
@@ -16,6 +17,8 @@ from sojourn.agents.result import Record
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Flags, Floats, Ints, Mask
 from sojourn.envs.support.errors import SojournError
+
+GATED = 2  # outputs
 
 
 class Graph(NamedTuple):
@@ -107,7 +110,7 @@ class Network:
         return bool(
             self.first_outputs[0] == 0
             and widths.shape == self.low.shape == self.high.shape == self.is_real.shape
-            and ((widths == 1) | (widths == self.high - self.low + 1)).all()
+            and ((widths == 1) | (widths == GATED) | (widths == self.high - self.low + 1)).all()
             and ((self.indicators[:, 0] >= 0) & (self.indicators[:, 0] < self.inputs)).all()
             and ((nodes >= self.first_inner) & (nodes < self.size)).all()
             and ((self.sources >= 0) & (self.sources < limits)).all()
@@ -149,13 +152,14 @@ def choose(graph: Graph, part: int, nodes: Floats, mask: Mask, first_slot: int) 
     """The value of one part. `first_slot` is where it starts in the mask, or -1 for no mask."""
     first = len(nodes) - graph.first_outputs[-1] + graph.first_outputs[part]
     width, low = graph.first_outputs[part + 1] - graph.first_outputs[part], graph.low[part]
-    wanted = min(nodes[first], graph.high[part]) if nodes[first] >= low else low
-    if width == 1 and (graph.is_real[part] or first_slot < 0):
+    is_open = nodes[first] >= low and (width != GATED or nodes[first + 1] > 0)
+    wanted = min(nodes[first], graph.high[part]) if is_open else low
+    if width <= GATED and (graph.is_real[part] or first_slot < 0):
         return float(wanted if graph.is_real[part] else math.floor(wanted + 0.5))
     chosen, best = 0, -math.inf
     for choice in range(int(graph.high[part] - low) + 1):
         if first_slot < 0 or mask[first_slot + choice] != 0:
-            score = nodes[first + choice] if width > 1 else -abs(low + choice - wanted - 1e-9)
+            score = nodes[first + choice] if width > GATED else -abs(low + choice - wanted - 1e-9)
             if score > best or best == -math.inf:
                 chosen, best = choice, score
     return float(low + chosen)

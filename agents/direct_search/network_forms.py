@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # its sub-packages load on first use
 
 from sojourn.agents.direct_search.like_parts import Entries, columns_of, families
-from sojourn.agents.direct_search.network import Network
+from sojourn.agents.direct_search.network import GATED, Network
 from sojourn.agents.racing.played_arena import finite_range
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 
@@ -41,7 +42,8 @@ class NetworkForm:
 
     @property
     def name(self) -> str:
-        outputs = "amounts" if np.diff(self.network.first_outputs).max() == 1 else "scores"
+        widest = int(np.diff(self.network.first_outputs).max())
+        outputs = {1: "amounts", GATED: "gated amounts"}.get(widest, "scores")
         shape = f"{outputs} from {self.units} hidden units" if self.units else f"linear {outputs}"
         rows = len(self.heads[0].inputs)
         return shape + f", shared by {rows} like parts" * (rows > 1 and self.own < _WEIGHTS)
@@ -61,12 +63,8 @@ class NetworkForm:
         """The least-squares fit to another policy's actions."""
         policy, network = self.policy(0.5), self.network
         nodes = network.activations(policy.parameters, observations)
-        widths = np.diff(network.first_outputs)
-        wanted = np.repeat(actions, widths, axis=1)
-        choices = np.concatenate(
-            [low + np.arange(n) for low, n in zip(network.low, widths, strict=True)]
-        )
-        wanted = np.where(_is_amount(network), wanted, wanted == choices)
+        wanted = np.hstack([_outputs_for(network, *each) for each in enumerate(actions.T)])
+        counts = ~np.isnan(wanted.ravel())
         edges = np.flatnonzero(network.targets < 0)
         rows = np.arange(len(nodes))[:, None] * wanted.shape[1] - 1 - network.targets[edges]
         places = rows.ravel(), np.tile(edges, len(nodes))
@@ -74,7 +72,9 @@ class NetworkForm:
         design = scipy.sparse.csr_array((nodes[:, network.sources[edges]].ravel(), places), shape)
         directions = self.directions(policy, observations)
         errors = (wanted - nodes[:, network.first_output :]).ravel()
-        change = scipy.sparse.linalg.lsqr(design @ directions, errors, iter_lim=200)[0]
+        change = scipy.sparse.linalg.lsqr(
+            design[counts] @ directions, errors[counts], iter_lim=200
+        )[0]
         return self.make(network, policy.parameters + directions @ change)
 
     def directions(self, policy: Any, observations: Floats) -> Any:
@@ -124,12 +124,11 @@ class NetworkForm:
         least[network.targets[is_mean]] = least[network.sources[is_mean]] / 2
         spreads[0], means[0] = 1.0, 0.0
         reach, (low, high) = np.maximum(spreads, 1.0), finite_range(network.low, network.high)
-        for part, outputs in enumerate(np.split(nodes[:, first:], network.first_outputs[1:-1], 1)):
-            is_amount, at = outputs.shape[1] == 1, first + network.first_outputs[part]
-            spread = outputs.std() if is_amount else outputs.std(axis=1).mean()
-            reach[at : at + outputs.shape[1]] = max(
-                spread, (high - low)[part] / 2 if is_amount else 1
-            )
+        for part, (begin, end) in enumerate(pairwise(first + network.first_outputs)):
+            if end - begin > GATED:  # only the differences between scores matter
+                reach[begin:end] = max(nodes[:, begin:end].std(axis=1).mean(), 1)
+            else:
+                reach[begin] = max(spreads[begin], (high[part] - low[part]) / 2)
         spreads = np.maximum(spreads, least)
         return means, np.where(spreads > 1e-9 * np.abs(means), spreads, 1.0), reach
 
@@ -199,12 +198,15 @@ def linear_forms(
     """The likeliest to serve come first. `least` is the spread that any observation may have."""
     counts = actions.high - actions.low + 1
     can_score = ~actions.is_real & (counts > 2) & (counts <= _MOST_LEVELS)
-    scored = [np.zeros(len(counts), bool), can_score][: 1 + can_score.any()]
+    can_gate = (actions.is_real | (counts > 2)) & np.isfinite(actions.low)
+    amounts = [np.ones(len(counts)), np.where(can_gate, GATED, 1)][: 1 + can_gate.any()]
+    scores = [np.where(can_score, counts, 1)][: int(can_score.any())]
+    layouts = scores + amounts if actions.is_label[can_score].all() else amounts + scores
     levels = observations.high - observations.low + 1
     labels = np.flatnonzero(observations.is_label & (levels > 2) & (levels <= _MOST_LEVELS))
     for marked in [labels[:0], labels][: 1 + bool(len(labels))]:
-        for is_scored in scored[:: -1 if actions.is_label[can_score].all() else 1]:
-            bare = _bare_network(observations, actions, marked, np.where(is_scored, counts, 1))
+        for widths in layouts:
+            bare = _bare_network(observations, actions, marked, widths)
             for own_inputs, own_outputs in _like_parts(bare, observations, actions):
                 if form := _linear_form(make, bare, own_inputs, own_outputs, least):
                     yield form
@@ -224,8 +226,8 @@ def _like_parts(bare: Network, seen: Entries, actions: Entries) -> Iterator[tupl
     for parts in families(actions):
         if np.ptp(widths := np.diff(edges)[parts]) == 0:
             guesses += [edges[parts, None] + np.arange(widths[0])]
-    if len(edges) == 2 and edges[1] > 2:  # a choice of one like part, or perhaps of none
-        scores = np.arange(edges[1])[:, None]
+    if np.ptp(np.diff(edges)) == 0 and edges[1] > GATED:  # each names a like part, or perhaps none
+        scores = np.arange(edges[1])[:, None] + edges[:-1]
         guesses += [scores, scores[:-1], scores[1:]]
     found = [(columns_of(seen, len(outputs)), outputs) for outputs in guesses]
     for entries, outputs in [each for each in found if each[0].size][:_MOST_FAMILIES]:
@@ -260,13 +262,24 @@ def _linear_form(
     return form if form.is_small else None
 
 
+def _outputs_for(network: Network, part: int, values: Floats) -> Floats:
+    """Those that would give a part these values. NaN where any would."""
+    width, above = np.diff(network.first_outputs)[part], values - network.low[part]
+    if width == GATED:
+        gate = np.where(above > 0, above / (above.mean() or 1), -1.0)
+        return np.column_stack([np.where(above > 0, values, np.nan), gate])
+    return values[:, None] if width == 1 else 1.0 * (above[:, None] == np.arange(width))
+
+
 def _fan_in(network: Network) -> Ints:
     return np.bincount(network.target_nodes, minlength=network.size)
 
 
 def _is_amount(network: Network) -> Flags:
-    widths = np.diff(network.first_outputs)
-    return np.repeat(widths == 1, widths)
+    """For each output."""
+    is_amount = np.zeros(network.first_outputs[-1], bool)
+    is_amount[network.first_outputs[:-1]] = np.diff(network.first_outputs) <= GATED
+    return is_amount
 
 
 def _group_means(groups: Ints, values: Floats) -> Floats:

@@ -41,9 +41,9 @@ class GreedyForm:
             scale = np.maximum(values.std(axis=(0, 1)), 1e-12)
             flat = (values / scale).reshape(-1, CURVES)
             _, sizes, axes = np.linalg.svd(flat / np.sqrt(len(flat)), full_matrices=False)
-            kept = sizes > _DEPENDENT
+            sizes = np.where(sizes > _DEPENDENT, sizes, np.inf)
             reach = max(spread, _HORIZON * self.reward / np.sqrt(len(model.high)))
-            changes = reach * (axes[kept] / sizes[kept, None] / scale).T
+            changes = reach * (axes / sizes[:, None] / scale).T
             block = np.zeros((size, changes.shape[1]))
             block[FIRST_CURVE:].reshape(len(curves), CURVES, -1)[group] = changes
             block[FIRST_CURVE - 1] = -len(group) * mean @ changes

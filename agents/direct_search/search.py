@@ -1,7 +1,8 @@
 """Choosing the form and the step size: restarts of CMA-ES, thinned by successive halving.
 
 Each turn starts several runs: fresh ones, and from the best policy so far in its own form and in
-larger ones. They share the budget, race, and the better half goes on with twice as much each.
+larger ones. They share the budget, race, and the better half goes on with twice as much each. If
+the best policy does nothing, the next turn explores instead.
 """
 
 import logging
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.agents.direct_search.evolution import SHORTEST_RUN, Restart, evolve, visits_of
+from sojourn.agents.direct_search.exploration import explore, is_idle
 from sojourn.agents.direct_search.like_parts import Entries, families
 from sojourn.agents.direct_search.modelled import NetworkPolicy
 from sojourn.agents.direct_search.network_forms import NetworkForm, linear_forms
@@ -36,10 +38,11 @@ logger = logging.getLogger(__name__)
 
 #: Of each round of fresh restarts: the step size, and where in its range each amount begins.
 _FRESH = ((0.15, 0.5), (0.5, 0.5), (0.05, 0.0), (1.5, 0.5))
-_REFINING_STEP = 0.1
-_MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 5, 2
-_LEAST_EFFORT = 600  # the runs that a restart needs in order to show its worth
+_REFINING_STEP, _SMALLEST_STEP = 0.1, 0.02
+_MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 6, 2
+_LEAST_EFFORT = 1000  # the runs that a restart needs in order to show its worth
 _PILOT_STEPS, _RANDOM_RUNS = 50, (16, 8)
+_EXPLORERS, _EXPLORING = 2, 0.15  # and the share of a turn that each takes
 _RACING = 0.1  # of each round
 
 
@@ -66,13 +69,12 @@ class DirectSearch:
                 "Even a linear policy of these observations and actions has too many numbers for "
                 "direct search. Shrink the observation with a wrapper, or pass a rule."
             )
+        self._in_turn = cycle(self._forms)
         self._fresh: Iterator[Restart] | None = None
         with no_deadline():
             self._from_nothing = list(self._fresh_restarts())
-        self.best = self._from_nothing[0]
+        self.best, self._explorers = self._from_nothing[0], cycle(self._from_nothing)
         self.value, self.history = UNKNOWN, list[Record]()
-        #: Whether any race has shown one policy to earn other than another.
-        self.saw_a_difference = False
 
     def run(self, budget: Budget) -> None:
         """One turn. If the time limit cuts it short, `best` is the leader so far."""
@@ -95,7 +97,6 @@ class DirectSearch:
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
         ranking, values = race.ranking(), [race.value(k) for k in range(len(entrants))]
         self.best, self.value = entrants[ranking[0]], values[ranking[0]]
-        self.saw_a_difference |= len({each.mean for each in values if each is not UNKNOWN}) > 1
         for restart, value in zip(restarts, values, strict=False):
             score = value.mean if math.isfinite(value.mean) else None
             step = float(np.median(restart.step))
@@ -106,6 +107,13 @@ class DirectSearch:
     def _restarts(self, budget: Budget) -> list[Restart]:
         arena, seed = self._arena, int(self._generator.integers(2**31))
         self._fresh = self._fresh or chain(self._imitations(), cycle(self._from_nothing))
+        if self.history and is_idle(arena, self.best.policy, self.value, self._generator):
+            explorers = [next(self._explorers) for _ in range(_EXPLORERS)]
+            shares = (budget.portion(_EXPLORING) for _ in explorers)
+            return [
+                explore(arena, *each, self._generator)
+                for each in zip(explorers, shares, strict=True)
+            ]
         restarts = self._refinements(self.best) if self.history else []
         most = _MOST_LATER if self.history else _MOST_RESTARTS
         restarts += [next(self._fresh)]
@@ -123,7 +131,8 @@ class DirectSearch:
         visited = visits_of(self._arena, best.policy, self._generator)
         others = [*best.form.extensions(best.policy, visited[0], self._generator)]
         # Large weights only switch between the ends of a range, and no small step undoes that.
-        others += [(form, form.imitating(*visited)) for form in self._forms[:1]]
+        others += [(form, form.imitating(*visited)) for form in islice(self._in_turn, 2)]
+        best = best._replace(step=np.maximum(best.step, _SMALLEST_STEP))
         return [best, *(Restart(form, policy, _REFINING_STEP) for form, policy in others)]
 
     def _imitations(self) -> Iterator[Restart]:

@@ -1,37 +1,43 @@
-"""A policy's gap: the lead of the best policy that is found, plus what single changes add to that.
+"""A policy's gap: the lead of the best challenger, plus what single changes add to that one.
 
-Single changes tell a small gap well and a large one roughly, so the nearer to the optimum they are
-tried, the better. A better policy is the greedy one of a fit to the policy's values, or a
-challenger's, or the policy with the changes made.
+Only the lead is shown by simulation. The challenger is chosen first, and its lead is then measured
+once, on fresh random numbers, so that the interval keeps its level. Single changes tell a small
+gap well and a large one roughly, which is why they are made to the better policy.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from sojourn.agents.gap_estimate.gap import Gap
-from sojourn.agents.gap_estimate.lead import lead_of
 from sojourn.agents.gap_estimate.single_changes import Finding, single_changes
-from sojourn.agents.greedy.policy import GreedyPolicy, compiled_value_of
+from sojourn.agents.greedy.policy import GreedyPolicy
 from sojourn.agents.greedy.scoring import work_per_decision
+from sojourn.agents.racing.arena import Arena
 from sojourn.agents.racing.budget import Budget
+from sojourn.agents.racing.model_arena import ModelArena
+from sojourn.agents.racing.race import UNKNOWN, Race
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import dynamics_of
+from sojourn.envs.engine.process import dynamics_of, is_numbered
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.engine.stepping import outcomes_of
 from sojourn.envs.engine.stopwatch import stopwatch
+from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.deadline import no_deadline
 
+#: From some policies, of which the first is the one in question, the best that a search finds.
+Challenge: TypeAlias = Callable[[list[Any], Budget], Any]
+
 # Shares of the budget that is left when each stage begins.
-_FIRST, _CHALLENGE, _LEAD, _LATER = 0.2, 0.45, 0.16, 0.22
-_MOST_IMPROVEMENTS = 3
-_CLEAR = 1.5  # half-widths, or about three standard errors
+_FIRST, _CHALLENGING, _CHOOSING, _CONFIRMING = 0.15, 0.7, 0.1, 0.5
 _CHECK_WORK = 1.5e8  # outcomes looked at, at most
 _CHECK_STEPS = 5e4, 1e7
 _NEGLIGIBLE = 0.04  # a check that can rule out more than this stops early
+_ROUNDING = 1e-9  # relatively
 
 
 def check_gap(
@@ -41,7 +47,7 @@ def check_gap(
     seed: int,
     seconds: float | None = None,
 ) -> Gap:
-    """A planner's check of its own policy, which stops once the answer is plain.
+    """A planner's check of its own policy, which stops early if the gap is plainly small.
 
     Without `seconds` its work is fixed, and so the seed fixes the result.
     """
@@ -51,7 +57,8 @@ def check_gap(
             budget = Budget(steps=_affordable_steps(model, policy, discount, generator))
         else:
             budget = Budget(seconds, clock=lambda: watch.seconds)
-        return find_gap(model, policy, discount, budget, generator, is_enough=_is_plain)
+        arena = ModelArena(Codec(model), discount)
+        return find_gap(arena, policy, budget, generator, negligible=_NEGLIGIBLE)
 
 
 def _affordable_steps(
@@ -67,67 +74,68 @@ def _affordable_steps(
     return float(np.clip(_CHECK_WORK / work, *_CHECK_STEPS))
 
 
-def _is_plain(gap: Gap) -> bool:
-    return gap.is_poor or (gap.mean + gap.half_width < _NEGLIGIBLE and not gap.doubt)
-
-
 def find_gap(
-    model: Model,
-    policy: StatePolicy,
-    discount: float | None,
+    arena: Arena,
+    policy: Any,
     budget: Budget,
     generator: np.random.Generator,
-    challenge: Callable[[float], StatePolicy | None] = lambda seconds: None,
-    is_enough: Callable[[Gap], bool] = lambda gap: False,
+    challenge: Challenge | None = None,
+    negligible: float = 0.0,
 ) -> Gap:
-    """`challenge(seconds)` tries to find a better policy."""
+    """Without a `challenge`, the challengers are only those that single changes suggest."""
+    can_change = isinstance(arena, ModelArena) and is_numbered(arena.model)
 
-    def examine(tried: StatePolicy, share: float, earlier: Finding | None) -> Finding:
-        return single_changes(model, tried, discount, budget.portion(share), generator, earlier)
+    def examine(tried: Any, share: float, earlier: Finding | None = None) -> Finding:
+        if not (isinstance(arena, ModelArena) and can_change):
+            return Finding(Gap(0.0, 0.0, 0.0))
+        own = budget.portion(share)
+        return single_changes(arena.model, tried, arena.discount, own, generator, earlier)
 
-    def rivals(found: Finding, is_new: bool) -> Iterator[StatePolicy | None]:
-        yield GreedyPolicy(found.fitted) if found.fitted and is_new else None
-        yield from (make(budget.portion(_CHALLENGE).seconds) for make in challenges)
-        yield found.patched
-
-    def better(found: Finding, is_new: bool) -> tuple[StatePolicy, float, float] | None:
-        for rival in filter(None, rivals(found, is_new)):
-            controls = compiled_value_of(rival) or found.control, found.control
-            pair, time = (rival, best), budget.portion(_LEAD)
-            ahead, error = lead_of(model, pair, controls, discount, time, generator, found.episode)
-            if ahead > error * (1 if found.gap.changes_gain else _CLEAR):
-                return rival, ahead, error
-        return None
-
-    first = found = examine(policy, _FIRST, None)
-    if first.value and is_enough(first.gap):
+    first = examine(policy, _FIRST)
+    if first.gap.mean + first.gap.half_width < negligible and not first.gap.doubt:
         return first.gap
-    best, lead, is_new = policy, (0.0, 0.0), True
-    challenges = iter([challenge])  # it is made once at most
-    for turn in range(_MOST_IMPROVEMENTS):
-        if not found.value or (step := better(found, is_new)) is None:
-            break
-        best, lead = step[0], (lead[0] + step[1], math.hypot(lead[1], step[2]))
-        is_new, is_last = best is not found.patched, turn == _MOST_IMPROVEMENTS - 1
-        found = examine(best, 1.0 if is_last else _LATER, None if is_new else found)
-        if is_enough(gap := _combine(first, lead, found)) or is_last:
-            return gap
-    last = examine(best, 1.0, found)
-    last = found if last.gap.failure and not last.gap.is_unstable else last
-    return last.gap if best is policy else _combine(first, lead, last)
-
-
-def _combine(own: Finding, lead: tuple[float, float], better: Finding) -> Gap:
-    """The narrower of the two estimates, unless the lead shows that the first is too low."""
-    ahead, error = (figure / abs(own.value) for figure in lead)
-    error = math.hypot(error, 2 * ahead * own.error / own.value)
-    if better.gap.failure:
-        doubt = "a better policy was found, whose own gap could not be told"
-        gap = Gap(0.0, error, ahead, doubt=doubt)
+    greedy = first.fitted and GreedyPolicy(first.fitted)
+    rivals = [each for each in (policy, greedy, first.patched) if each is not None]
+    if challenge is not None:
+        best = challenge(rivals, budget.portion(_CHALLENGING))
     else:
-        scale = abs(better.value / own.value)
-        gain, noise, unresolved, overlap = (scale * figure for figure in better.gap[:4])
-        gap = Gap(gain, math.hypot(noise, error), unresolved, overlap, doubt=better.gap.doubt)
-    if own.gap.mean > ahead and own.gap.half_width < gap.half_width:
-        gap = own.gap._replace(changes_gain=own.gap.mean - ahead)
-    return gap._replace(lead=ahead, lead_noise=error, changes=own.gap.changes)
+        best = rivals[Race(arena, rivals, budget.portion(_CHOOSING), generator).ranking()[0]]
+    confirming = (_CONFIRMING if can_change else 1) if challenge else _CHOOSING
+    shown = _confirmed(arena, policy, best, budget.portion(confirming), generator)
+    if shown.failure:
+        return first.gap if first.gap.failure and not shown.is_unstable else shown
+    if not shown.lead:
+        last = examine(policy, 1.0, first).gap
+        gap = first.gap if last.failure and not last.is_unstable else last
+        return gap._replace(value=shown.value)
+    shown = shown._replace(changes=first.gap.changes)
+    if negligible and shown.is_poor:
+        return shown
+    gap = examine(best, 1.0, first if best is first.patched else None).gap
+    if gap.failure or not can_change:
+        return shown._replace(doubt="it is only the lead of a policy whose own gap is unknown")
+    scale = abs(1 + shown.lead * np.sign(shown.value.mean))  # the better value, over the policy's
+    gain, noise, unresolved, overlap = (float(scale * figure) for figure in gap[:4])
+    errors = math.hypot(noise, shown.noise), unresolved, overlap
+    return Gap(gain, *errors, *shown[4:])._replace(doubt=gap.doubt)
+
+
+def _confirmed(
+    arena: Arena, policy: Any, best: Any, budget: Budget, generator: np.random.Generator
+) -> Gap:
+    """The policy's value, and the lead of `best` if its interval is above 0."""
+    pair = [policy] if best is policy else [policy, best]
+    race = Race(arena, pair, budget.portion(len(pair) / 2), generator, eliminates=False)
+    value = race.value(0)
+    if value.mean == -math.inf:
+        return Gap.unknown("the policy looks unstable: a queue reached its limit", True)
+    if value is UNKNOWN:
+        return Gap.unknown("there was time for too few runs: raise seconds")
+    if not (size := abs(value.mean)) > value.half_width:
+        return Gap.unknown("the policy's value, of which it is a share, may be 0")
+    if best is policy or not (least := race.settled_lead(1, 0)) > _ROUNDING * size:
+        return Gap(0.0, 0.0, 0.0, value=value)
+    lead = race.lead(1, 0)
+    noise = math.hypot(lead.half_width, lead.mean / size * value.half_width) / size
+    at_least = least / (size + value.half_width)
+    return Gap(0.0, noise, 0.0, lead=lead.mean / size, at_least=at_least, value=value)

@@ -3,8 +3,11 @@
 import math
 from typing import NamedTuple
 
-_POOR, _GOOD, _VERY_POOR = 0.05, 0.02, 0.1
+from sojourn.agents.racing.race import UNKNOWN, Estimate
+
+_POOR, _NOTABLE, _VERY_POOR = 0.05, 0.02, 0.1
 _METHOD_ERROR = 0.5  # of what single changes gain: they are not the gap, even with no noise
+_UNFOUND = 0.1  # of a lead: the policy that has it is not known to be optimal
 _WIDE = 0.05  # a half-width
 
 
@@ -31,13 +34,14 @@ class Gap(NamedTuple):
     changes_gain: float  # what single changes gain. 0 unless that is clear of the noise
     noise: float  # the half-width of a 95% interval for `mean`, from sampling alone
     unresolved: float  # how much more may be there, to judge by what was not clear
-    overlap: float = 0.0  # how much of `changes_gain` may be counted twice
+    overlap: float = 0.0  # how much the correction for overlapping changes may have left out
     lead: float = 0.0  # of a better policy, if one was found. The changes are then made to that
-    lead_noise: float = 0.0
+    at_least: float = 0.0  # the low end of a 95% interval for the lead
     changes: tuple[Change, ...] = ()  # those that gain most
     doubt: str = ""  # why the figures may mislead, as a clause
     failure: str = ""  # why there are none, as a clause
     is_unstable: bool = False  # whether the failure is that the policy has no finite value
+    value: Estimate = UNKNOWN  # the policy's, in reward
 
     @classmethod
     def unknown(cls, cause: str, is_unstable: bool = False) -> "Gap":
@@ -49,18 +53,13 @@ class Gap(NamedTuple):
 
     @property
     def half_width(self) -> float:
-        return self.noise + self.unresolved + max(_METHOD_ERROR * self.changes_gain, self.overlap)
-
-    @property
-    def at_least(self) -> float:
-        """The low end of the lead: all that was shown by running a better policy."""
-        return max(self.lead - self.lead_noise, 0.0)
+        allowance = max(_METHOD_ERROR * self.changes_gain, self.overlap, _UNFOUND * self.lead)
+        return self.noise + self.unresolved + allowance
 
     @property
     def is_poor(self) -> bool:
-        """Whether it seems over 5% off, and is plainly not within 2%."""
-        is_plain = self.mean - self.overlap - self.noise > _GOOD or self.at_least > _GOOD
-        return self.is_unstable or (self.mean > _POOR and is_plain)
+        """Whether a policy over 5% better was found and confirmed."""
+        return self.is_unstable or self.at_least > _POOR
 
     @property
     def is_undecided(self) -> bool:
@@ -72,7 +71,9 @@ class Gap(NamedTuple):
     def summary(self) -> str:
         if self.failure:
             return f"simulation cannot tell its gap, since {self.failure}"
+        if not self.mean:
+            return "a short search found no better policy"
         figures = gap_in_words(self.mean, self.half_width)
         doubt = f", though {self.doubt}" if self.doubt else ""
-        shown = f", and found one at least {self.at_least:.1%} better" * (self.at_least > _GOOD)
-        return f"simulation estimates that its policy is {figures} from the optimum{shown}{doubt}"
+        shown = f", and found one at least {self.at_least:.1%} better" * (self.at_least > _NOTABLE)
+        return f"simulation puts its gap at {figures} of its value{shown}{doubt}"

@@ -59,19 +59,16 @@ _PROBED_STATES, _PROBED_RUNS = 16, 500
 _FITTED_OUTCOMES, _STEPS_PER_FITTED, _EXPLORE = 1e6, 50, 0.05
 _FITTING, _PROBE = 0.3, 0.015  # shares of the budget for a control variate, and to try it
 _CLEAR = 3.0  # standard errors
-_DAMPING = 0.75  # a power of the overlap; chosen on the benchmark's development problems
 _COVERED = 0.25  # the share of the estimate that lies in the very states that were tried
 _ENOUGH = 0.02  # scoring stops once its noise is this share of the result
 _PLACES = 10
 _ASKED_TWICE = 256  # states
+_RARE_LOSS = "changes seem to save more than the whole cost, as a rare loss can make them"
 _TOO_FEW = "there was time for too few runs: raise seconds"
 
 
 class Finding(NamedTuple):
     gap: Gap
-    value: float = 0.0  # the policy's, or 0 if no share of it can be taken
-    error: float = 0.0  # the standard error of that
-    episode: float = 0.0  # its mean steps, or 0 in the long run
     control: Control | None = None  # the w that took out the most noise
     fitted: FittedValue | None = None  # an approximation of the policy's own values
     patched: StatePolicy | None = None  # with the changes made, if they are much of the gain
@@ -128,19 +125,9 @@ def single_changes(
     race = _line_up(model, policy, sampler, visits.states, cost)
     race.run(_RACED, _NEGLIGIBLE * abs(visits.reward))
     if np.count_nonzero(race.sums[race.is_in[race.rivals.places], RUNS] < 2) > len(race.sums) / 2:
-        return Finding(
-            Gap.unknown(_TOO_FEW), visits.value, visits.error, visits.episode, control, fitted
-        )
+        return Finding(Gap.unknown(_TOO_FEW), control, fitted)
     gap, patch = _score(model, sampler, race, visits, discount, is_fixed)
-    return Finding(
-        gap,
-        visits.value,
-        visits.error,
-        visits.episode,
-        control,
-        fitted,
-        patch and Patched(policy, *patch),
-    )
+    return Finding(gap, control, fitted, patch and Patched(policy, *patch))
 
 
 def _fit_values(
@@ -265,7 +252,7 @@ def _score(
     runs = sums[:, RUNS]
     used_up = -(counts @ (sums[:, OPENINGS] / runs)) / (counts @ seen or 1.0)
     overlap = 1 + max(float(used_up), 0)
-    counts = counts / overlap**_DAMPING
+    counts = counts / overlap
     gains = counts * means
     mean = float(gains.sum())
     # The noise of the runs, of thinning the states, of drawing them, and of the policy's value.
@@ -296,9 +283,9 @@ def _score(
     hoped, noise = max(float(counts @ seen), mean, 0.0), 2 * math.sqrt(variance)
     if not is_clear:
         return Gap(0.0, noise, hoped, changes=changes, doubt=doubt), None
-    together = mean / overlap ** (1 - _DAMPING)
-    unresolved = hoped - mean + (mean - together)  # new openings may be worth more, too
-    gap = Gap(mean, noise, unresolved, mean - together, changes=changes, doubt=doubt)
+    if visits.value < 0 and mean > 1:  # a share of a cost. The runs have not met all of that cost
+        return Gap(1.0, 0.0, 0.0, changes=changes, doubt=_RARE_LOSS), None
+    gap = Gap(mean, noise, hoped - mean, mean * min(overlap - 1, 1), changes=changes, doubt=doubt)
     kept = means > 0
-    is_worth_patching = plain @ means > _COVERED * together * overlap
+    is_worth_patching = plain @ means > _COVERED * mean * overlap
     return gap, (race.states[places[kept]], picks.actions[kept]) if is_worth_patching else None

@@ -30,7 +30,6 @@ class Visits(NamedTuple):
     value: float  # the gain, or the value from the start
     error: float  # the standard error of `value`
     memory: float  # the steps over which the slowest coordinate forgets by a factor of e
-    episode: float  # its mean steps, or 0 in the long run
     is_settled: bool  # whether the runs were long beside the memory, or beside an episode
     instability: str  # why the policy seems to have no finite value, if it does
 
@@ -97,7 +96,6 @@ def visit(
         value=float(value),
         error=float(error),
         memory=memory,
-        episode=0.0 if discount is None else steps / (lengths.mean() or 1),
         is_settled=bool(steps > 15 * memory if discount is None else lengths.mean() >= 2),
         instability=_instability(totals, discount),
     )

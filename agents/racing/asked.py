@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.agents.policies.asking import Asker
+from sojourn.agents.policies.asking import Asker, draw_actions
 from sojourn.agents.policies.batches import split, stack
+from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.agents.racing.played_arena import PlayedPolicy
 from sojourn.envs.support.arrays import Flags
 
@@ -17,7 +18,8 @@ class AskedPolicy(PlayedPolicy):
         env = maker()
         self._space, self._first = env.observation_space, env.reset(0)
         self._actions, self._memory = env.actions, None
-        self.asker = Asker(policy, self._space, env.choices)
+        self.asker = Asker(policy, self._space, env.choices, observation_wrappers(env.env))
+        self._draws = np.random.default_rng(0)
 
     def has_memory(self) -> bool:
         self.act(self._first, None, True)
@@ -32,5 +34,10 @@ class AskedPolicy(PlayedPolicy):
             return (np.ones(size, bool) if mask is None else mask)[None] if size else None
 
         batch, starts = stack([observation], self._space), np.array([is_first])
+        if self.asker.is_random:
+            drawn = draw_actions(self.asker.probabilities(batch, masks, 1), self._draws.random(1))
+            return self._actions.from_choices(
+                np.ravel(np.unravel_index(drawn, self._actions.choices))
+            )
         answer, self._memory = self.asker.actions(batch, masks, starts, self._memory)
         return self._actions.build(self._actions(split(answer)[0]))

@@ -21,6 +21,7 @@ from sojourn.envs.support.deadline import check_time, deadline, seconds_left
 from sojourn.envs.support.errors import SojournError, warn
 from sojourn.envs.support.threads import thread_count
 
+_PIECES = 8  # of a sample, however many cores there are, so that the seed fixes the result
 _WORTH_SENDING = 0.01  # seconds of work
 _UNBOUNDED = 1e30  # such as the largest float32, which many a space has for infinity
 _STEPS_BETWEEN_CHECKS = 64
@@ -86,7 +87,7 @@ class PlayedArena:
             pool.shutdown(kill_workers=True)
 
     def play(self, policy: PlayedPolicy, sample: Sample) -> Totals:
-        warm_up, pieces = int(WARM_UP * sample.length), min(thread_count(), sample.runs)
+        warm_up, pieces = int(WARM_UP * sample.length), min(_PIECES, sample.runs)
         edges = np.linspace(0, sample.runs, pieces + 1).astype(int).tolist()
         runs = map(range, edges, edges[1:])
         found = self._do([(policy, sample.seed, own, warm_up, sample.length) for own in runs])
@@ -170,7 +171,8 @@ def _play(series: EpisodeSeries, discount: float | None, jobs: Sequence[_Job]) -
     """For each job, a row for each run: its reward, its length and its steps."""
 
     def run(policy: PlayedPolicy, seeds: list[int], warm_up: int, length: int) -> list[float]:
-        series.start(np.random.default_rng(seeds))
+        if discount is None or seeds[1] == seeds[2]:  # otherwise the next episode has begun
+            series.start(np.random.default_rng(seeds))
         _advance(series, policy, warm_up)
         series.reward = series.length = 0.0
         steps = _advance(series, policy, length if discount is None else None)
@@ -178,7 +180,7 @@ def _play(series: EpisodeSeries, discount: float | None, jobs: Sequence[_Job]) -
 
     with seeded_globals(0):
         return [
-            np.array([run(policy, [seed, number], warm_up, length) for number in runs])
+            np.array([run(policy, [seed, number, runs[0]], warm_up, length) for number in runs])
             for policy, seed, runs, warm_up, length in jobs
         ]
 

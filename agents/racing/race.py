@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,10 +52,12 @@ class Race:
     ) -> None:
         self._rounds: list[list[Totals]] = [[] for _ in policies]
         self._running = list(range(len(policies)))
-        is_long_run = arena.discount is None
+        self._is_long_run = is_long_run = arena.discount is None
         size, dealt = _FIRST_STEPS if is_long_run else _FIRST_EPISODES, 0
-        with suppress(OutOfTimeError), budget.enforced():
+        with suppress(OutOfTimeError), ExitStack() as limit:
             while size:
+                if len(self._rounds[self._running[0]]) == 1:  # some result is worth a wait
+                    limit.enter_context(budget.enforced())
                 began, seed = budget.spent, int(generator.integers(2**63))
                 sample = Sample.of_size(seed, size, arena.discount, _LONG_RUNS)
                 found = [arena.play(policies[number], sample) for number in self._running]
@@ -80,6 +82,16 @@ class Race:
         """The value of one less that of the other, on the samples that both have run."""
         shared = min(len(self._rounds[one]), len(self._rounds[other]))
         return _estimate(self._rounds[one][:shared], self._rounds[other][:shared])
+
+    def settled_lead(self, one: int, other: int) -> float:
+        """The low end of the lead's interval, less any fall between all runs and the longest.
+
+        In short runs a policy can lead by using up what the start has given it.
+        """
+        lead = self.lead(one, other)
+        last = _estimate(self._rounds[one][-1:], self._rounds[other][-1:])
+        fall = max(lead.mean - last.mean, 0) if self._is_long_run else 0
+        return lead.mean - lead.half_width - _GROWTH * fall
 
     def ranking(self) -> list[int]:
         """Best first."""

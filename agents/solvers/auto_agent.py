@@ -1,6 +1,5 @@
 """One call for any problem: the best policy that can be found in a given time."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,7 +9,6 @@ import numpy as np
 from sojourn.agents.auto_weights.gap_check import warn_if_estimated_poor
 from sojourn.agents.bases.basis import BasisLike, as_basis
 from sojourn.agents.exact.ending import require_ending
-from sojourn.agents.exact.relaxation import has_relaxation
 from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
 from sojourn.agents.greedy.scoring import PYTHON_SLOWNESS
 from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
@@ -18,26 +16,25 @@ from sojourn.agents.racing.asked import AskedPolicy
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.agents.solvers.agent import Agent
-from sojourn.agents.solvers.contest import START, Contest
+from sojourn.agents.solvers.contest import START, Contest, own_starts
 from sojourn.agents.solvers.exact_agent import ExactAgent
 from sojourn.agents.solvers.planner import builds_in
 from sojourn.agents.solvers.planner_agents import LPAgent
-from sojourn.agents.solvers.policy_json import heuristic, kept_from_json, kept_to_json
+from sojourn.agents.solvers.policy_json import kept_from_json, kept_to_json
 from sojourn.agents.solvers.searching_agent import SearchingAgent, finite_or_none
-from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import calls_python, is_numbered
 from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
 from sojourn.envs.support.deadline import OutOfTimeError
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.size import estimate_size
 
 _SECONDS_PER_ENTRY = 2e-8  # the least that building a table takes
 _ENTRIES_PER_STEP = 10  # of a table, under a budget of steps
 # Shares of the budget that is left when each stage begins.
-_DISCOVERING, _BUILDING, _SOLVING, _HEURISTICS, _RACING, _SCORING = 0.75, 0.35, 0.6, 0.15, 0.92, 0.3
-_RELAXING, _CONCLUDING = 0.3, 0.02
+_DISCOVERING, _BUILDING, _SOLVING, _RACING, _SCORING = 0.75, 0.35, 0.6, 0.92, 0.3
+_CONCLUDING = 0.02
 _LEAST_DISCOVERY = 30.0  # seconds, since an exact answer is worth a wait
 _LEAST_LEFT = 0.25  # of the seconds, for learning after a search for a table
 
@@ -123,8 +120,7 @@ class AutoAgent(SearchingAgent):
                 self._gain, self._stored_settings = exact.gain, None
                 self._result = Result(exact.result.stop_reason, self._stages, self._stages[-1])
                 return
-            starts = self._starts | self._heuristics(budget.portion(_HEURISTICS))
-            starts |= self._relaxation(budget.portion(_RELAXING))
+            starts = self._starts | own_starts(arena, budget)
             contest = Contest(arena, np.random.default_rng(self.seed), starts, self.basis)
             is_interrupted, brief = False, budget.portion(_CONCLUDING)
             try:
@@ -145,9 +141,12 @@ class AutoAgent(SearchingAgent):
         reason = StopReason.INTERRUPTED if is_interrupted else reason
         remedy = "It keeps the best policy so far, which may be poor. Give it more seconds."
         self._finish(Result(reason, self._stages, kept), remedy)
-        if self.result.converged and not contest.saw_a_difference:
-            self._warn_of_plateau()
-        elif self.result.converged and self.has_model and is_numbered(self.model):
+        if (
+            not self._warn_if_idle()
+            and self.result.converged
+            and self.has_model
+            and is_numbered(self.model)
+        ):
             self._check(checking and max(checking, self.seconds / 50), contest.fits)
 
     def _keep(self, policy: Any) -> None:
@@ -173,28 +172,12 @@ class AutoAgent(SearchingAgent):
         self._note("table", "Solving its table exactly would take too much time or memory.")
         return None
 
-    def _heuristics(self, budget: Budget) -> dict[str, Any]:
-        """Those that are ready in the time. A model tunes its own when they first act."""
-        ready = {}
-        with time_limit(budget.seconds or None):
-            for name, rule in self.model.heuristics().items() if self.has_model else ():
-                try:
-                    decide(policy := heuristic(self.codec, name, rule), self.model.start_states[:1])
-                    ready[f"the heuristic {name}"] = policy
-                except OutOfTimeError:
-                    self._note(START, f"The heuristic {name} could not be tuned in the time.")
-        return ready
-
-    def _relaxation(self, budget: Budget) -> dict[str, Any]:
-        if not (self.has_model and has_relaxation(self.model)):
-            return {}
-        with warnings.catch_warnings(action="ignore", category=SojournWarning):  # the race judges
-            agent = LPAgent(self.model, discount=self.discount, seconds=budget.seconds or None)
-            return {"the Lagrangian relaxation": agent.learn()}
-
     def _note_entries(self, contest: Contest) -> None:
-        for method, name, _, value in contest.entries.values():
+        for method, name, policy, value in contest.entries.values():
             note = f"{name[0].upper()}{name[1:]}: {self._in_words(value)}."
+            if isinstance(policy, LPAgent):
+                limit = float(np.max(policy.bounds().upper)) * (-1 if self.model.costs else 1)
+                note += f" It proves that no policy does better than {limit:.5g}."
             self._note(method, note, score=finite_or_none(value.mean))
 
     def _check(self, seconds: float, fits: list[Record]) -> None:

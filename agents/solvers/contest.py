@@ -5,7 +5,9 @@ The fitted value goes last, and keeps all the time that is left unless it is pla
 way through its planning. That time then goes to the method that leads.
 """
 
+import logging
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ import numpy as np
 from sojourn.agents.auto_weights.sample_tuner import Guidance
 from sojourn.agents.bases.basis import Basis
 from sojourn.agents.direct_search.search import DirectSearch
+from sojourn.agents.exact.relaxation import has_relaxation
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, myopic_policy
 from sojourn.agents.lookahead_search import LONGEST_DECISION, best_lookahead
 from sojourn.agents.racing.budget import Budget
@@ -23,12 +26,20 @@ from sojourn.agents.racing.played_arena import PlayedArena
 from sojourn.agents.racing.race import UNKNOWN, Estimate, Race
 from sojourn.agents.result import Record
 from sojourn.agents.solvers.fitted_method import FittedMethod
+from sojourn.agents.solvers.planner_agents import LPAgent
+from sojourn.agents.solvers.policy_json import heuristic
+from sojourn.envs.engine.policy import compile_policy, decide
+from sojourn.envs.engine.process import dynamics_of
+from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
+from sojourn.envs.support.errors import SojournWarning
+
+logger = logging.getLogger(__name__)
 
 START, DIRECT, LOOKAHEAD, FITTED = "start", "direct", "lookahead", "fitted"
 # Shares of the budget that is left.
-_RACING, _LAST_RACE, _LOOKING = 0.025, 0.07, 0.04
-_FIRST_TURNS, _LATER_TURNS = (0.07, 0.06), (0.3, 0.4, 0.93)  # of direct search
+_HEURISTICS, _RELAXING, _RACING, _LAST_RACE, _LOOKING = 0.15, 0.3, 0.025, 0.07, 0.04
+_FIRST_TURNS, _LATER_TURNS = (0.07, 0.06), (0.25, 0.27, 0.4, 0.93)  # of direct search
 _CHECKPOINT = 0.4  # of the fitted value's budget
 #: The standard errors by which a challenger must lead, where either policy is of this kind. A
 #: start is the floor, and a lookahead is slow, so that its races are short.
@@ -61,11 +72,6 @@ class Contest:
         self.leader = self._starts[0] if starts else self._direct_entry()
         self.fits: list[Record] = []
         self._waiting: Sequence[Entry] = ()  # for a race
-
-    @property
-    def saw_a_difference(self) -> bool:
-        values = {each.value.mean for each in self.entries.values() if each.value is not UNKNOWN}
-        return self._direct.saw_a_difference or len(values) > 1
 
     def run(self, budget: Budget) -> None:
         """After Ctrl-C, or at the time limit, `leader` is the best so far."""
@@ -129,7 +135,10 @@ class Contest:
             return not lead.mean > _PLAINLY * lead.error + _BEHIND * abs(self.leader.value.mean)
 
         method = FittedMethod(arena.model, arena.discount, self._generator)
-        guidance = Guidance(next(iter(self._best_start), None), self._basis, goes_on)
+        start = next(iter(self._best_start), None)
+        if start is not None and compile_policy(start, dynamics_of(arena.model)) is None:
+            start = self.entries[DIRECT].policy  # which has imitated it, and is far quicker to run
+        guidance = Guidance(start, self._basis, goes_on)
         try:
             method.run(own, guidance)
         finally:
@@ -155,6 +164,26 @@ class Contest:
             self.entries[entry.name if entry.method == START else entry.method] = entry
         self.leader = entrants[winner]
         self._waiting = challengers if lead is UNKNOWN else ()
+
+
+def own_starts(arena: ModelArena | PlayedArena, budget: Budget) -> dict[str, Any]:
+    """A model's heuristics, as far as it can tune them in the time, and its relaxation's policy."""
+    if not isinstance(arena, ModelArena):
+        return {}
+    model, starts = arena.model, dict[str, Any]()
+    with time_limit(budget.portion(_HEURISTICS).seconds or None):
+        for name, rule in model.heuristics().items():
+            try:
+                decide(policy := heuristic(arena.codec, name, rule), model.start_states[:1])
+                starts[f"the heuristic {name}"] = policy
+            except OutOfTimeError:
+                logger.info("The heuristic %s could not be tuned in the time.", name)
+    if has_relaxation(model):
+        seconds = budget.portion(_RELAXING).seconds or None
+        with warnings.catch_warnings(action="ignore", category=SojournWarning):  # the race judges
+            agent = LPAgent(model, discount=arena.discount, seconds=seconds)
+            starts["the Lagrangian relaxation"] = agent.learn()
+    return starts
 
 
 def _name_of_fit(agent: Any) -> str:

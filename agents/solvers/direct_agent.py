@@ -19,7 +19,7 @@ from sojourn.envs.support.arrays import Flags, Floats
 from sojourn.envs.support.deadline import OutOfTimeError
 from sojourn.envs.support.errors import SojournError
 
-TURNS = (0.3, 0.4, 0.95)  # each as a share of what is left; the rest scores the result
+TURNS = (0.25, 0.27, 0.4, 0.95)  # each as a share of what is left; the rest scores the result
 
 
 class DirectSearchAgent(SearchingAgent):
@@ -96,8 +96,7 @@ class DirectSearchAgent(SearchingAgent):
         reason = StopReason.INTERRUPTED if is_interrupted else reason
         remedy = "It keeps the best policy so far, which may be poor. Give it more seconds."
         self._finish(Result(reason, [*search.history, kept], kept), remedy)
-        if self.result.converged and not search.saw_a_difference:
-            self._warn_of_plateau()
+        self._warn_if_idle()
 
     def _to_json(self) -> Record:
         return kept_to_json(self._policy)

@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from sojourn.agents.bellman.bounds import Bounds
+from sojourn.agents.direct_search.exploration import is_idle
 from sojourn.agents.direct_search.played import PlayedRule
 from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.policies.batches import split, stack
@@ -151,6 +152,7 @@ class SearchingAgent(Agent):
         value = known if math.isnan(value.mean) else value
         self._gain = value.mean if self.discount is None else None
         with no_deadline():
+            self._is_idle = is_idle(arena, self._policy, value, generator)
             pace = _in_units(arena.seconds_per_decision(self._policy))
         count = numbers_of(self._policy)
         about = f"{count:,} numbers, {pace} a decision" if count else f"{pace} a decision"
@@ -166,12 +168,14 @@ class SearchingAgent(Agent):
         unit = " per unit of time" * (self.discount is None)
         return f"{kind} {mean + 0:.5g} ± {value.half_width:.2g}{unit}"
 
-    def _warn_of_plateau(self) -> None:
-        warn(
-            f"Every policy that this {type(self).__name__} tried earned the same. If a reward lies "
-            "behind a long series of steps, it saw none, and its policy may be far from optimal. "
-            "Give it a policy that reaches that reward, as AutoAgent's start."
-        )
+    def _warn_if_idle(self) -> bool:
+        if self._is_idle and self.result.converged:
+            warn(
+                f"This {type(self).__name__} takes one action nearly always, and earns the same in "
+                "every run. If a reward lies behind a long series of steps, the search saw none. "
+                "A policy that reaches it would help, as the start of an AutoAgent."
+            )
+        return self._is_idle
 
     def _fitted_value(self) -> FittedValue:
         """A quadratic fit to the value of the kept policy, made when it is first asked for."""

@@ -23,8 +23,9 @@ class GapCallback(PeriodicLog):
     """Logs `eval/gap` and `eval/value` of the deterministic policy, and keeps them in `history`.
 
     With a table they are exact. Otherwise they are simulated, with the 95% intervals
-    `eval/gap_half_width` and `eval/half_width`. Where a model has no known optimum, it logs
-    `eval/estimated_gap` in place of the gap. The training is the same with or without it.
+    `eval/gap_half_width` and `eval/half_width`. Where no optimum is known, it logs
+    `eval/estimated_gap` and `eval/gap_at_least` of `estimate_gap` in place of the gap. The training
+    is the same with or without it.
 
     Args:
         env: The problem to score on. It is never stepped, so it may be that of the training,
@@ -59,7 +60,7 @@ class GapCallback(PeriodicLog):
             found = find_optimum(self._problem)
             self._optimal_batches = found.simulated(self._problem, self._scoring)
         self.optimum = found.value
-        self._gap_seconds = gap_seconds * found.needs_estimates(self._problem)
+        self._gap_seconds = gap_seconds * (found.value is None and self._problem.table is None)
         if found.value is None and not self._gap_seconds:
             remedy = "Only eval/value is logged. If you know the optimum, pass optimum=."
             warnings.warn(f"{found.why_unknown} {remedy}", SojournWarning, stacklevel=2)
@@ -85,6 +86,7 @@ class GapCallback(PeriodicLog):
                 )
                 figures["estimated_gap"] = estimate.mean
                 figures["estimated_gap_half_width"] = estimate.half_width
+                figures["gap_at_least"] = estimate.at_least
         gap = None if self.optimum is None else shortfall(figures["value"], self.optimum)
         return figures if gap is None else {"gap": gap, **figures}
 

@@ -186,7 +186,7 @@ class Problem:
         return None
 
     def estimate_gap(self, policy: PolicyLike, seconds: float, seed: int) -> GapEstimate:
-        """It needs a model. If the policy is refused, the estimate says so, and the rest stands."""
+        """If the policy is refused, the estimate says so, and the rest stands."""
         with own_warnings() as messages:
             try:
                 found = estimate_gap(self.env, policy, self.discount, seconds, seed)

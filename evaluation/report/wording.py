@@ -105,6 +105,8 @@ def share_interval(mean: float | None, half_width: float | None) -> str:
 
 
 def estimated_gap(mean: float | None, half_width: float | None) -> str:
+    if mean == 0 and (half_width is None or math.isnan(half_width)):
+        return "none found"
     rough = "" if mean is None or half_width is None else rough_gap(mean, half_width)
     return rough or share_interval(mean, half_width)
 

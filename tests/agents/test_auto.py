@@ -113,9 +113,7 @@ def test_too_little_time_gives_a_legal_policy_and_a_warning(made, tmp_path):
 
 def test_a_planner_without_a_table_warns_of_a_poor_policy():
     model = make_model("LostSales", lead_time=3, penalty=9)
-    with pytest.warns(
-        SojournWarning, match="This PIAAgent is far from optimal: simulation estimates"
-    ):
+    with pytest.warns(SojournWarning, match="This PIAAgent is far from optimal: simulation puts"):
         agent = PIAAgent(model, basis=Polynomial(1), states="sample", rounds=2).learn()
     assert evaluate(model, agent).gain < 1.1 * LOST_SALES_OPTIMUM
 

@@ -85,10 +85,10 @@ def test_a_gap_that_cannot_be_told_needs_another_cause_to_warn(
 
 
 def test_a_rough_estimate_that_found_a_better_policy_says_so(monkeypatch):
-    found = Gap(0.0, 0.3, 0.0, lead=0.06, lead_noise=0.02)
+    found = Gap(0.0, 0.3, 0.0, lead=0.08, at_least=0.06)
     monkeypatch.setattr(gap_check, "check_gap", lambda *given: found)
     policy = myopic_policy(make_model("Taxicab"), None)
-    with pytest.warns(SojournWarning, match="is far from .* up to 36% .* at least 4.0% better"):
+    with pytest.warns(SojournWarning, match="is far from .* up to 39% .* at least 6.0% better"):
         gap_check.warn_if_estimated_poor(policy, None, 0, None, [])
 
 

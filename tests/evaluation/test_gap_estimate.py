@@ -1,18 +1,22 @@
 """Estimated gaps, against closed forms. Budgets are in steps wherever a figure is held."""
 
 import math
+from functools import partial
 
+import gymnasium as gym
 import numpy as np
 import pytest
+from counted_time import counted_time
 
 from sojourn.agents.gap_estimate import Budget, check_gap, find_gap, single_changes
-from sojourn.agents.gap_estimate.lead import lead_of
 from sojourn.agents.policies import as_policy
+from sojourn.agents.racing.model_arena import ModelArena
+from sojourn.agents.racing.race import Race
 from sojourn.envs import Event, Model, Outcome, Simulator, StationModel
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.evaluation import estimate_gap
-from sojourn.evaluation.gap import GapEstimate
+from sojourn.evaluation.gap import GapEstimate, _arena_for, _challenger
 
 
 class Offers(Model):
@@ -79,7 +83,10 @@ class Guesses(Simulator):
 
 def found(model, policy, discount=None, steps=20_000, method=find_gap):
     acting = as_policy(Codec(model), policy)
-    return method(model, acting, discount, Budget(steps=steps), np.random.default_rng(0))
+    problem = (model, acting, discount)
+    if method is find_gap:
+        problem = ModelArena(Codec(model), discount), acting
+    return method(*problem, Budget(steps=steps), np.random.default_rng(0))
 
 
 def only_threes(state):
@@ -155,10 +162,9 @@ def test_the_interval_of_a_lead_covers_the_true_difference():
     model = Offers()
     pair = tuple(as_policy(Codec(model), each) for each in (twos_and_threes, only_threes))
     generator = np.random.default_rng(0)
-    leads = [
-        lead_of(model, pair, [None] * 2, None, Budget(steps=600), generator) for _ in range(20)
-    ]
-    assert sum(abs(lead - 0.25) <= half_width < 0.15 for lead, half_width in leads) >= 17
+    arena = ModelArena(Codec(model), None)
+    leads = [Race(arena, pair, Budget(steps=900), generator, False).lead(0, 1) for _ in range(20)]
+    assert sum(abs(lead.mean - 0.25) <= lead.half_width < 0.15 for lead in leads) >= 17
 
 
 def test_the_planners_check_tells_poor_from_good_and_a_seed_fixes_it():
@@ -203,6 +209,43 @@ def test_a_policy_with_a_memory_is_refused():
 
     with pytest.raises(SojournError, match="has a memory"):
         estimate_gap(Offers(), Recurrent())
+
+
+def test_where_nothing_better_is_found_there_is_no_interval():
+    with counted_time(step=1e-4):
+        gap = estimate_gap(Offers(), twos_and_threes, seconds=3, use_table=False)
+    assert (gap.mean, gap.at_least) == (0, 0) and math.isnan(gap.half_width)
+    assert str(gap) == "No better policy was found in 3 seconds."
+
+
+def test_a_bound_from_theory_gives_the_other_end():
+    class Bounded(Offers):
+        def known_bound(self, discount=None):
+            return 1.8
+
+    with counted_time(step=1e-4):
+        gap = estimate_gap(Bounded(), only_threes, seconds=4, use_table=False)
+    assert 0.1 < gap.at_least <= 1 / 6 < 0.2 <= gap.at_most < 0.3
+
+
+def test_a_plain_environment_gets_the_lead_of_direct_search():
+    class RealOffers(gym.Env):
+        observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.offer = self.np_random.random(1, np.float32)
+            return self.offer, {}
+
+        def step(self, action):
+            reward = self.offer[0] if action else 0.5
+            return self.reset()[0], reward, False, False, {}
+
+    arena, policy = _arena_for(RealOffers(), always(0), None)
+    generator = np.random.default_rng(0)
+    challenge = partial(_challenger, arena, generator)
+    gap = find_gap(arena, policy, Budget(steps=60_000), generator, challenge)
+    assert 0.15 < gap.at_least < 0.625 / 0.5 - 1 and "only the lead" in gap.doubt
 
 
 def test_a_rough_estimate_does_not_lead_with_its_middle():

@@ -157,13 +157,32 @@ def test_ctrl_c_leaves_the_best_policy_so_far():
     assert Newsvendor.action_space.contains(agent(np.zeros(1)))
 
 
-def test_a_plateau_is_warned_of():
-    class Flat(Newsvendor):
-        def step(self, action):
-            return super().step(action)[0], -1.0, False, False, {}
+class Trail(gym.Env):
+    """Each step forward costs 1 and stopping ends it. The prize, if any, is 12 steps on."""
 
-    with pytest.warns(SojournWarning, match="earned the same"):
-        DirectSearchAgent(Flat(), steps=30_000).learn()
+    observation_space, action_space = spaces.Box(0, 100, (1,)), spaces.Discrete(3)
+
+    def __init__(self, prize):
+        self.prize = prize
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = 0
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        goes_on = action == (1 if self.place < 6 else 2)
+        self.place += goes_on
+        reward = self.prize * (self.place == 12) - 1.0 * goes_on
+        return np.float32([self.place]), reward, not goes_on or self.place == 12, False, {}
+
+
+def test_a_prize_behind_costly_steps_is_found_and_its_absence_is_warned_of():
+    assert DirectSearchAgent(Trail(50), discount=1, steps=100_000).learn().result.kept[
+        "score"
+    ] == pytest.approx(50 - 12)
+    with pytest.warns(SojournWarning, match="saw none"):
+        DirectSearchAgent(Trail(0), discount=1, steps=3000).learn()
 
 
 def test_auto_keeps_a_start_that_it_cannot_beat(tmp_path):

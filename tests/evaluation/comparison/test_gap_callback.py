@@ -65,7 +65,7 @@ def test_without_a_table_the_gap_is_simulated_against_a_known_optimum():
         action_space = gym.spaces.Discrete(2)
 
     with pytest.warns(SojournWarning, match="pass optimum="):
-        unknown = GapCallback(FromZero(), discount=1, steps=200)
+        unknown = GapCallback(FromZero(), discount=1, steps=200, gap_seconds=0)
     known = GapCallback(make_vec_env(FromZero), discount=1, optimum=3, steps=200)
     trained(FromZero(), [known, unknown], "MultiInputPolicy")
     (figures,), (bare,) = known.history, unknown.history
