@@ -41,6 +41,7 @@ nav:
       - estimating-gaps.md
       - comparing.md
       - reading-policies.md
+      - exporting.md
   - Methods:
       - planners.md
       - equations.md

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from sojourn.agents.baselines import BASELINES, Baseline, QLearningAgent
+from sojourn.agents.baselines.baseline import learned_json, restore_learner
 from sojourn.agents.bases.basis import BasisLike
 from sojourn.agents.bases.basis_json import BasisNeededError
 from sojourn.agents.result import Record, Result, StopReason
@@ -33,7 +35,7 @@ from sojourn.envs.models.simulator.scenarios import (
     scenarios_to_json,
     with_scenarios_from_json,
 )
-from sojourn.envs.support.arguments import check_choice, check_discount, check_number
+from sojourn.envs.support.arguments import check_choice, check_discount, check_integer, check_number
 from sojourn.envs.support.atomic_files import PathLike, write_text
 from sojourn.envs.support.errors import SojournError, TooLargeError
 
@@ -55,21 +57,19 @@ AGENT_KINDS: dict[str, type[Agent]] = {
 }
 
 
-def save_agent(agent: Agent, path: PathLike) -> None:
-    result = agent.result
-    content = {
-        "kind": agent.kind,
-        "discount": agent.discount,
-        "gain": None if math.isnan(agent.gain or 0) else agent.gain,  # JSON has no NaN
-        **_problem_to_json(agent),
-        "settings": agent.settings,
-        "result": {
-            "stop_reason": result.stop_reason,
-            "kept": result.kept,
-            "history": result.history,
-        },
-        "policy": policy_to_json(agent),
-    }
+def save_agent(agent: Agent | Baseline, path: PathLike) -> None:
+    content = {"kind": agent.kind, "discount": agent.discount, "settings": agent.settings}
+    content |= _problem_to_json(agent)
+    if isinstance(agent, Agent):
+        content |= {
+            "gain": None if math.isnan(agent.gain or 0) else agent.gain,  # JSON has no NaN
+            "result": vars(agent.result),
+            "policy": policy_to_json(agent),
+        }
+    elif agent.kind in BASELINES:
+        content |= {"steps": agent.steps, "seed": agent.seed, "policy": learned_json(agent)}
+    else:
+        raise SojournError("An agent file cannot name your own class of learner. Use export().")
     document = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), **content}
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in document.items()]
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -77,7 +77,9 @@ def save_agent(agent: Agent, path: PathLike) -> None:
     write_text(path, text)
 
 
-def _problem_to_json(agent: Agent) -> Record:
+def _problem_to_json(agent: Agent | Baseline) -> Record:
+    if isinstance(agent, Baseline) and not agent.has_model:
+        return {}
     if isinstance(agent, SearchingAgent) and not agent.has_model:
         return {"spaces": spaces_to_json(agent)}
     problem: Record = {"observation": agent.codec.observation, "model": model_to_json(agent.model)}
@@ -95,12 +97,14 @@ def load_agent(
     """The agent that `agent.save(path)` wrote. It acts without building a table.
 
     Args:
-        env: The problem, if it is your own `Model`, which a file cannot hold.
+        env: The problem, if it is your own `Model` or environment, which a file cannot hold.
         basis: The basis, if it includes your own function.
         rule: Your own rule, if a `DirectSearchAgent` tuned one.
     """
     content = read_agent_file(path)
     try:
+        if content["kind"] in BASELINES:
+            return _rebuild_learner(content, env)
         return _rebuild(content, env, basis, rule)
     except (_EnvNeededError, BasisNeededError, RuleNeededError) as error:
         raise SojournError(f"{path}: {error}") from None
@@ -144,6 +148,23 @@ def _rebuild(content: Record, env: EnvLike | None, basis: BasisLike | None, rule
     result = Result(StopReason(stored["stop_reason"]), stored["history"], stored["kept"])
     restore(agent, content["policy"], basis, dict(content["settings"]), result, gain)
     return agent
+
+
+def _rebuild_learner(content: Record, env: EnvLike | None) -> Baseline:
+    discount, kind = check_discount(content["discount"]), BASELINES[content["kind"]]
+    codec = _saved_codec(content, env, discount) if "model" in content else None
+    if (problem := codec.model if codec else env) is None:
+        raise _EnvNeededError("it learned on your own environment. Name that again, as env=.")
+    steps = check_integer("steps", content["steps"], 1)
+    # A table's room depends on the steps, and a network's default settings may need more of them.
+    budget = steps if kind is QLearningAgent else None
+    learner = kind(problem, discount=discount, steps=budget, seed=content["seed"])
+    if codec:
+        learner.codec = codec
+    elif learner.has_model:
+        raise SojournError("It learned on an environment without a table, and this one has one.")
+    restore_learner(learner, content["policy"], steps, dict(content["settings"]))
+    return learner
 
 
 def read_agent_file(path: PathLike) -> Record:

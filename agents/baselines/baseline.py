@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import gymnasium as gym
 from numpy.typing import ArrayLike
@@ -12,14 +12,20 @@ from sojourn.agents.baselines.settings import Settings, as_json, for_total_rewar
 from sojourn.agents.baselines.stepped_task import SteppedTask
 from sojourn.agents.baselines.task import ModelTask
 from sojourn.agents.exact.ending import require_ending
+from sojourn.agents.result import Record
 from sojourn.envs.engine.process import blank_actions, legal_actions
+from sojourn.envs.gym_api.stepped import EnvMaker
 from sojourn.envs.gym_api.unwrap import EnvLike, NoTableError, codec_of
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arguments import check_discount, check_integer
 from sojourn.envs.support.arrays import Array, Ints, Mask
+from sojourn.envs.support.atomic_files import PathLike
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.progress import Advance, track
+
+if TYPE_CHECKING:
+    from sojourn.agents.export.export import Export
 
 MIN_STEPS = 100
 _BLOCK = 2048  # states decided at a time
@@ -67,6 +73,8 @@ class Baseline(StatePolicy):
         settings: Values that replace the tuned defaults.
     """
 
+    #: The agent's name on the command line and in files.
+    kind: ClassVar[str]
     default_steps: ClassVar[int]
     _label: str
 
@@ -87,6 +95,8 @@ class Baseline(StatePolicy):
             self._task = ModelTask(self.codec.model, self.discount)
         except NoTableError:
             self._task = SteppedTask(cast(gym.Env[Any, Any], env), self.discount)
+        #: False if it learns from an environment's `step` alone. It then has no `model`.
+        self.has_model = isinstance(self._task, ModelTask)
         steps = self._budget() if steps is None else steps
         self.steps = check_integer("steps", steps, MIN_STEPS)
         self.seed = check_integer("seed", seed)
@@ -160,6 +170,23 @@ class Baseline(StatePolicy):
         _, vectors = task.to_actions(self._choose(states, masks), masks)
         return task.actions.build(vectors[0] if single else vectors), None
 
+    def save(self, path: PathLike) -> None:
+        """Write the policy as JSON, for `load_agent`."""
+        from sojourn.agents.agent_file import save_agent  # which imports every kind of agent
+
+        save_agent(self, path)
+
+    def export(
+        self, path: PathLike, *, seconds: float = 60, steps: int | None = None, seed: int = 0
+    ) -> "Export":
+        """Write a Python file that needs only NumPy, as `AutoAgent.export` does."""
+        from sojourn.agents.export.export import export_agent
+
+        self._require_policy()
+        task = self._task
+        maker = EnvMaker(task.env, self.discount) if isinstance(task, SteppedTask) else None
+        return export_agent(self, lambda: learned_json(self), maker, path, seconds, steps, seed)
+
     def _decide(self, states: Ints) -> Ints:
         self._require_policy()
         actions = blank_actions(self.model, len(states))
@@ -208,10 +235,31 @@ class Baseline(StatePolicy):
     def _count_numbers(self) -> int:
         raise NotImplementedError
 
+    def _to_json(self) -> Record:
+        raise NotImplementedError
+
+    def _restore(self, policy: Record) -> None:
+        raise NotImplementedError
+
+
+def learned_json(learner: Baseline) -> Record:
+    learner._require_policy()
+    task = learner._task
+    first = task.first_label if isinstance(task, SteppedTask) else 0
+    return learner._to_json() | {"choices": list(task.choices), "first_label": first}
+
+
+def restore_learner(learner: Baseline, policy: Record, steps: int, settings: Settings) -> None:
+    """Make a new learner the one that was saved."""
+    if policy["choices"] != list(learner._task.choices):
+        raise SojournError(f"Its actions are not those of {learner._task.name}.")
+    learner._restore(policy)
+    learner.steps, learner._settings, learner._has_policy = steps, settings, True
+
 
 def has_policy(learner: Baseline) -> bool:
-    return learner._has_policy  # noqa: SLF001
+    return learner._has_policy
 
 
 def label_of(learner: Baseline) -> str:
-    return learner._label  # noqa: SLF001
+    return learner._label

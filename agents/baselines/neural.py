@@ -3,16 +3,18 @@
 import importlib
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sojourn.agents.baselines import settings as tuned
 from sojourn.agents.baselines.amounts import REACH
 from sojourn.agents.baselines.baseline import Baseline, Timeline
+from sojourn.agents.baselines.dense import Dense
 from sojourn.agents.baselines.scales import measure_scales, measuring_steps
 from sojourn.agents.baselines.settings import Settings
 from sojourn.agents.baselines.task import MAX_CHOICES, MAX_INPUTS
+from sojourn.agents.result import Record
 from sojourn.envs.gym_api.stepped import seeded_globals
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.support.arguments import argument_names
@@ -36,11 +38,36 @@ def _needing_extra(module: str, feature: str) -> ModuleType:
     return importlib.import_module(module)
 
 
+class _LoadedActor(NamedTuple):
+    """Acts as the `Actor` that was saved, in NumPy."""
+
+    network: Dense
+    choices: tuple[int, ...]
+    is_masked: bool
+
+    def decide(self, states: Array, masks: Mask) -> Array:
+        outputs = self.network.outputs(states)
+        if not self.choices:
+            return outputs.clip(-1, 1)
+        outputs = np.where(masks, outputs, -np.inf) if self.is_masked else outputs
+        parts = np.split(outputs, np.cumsum(self.choices[:-1], dtype=int), axis=1)
+        return np.column_stack([scores.argmax(axis=1) for scores in parts])
+
+    @property
+    def stored_numbers(self) -> int:
+        scales = 0 if self.network.one_hot else 2 * len(self.network.centre)
+        return sum(layer.size for layer in self.network.layers) + scales
+
+    def to_json(self) -> Record:
+        return {"kind": "dense", **self.network.to_json(), "is_masked": self.is_masked}
+
+
 class NeuralBaseline(Baseline):
     """A Stable-Baselines3 algorithm on scaled copies of the problem."""
 
     default_steps = 2_000_000
     _algorithm_name: str
+    _actor: Any
 
     def __init__(
         self,
@@ -161,16 +188,31 @@ class NeuralBaseline(Baseline):
             session.run(self._training_steps, self.steps, timeline)
 
     def _choose(self, states: Array, masks: Mask) -> Array:
-        return self._actor.decide(states, masks)
+        return np.asarray(self._actor.decide(states, masks))
 
     def _count_numbers(self) -> int:
-        return self._actor.stored_numbers
+        return int(self._actor.stored_numbers)
+
+    def _to_json(self) -> Record:
+        return dict(self._actor.to_json())
+
+    def _restore(self, policy: Record) -> None:
+        task = self._task
+        network = Dense.from_json(policy, task.width)
+        outputs = len(task.amounts.low) if task.amounts else sum(task.choices)
+        inputs = len(network.layers[0]) - 1, network.one_hot
+        if inputs != (task.n_labels or task.width, bool(task.n_labels)) or network.outputs(
+            network.centre[None]
+        ).shape != (1, outputs):
+            raise SojournError(f"Its network does not fit the spaces of {task.name}.")
+        self._actor = _LoadedActor(network, task.choices, bool(policy["is_masked"]))
 
 
 class PPOAgent(NeuralBaseline):
     """sb3-contrib's `MaskablePPO`, or `PPO` for a `Box`. The arguments are `Baseline`'s."""
 
     default_steps = 3_000_000
+    kind = "ppo"
     _label, _algorithm_name = "PPO", "sb3_contrib.MaskablePPO"
 
 
@@ -178,12 +220,14 @@ class UnmaskedPPOAgent(NeuralBaseline):
     """Stable-Baselines3's `PPO`. An illegal action is replaced as `step` would replace it."""
 
     default_steps = 3_000_000
+    kind = "unmasked-ppo"
     _label, _algorithm_name = "unmasked PPO", "stable_baselines3.PPO"
 
 
 class A2CAgent(NeuralBaseline):
     """Stable-Baselines3's `A2C`. An illegal action is replaced as `step` would replace it."""
 
+    kind = "a2c"
     _label, _algorithm_name = "A2C", "stable_baselines3.A2C"
 
 
@@ -191,6 +235,7 @@ class DQNAgent(NeuralBaseline):
     """Stable-Baselines3's `DQN`, with masks in its actions and its targets. One station only."""
 
     default_steps = 1_000_000
+    kind = "dqn"
     _label, _algorithm_name = "DQN", "stable_baselines3.DQN"
 
 
@@ -205,6 +250,8 @@ class SB3Agent(NeuralBaseline):
 
     The other arguments are `Baseline`'s.
     """
+
+    kind = "sb3"
 
     def __init__(
         self,

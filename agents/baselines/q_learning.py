@@ -9,11 +9,11 @@ from sojourn.agents.baselines import q_updates, settings
 from sojourn.agents.baselines.baseline import Baseline, Timeline
 from sojourn.agents.baselines.q_updates import ENDED, ILLEGAL, Recipe, Run, Table
 from sojourn.agents.baselines.scales import measure_scales, measuring_steps
-from sojourn.agents.baselines.task import ModelTask
+from sojourn.agents.result import Record, numbers_in
 from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.dynamics import decay_of
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
-from sojourn.envs.engine.process import dynamics_of
+from sojourn.envs.engine.process import check_states, dynamics_of
 from sojourn.envs.gym_api.stepped import seeded_globals
 from sojourn.envs.support.arrays import Array, Flags, Ints, Mask
 from sojourn.envs.support.errors import TooLargeError
@@ -34,19 +34,17 @@ class QLearningAgent(Baseline):
     """
 
     default_steps = 50_000_000
-    _label = "Q-learning"
-
-    @property
-    def _has_model(self) -> bool:
-        return isinstance(self._task, ModelTask)
+    kind, _label = "q-learning", "Q-learning"
+    #: How continuous coordinates are cut into bins, if there are any.
+    _bins: Record | None = None
 
     def _budget(self) -> int:
-        return self.default_steps if self._has_model else _STEPS_IN_PYTHON
+        return self.default_steps if self.has_model else _STEPS_IN_PYTHON
 
     def _check_problem(self) -> None:
         self._require_choices()
         # Without a model, the number of states shows only as they are met.
-        self._require_room(min(self.model.count_states(), self.steps) if self._has_model else 1000)
+        self._require_room(min(self.model.count_states(), self.steps) if self.has_model else 1000)
 
     def _require_room(self, rows: int) -> None:
         width = 2 * math.prod(self._task.choices) + self._task.width
@@ -74,7 +72,7 @@ class QLearningAgent(Baseline):
             chosen["episode_steps"],
         )
         self._table = Table.empty(math.prod(self._task.choices))
-        if self._has_model:
+        if self.has_model:
             self._train_on_model(recipe, generator, timeline)
         else:
             with seeded_globals(self.seed):
@@ -106,9 +104,11 @@ class QLearningAgent(Baseline):
     ) -> None:
         task, streams = self._task, new_streams(generator, 2)
         steps = (self.steps - measuring_steps(self.steps)) // _COPIES * _COPIES
-        self._scales = measure_scales(task, self.steps - steps, 1, recipe.episode_steps, generator)
+        scales = measure_scales(task, self.steps - steps, 1, recipe.episode_steps, generator)
+        cuts = {name: getattr(scales, name) for name in ("centre", "spread", "is_continuous")}
+        self._bins = {**cuts, "count": _BINS} if scales.is_continuous.any() else None
         self._rows: dict[bytes, int] = {}
-        copies = task.copies(_COPIES, self._scales.episode_steps, generator)
+        copies = task.copies(_COPIES, scales.episode_steps, generator)
         actions = np.empty(_COPIES, np.int64)
         rows = self._meet(copies.states, np.zeros(_COPIES))
         self._has_policy = True
@@ -138,9 +138,10 @@ class QLearningAgent(Baseline):
         return rows
 
     def _keys(self, states: Array) -> list[bytes]:
-        if self._scales.is_continuous.any():
-            bins = np.clip(np.floor(self._scales.observe(states)), -_BINS, _BINS - 1)
-            states = np.where(self._scales.is_continuous, bins, states)
+        if bins := self._bins:
+            cut = np.floor((states - bins["centre"]) / bins["spread"])
+            cut = np.clip(cut, -bins["count"], bins["count"] - 1)
+            states = np.where(bins["is_continuous"], cut, states)
         # Single precision, so that an observation is found whichever type it comes in; and no -0.
         return [state.tobytes() for state in states.astype(np.float32) + 0.0]
 
@@ -155,7 +156,7 @@ class QLearningAgent(Baseline):
         return legal
 
     def _choose(self, states: Array, masks: Mask) -> Ints:
-        if self._has_model:
+        if self.has_model:
             rows = self._index.find(states)
         else:
             rows = np.array([self._rows.get(key, ABSENT) for key in self._keys(states)])
@@ -167,4 +168,38 @@ class QLearningAgent(Baseline):
 
     def _count_numbers(self) -> int:
         """The best action of each state that it has met."""
-        return len(self._index if self._has_model else self._rows)
+        return len(self._index if self.has_model else self._rows)
+
+    def _to_json(self) -> Record:
+        """An action that was never tried has no value."""
+        count, bins = self._count_numbers(), self._bins
+        if self.has_model:
+            states = self._index.states
+        else:
+            states = np.frombuffer(b"".join(self._rows), np.float32).reshape(count, -1)
+        values = self._table.values[:count].astype(object)
+        values[self._table.visits[:count] <= 0] = None
+        bins = bins and {name: np.asarray(each).tolist() for name, each in bins.items()}
+        return {
+            "kind": "q-table",
+            "states": states.tolist(),
+            "q_values": values.tolist(),
+            "bins": bins,
+        }
+
+    def _restore(self, policy: Record) -> None:
+        task, bins = self._task, policy["bins"]
+        states = np.array(policy["states"], float).reshape(-1, task.width)
+        values = np.array(policy["q_values"], float).reshape(len(states), math.prod(task.choices))
+        self._table = Table(np.nan_to_num(values), 1.0 * ~np.isnan(values), np.zeros(4))
+        if self.has_model:
+            self._index = StateIndex(
+                self.model.low, self.model.high, check_states(self.model, states)
+            )
+            return
+        self._rows = {state.tobytes(): row for row, state in enumerate(states.astype(np.float32))}
+        if bins is not None:
+            self._bins = {"count": int(bins["count"])}
+            self._bins |= {
+                key: numbers_in(bins, key, task.width) for key in bins.keys() - {"count"}
+            }

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,9 @@ from sojourn.envs.support.atomic_files import PathLike
 from sojourn.envs.support.errors import SojournError, TooLargeError, warn
 from sojourn.envs.support.progress_bars import showing_progress
 from sojourn.envs.tables.exploring import rows_of
+
+if TYPE_CHECKING:
+    from sojourn.agents.export.export import Export
 
 _MOST_Q_VALUES = 100_000_000
 
@@ -121,6 +124,26 @@ class Agent(StatePolicy):
         from sojourn.agents.agent_file import save_agent  # which imports every kind of agent
 
         save_agent(self, path)
+
+    def export(
+        self, path: PathLike, *, seconds: float = 60, steps: int | None = None, seed: int = 0
+    ) -> "Export":
+        """Write a Python file that needs only NumPy, with `act(observation)`.
+
+        A table or a small policy is written as it is. Any other is distilled into a network, and
+        what that loses is measured, returned and written in the file. It warns if that may be 1%.
+
+        Args:
+            seconds: The most time for distilling and measuring.
+            steps: A budget of simulated steps in place of `seconds`. The seed then fixes the file.
+        """
+        from sojourn.agents.export.export import export_agent
+
+        self._require_learned()
+        maker = None if self.has_model else vars(self)["_maker"]
+        if not (self.has_model or maker):
+            raise SojournError("The file is checked on the environment. Load the agent with env=.")
+        return export_agent(self, self._to_json, maker, path, seconds, steps, seed)
 
     def _settings(self) -> Record:
         raise NotImplementedError

@@ -27,7 +27,7 @@ from sojourn.envs.engine.policy import Compiled, compile_policy, decide, is_reme
 from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.gym_api.masks import mask_in
 from sojourn.envs.gym_api.no_table import NoTableError
-from sojourn.envs.gym_api.stepped import EnvMaker, SteppedEnv
+from sojourn.envs.gym_api.stepped import EnvMaker
 from sojourn.envs.gym_api.vectors import ActionVector, ObservationVector
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import check_integer, check_positive
@@ -232,7 +232,8 @@ def agent_for_spaces(
     agent._observations = ObservationVector.from_json(spaces["observations"])
     agent._actions = ActionVector.from_json(spaces["actions"])
     if env is not None:
-        given = SteppedEnv(SemiMarkovEnv(env) if isinstance(env, Model) else env)
+        agent._maker = EnvMaker(SemiMarkovEnv(env) if isinstance(env, Model) else env, discount)
+        given = agent._maker()
         names = ObservationVector(given.observation_space).names
         if names != agent._observations.names or given.action_space != agent._actions.space:
             raise SojournError(

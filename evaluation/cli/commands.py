@@ -134,6 +134,24 @@ def rollout(**options: Any) -> None:
 
 
 @main.command()
+@click.argument("agent_file", type=_FILE)
+@click.argument("problem", required=False)
+@_set
+@_horizon
+@click.option("--out", type=_FILE, default="policy.py", help="By default policy.py.")
+@click.option("--seconds", type=float, default=60, metavar="X", help="To distil. 60 by default.")
+def export(**options: Any) -> None:
+    """Write a saved agent as a Python file that needs only NumPy.
+
+    AGENT_FILE and PROBLEM are as for 'rollout'.
+    """
+    with terminal.compiling_announced():
+        from sojourn.evaluation.cli import rolling_out
+
+        rolling_out.export(**options)
+
+
+@main.command()
 @click.argument("problem_or_study")
 @_set
 @click.option(

@@ -1,4 +1,4 @@
-"""`sojourn rollout`."""
+"""`sojourn rollout` and `sojourn export`, which start from a saved agent."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -91,6 +91,12 @@ def run(
         say(f"Wrote a run of {written:,} steps to {out}.")
 
 
+def export(out: Path, seconds: float, agent_file: Path, **problem: Any) -> None:
+    with prints_diverted():
+        found = _load(agent_file, **problem)[0].export(out, seconds=seconds)
+    click.echo(wrapped([f"Wrote {out}. {found}"]))
+
+
 def _load(
     path: Path, problem: str | None, pairs: tuple[str, ...], horizon: int | None
 ) -> tuple[Agent, EnvLike]:
@@ -104,7 +110,7 @@ def _load(
         return load_agent(path, env=env), env
     if pairs:
         raise SojournError("--set gives the arguments of a PROBLEM. Name one after the agent file.")
-    if "spaces" in content:
+    if "model" not in content:
         raise SojournError(
             f"{path} holds a policy, but not the environment on which it learned. Name that again, "
             f"with its --set and --horizon: sojourn rollout {path} PROBLEM"

@@ -10,9 +10,12 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
+from sojourn.agents.baselines.dense import ACTIVATIONS, Dense
 from sojourn.agents.baselines.scales import Scales
 from sojourn.agents.baselines.task import Task
+from sojourn.agents.result import Record
 from sojourn.envs.support.arrays import Array, Mask
+from sojourn.envs.support.errors import SojournError
 
 
 class Encoding(NamedTuple):
@@ -81,13 +84,37 @@ class Actor(NamedTuple):
         actions, _ = self.network.predict(observations, deterministic=True, **masking)
         return actions.reshape(len(states), -1)
 
+    def to_json(self) -> Record:
+        network: Any = self.network
+        modules, scales = [], self.encoding.scales
+        if isinstance(network, DQNPolicy):
+            modules = [*network.q_net.q_net]
+        elif hasattr(network, "mlp_extractor") and not network.squash_output:
+            modules = [*network.mlp_extractor.policy_net, network.action_net]
+        kinds = [type(module).__name__.lower() for module in modules]
+        activation = [*kinds[1:], "relu"][0]
+        is_plain = {*kinds[::2]} == {"linear"} and {*kinds[1::2]} <= {activation} & {*ACTIVATIONS}
+        if not (is_plain and network.features_extractor_class is StateFeatures):
+            raise SojournError(
+                f"A file holds only a plain network with {', '.join(ACTIVATIONS)} units, and this "
+                f"{type(network).__name__} is none. Use export(), which distils any policy."
+            )
+        layers = [
+            torch.vstack([each.weight.T, each.bias]).detach().numpy() for each in modules[::2]
+        ]
+        dense = Dense(scales.centre, scales.spread, layers, activation)
+        if self.encoding.task.n_labels:
+            dense = Dense(np.zeros(1), np.ones(1), layers, activation, one_hot=True)
+        is_masked = isinstance(network, MaskableActorCriticPolicy | MaskedDQNPolicy)
+        return {"kind": "dense", **dense.to_json(), "is_masked": is_masked}
+
     @property
     def stored_numbers(self) -> int:
         """The critic and the target network take no part in acting."""
         acting = [
             parameter.numel()
             for name, parameter in self.network.named_parameters()
-            if not any(part in name for part in ("value_net", "critic", "_target"))
+            if not any(part in name for part in ("value_net", "critic", "_target", "log_std"))
         ]
         task = self.encoding.task
         return sum(acting) + (0 if task.n_labels else 2 * task.width)

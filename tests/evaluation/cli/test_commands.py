@@ -1,5 +1,6 @@
 import csv
 import json
+import runpy
 import subprocess
 import sys
 
@@ -154,6 +155,12 @@ def test_rollout_of_a_saved_agent_covers_its_gain(sojourn):
     assert controlled["half_width"] < found["half_width"] / 10
 
 
+def test_export_writes_a_policy_that_takes_the_files_labels(sojourn):
+    sojourn("solve machine.csv --agent exact --save agent.json")
+    assert "Wrote policy.py. It is a table" in sojourn("export agent.json").stdout
+    assert runpy.run_path("policy.py")["act"]("worn") == "repair"
+
+
 def test_rollout_writes_a_bounded_trajectory(sojourn, machine_file, monkeypatch):
     monkeypatch.setattr(rollout_files, "MOST_STEPS", {".csv": 300, ".gif": 5})
     machine_file.write_text(machine_file.read_text().replace("worn", "=1+1"))
@@ -276,7 +283,7 @@ def test_solve_without_a_table_gives_a_gap_from_theory_or_else_an_estimate(sojou
     assert known["optimum"] == pytest.approx(-5 / 3)  # 1/3 of a job at cost 3, and 2/3 at cost 1
     assert abs(known["gap"]) < 0.01 and known["estimated_gap"] is None
     text = sojourn(f"{line}1").stdout
-    assert "Estimated gap" in text and "Gap to the optimum" not in text
+    assert "Estimated gap" in text and "Gap to the optimum    at most" in text
 
 
 def test_auto_solves_a_small_problem_exactly_and_says_so(sojourn):

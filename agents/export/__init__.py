@@ -1,0 +1,1 @@
+"""A policy as one Python file that needs only NumPy."""
