@@ -42,6 +42,7 @@ _TOO_RARE = (
 # How many times more the time of a replication may vary between them than within them. Chance
 # alone gives about 1.
 _OWN_PACE = 5
+_OFTEN_ILLEGAL = 0.5  # many rules leave a limit to the mending now and then
 _GRACE_SECONDS = 60.0  # past a time limit, in which to finish episodes
 _R = TypeVar("_R", bound=Runs)
 
@@ -83,7 +84,13 @@ def simulate(
     """
     plan = plan_for(steps, seed, discount, warm_up, seconds, measures)
     with showing_progress(progress_bar):
-        return _simulate(env, policy, plan, control)
+        result = _simulate(env, policy, plan, control)
+    if result.illegal_share >= _OFTEN_ILLEGAL:
+        warn(
+            f"About {result.illegal_share:.0%} of the policy's actions were illegal. This is the "
+            "figure of the legal ones that replaced them."
+        )
+    return result
 
 
 def _simulate(env: EnvLike, policy: PolicyLike, plan: Plan, control: Any) -> Simulation:
@@ -184,6 +191,7 @@ def _estimate(
             )
         else:
             totals, warning, stable = measure_episodes(runs, plan, report)
+    illegal = runs.illegal_share() if isinstance(runs, ModelRuns) else 0.0
     about = plan.steps, plan.seed, plan.discount
     result = Simulation(math.nan, math.nan, *about, stable=False)
     if totals is not None:
@@ -201,7 +209,7 @@ def _estimate(
         result = replace(summarize_batches(batches, *about, stable), measures=measures)
     if said := " ".join(each for each in (runs.doubt_about_policy(), warning) if each):
         warn(said)
-    return result
+    return replace(result, illegal_share=illegal)
 
 
 def _keep_their_own_pace(times: Floats) -> bool:

@@ -24,7 +24,6 @@ from sojourn.evaluation.simulation.plan import ASKED_AGAIN, SEGMENTS, Plan
 from sojourn.evaluation.simulation.rare import overlooks_something
 
 _SAMPLED = 16  # states from each replication
-_OFTEN = 0.5  # many rules leave a limit to the mending now and then
 
 
 class ModelRuns:
@@ -81,18 +80,11 @@ class ModelRuns:
             if self._policy.keeps_own_memory(sample):
                 return SHARED_MEMORY
             if self._policy.has_memory():  # without that, it may answer as it never did
-                return self._doubt_about_mending(visited)
-        return doubt_about_masks(self._policy, lambda: visited) or self._doubt_about_mending(
-            visited
-        )
+                return None
+        return doubt_about_masks(self._policy, lambda: visited)
 
-    def _doubt_about_mending(self, visited: Ints) -> str | None:
-        if (share := illegal_share(self._policy, visited)) < _OFTEN:
-            return None
-        return (
-            f"About {share:.0%} of the policy's actions were illegal. This is the figure of the "
-            "legal ones that replaced them."
-        )
+    def illegal_share(self) -> float:
+        return illegal_share(self._policy, np.concatenate(self._visited))
 
     def backlog(self) -> float:
         """How many more jobs there are than at the start, on average."""

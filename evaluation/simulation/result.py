@@ -28,6 +28,8 @@ class Simulation:
     steps_asked: int | None = field(default=None, repr=False, compare=False)
     #: Each named measure, with its own `mean`, `half_width` and `minus`.
     measures: dict[str, "Simulation"] = field(default_factory=dict, repr=False, compare=False)
+    #: In a model, about what share of the policy's actions were illegal, and so were replaced.
+    illegal_share: float = field(default=0.0, repr=False, compare=False)
 
     def minus(self, other: "Simulation") -> "Simulation":
         """This mean less the other's, with the narrower interval of common random numbers."""

@@ -137,6 +137,11 @@ def test_simulate_says_how_often_a_policy_is_illegal(compiled):
         simulate(model, policy, steps=2000)
 
 
+def test_a_share_of_illegal_actions_too_small_for_a_warning_is_still_given():
+    found = simulate(Share(5), lambda observation: [3, 0, 0, 0, 0], steps=5000)
+    assert found.illegal_share == pytest.approx(2 / 7, abs=0.03)  # of stocks from 1 to 7
+
+
 def test_absurd_steps_are_refused():
     with pytest.raises(SojournError, match="steps must be a whole number from 1 to"):
         simulate(Share(5), lambda observation: [0] * 5, steps=10**30)
