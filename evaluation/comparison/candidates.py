@@ -49,9 +49,9 @@ class RandomPolicy:
         actions, space = self._actions, self._actions.space
         if not actions.choices:
             return stack([space.sample() for _ in split(observations)], space), None
-        vectors = actions.low + random_parts(actions.choices, action_masks, self._generator)
+        vectors: Array = actions.low + random_parts(actions.choices, action_masks, self._generator)
         if actions.most_on:  # so that ties fall at random
-            vectors += self._generator.random(vectors.shape) / 2
+            vectors = vectors + self._generator.random(vectors.shape) / 2
         return actions.build(vectors), None
 
 
