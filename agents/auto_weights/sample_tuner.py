@@ -27,7 +27,7 @@ from sojourn.agents.auto_weights.shaped_bases import (
 from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer
 from sojourn.agents.auto_weights.tuner import Kept, Recipe, Tuner
 from sojourn.agents.auto_weights.visited_states import MOST_NUMBERS
-from sojourn.agents.bases.basis import Basis, bind
+from sojourn.agents.bases.basis import Basis, joined
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.totals import Total
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy
@@ -308,11 +308,7 @@ class SampleTuner(Tuner):
             scorer.reach(),
         )
         name = f"{recipe.family} of {recipe.view if features.totals else COORDINATES}"
-        if (own := self.guidance.basis) is None:
-            return features, name
-        added = bind(own, scorer.model, scorer.reach())
-        terms = features.terms + added.terms
-        return Features(scorer.model, terms, added.others, features.totals), f"{name} + {own!r}"
+        return joined(features, name, self.guidance.basis, scorer.reach())
 
     def _crossings(self, recipe: Recipe) -> tuple[tuple[int, int], ...]:
         """Strongest first. Those in the basis no longer show, and so they are remembered."""

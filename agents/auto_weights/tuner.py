@@ -15,7 +15,7 @@ from sojourn.agents.auto_weights.default_bases import graded, grouped
 from sojourn.agents.auto_weights.scorer import LEAST_SCORE, Scorer, Trial
 from sojourn.agents.auto_weights.shaped_bases import COORDINATES
 from sojourn.agents.auto_weights.table_scorer import TableScorer
-from sojourn.agents.bases.basis import Basis, bind
+from sojourn.agents.bases.basis import Basis, bind, joined, offered_by
 from sojourn.agents.bases.features import Features
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy
 from sojourn.agents.planners.fitting import Fit, Fitting
@@ -79,6 +79,7 @@ class Tuner:
     ) -> None:
         self._method = method
         self._scorer, self._refit, self._basis, self._zero_at = scorer, refit, basis, zero_at
+        self._offered = offered_by(scorer.model) if basis is None else None
         self._best = self._last = self._explorer = scorer.opening()
         self._score = -np.inf  # of the fit that is kept
         self._kept: tuple[FittedValue, Record] | None = None
@@ -152,6 +153,8 @@ class Tuner:
     def _play(self, recipe: Recipe) -> float:
         scorer, recipe = self._scorer, recipe._replace(method=self._method or recipe.method)
         features, name = self._features(recipe)
+        if name != AGGREGATION:
+            features, name = joined(features, name, self._offered, scorer.reach())
         is_complete = isinstance(scorer, TableScorer) and features.size >= len(scorer.states)
         if is_complete and not self._history:
             recipe = recipe._replace(power=0.0)

@@ -10,6 +10,7 @@ from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features, FunctionColumns, GroupColumns, require_few
 from sojourn.agents.bases.products import products_up_to
 from sojourn.envs.models.model import Model
+from sojourn.envs.models.simulator.features import features_of
 from sojourn.envs.support.arguments import check_choice, check_integer, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
@@ -187,6 +188,20 @@ class Sum(Basis):
 def bind(basis: Basis, model: Model, reach: Ints) -> Features:
     """The functions for a model whose states matter from `model.low` to `reach`."""
     return basis._bind(model, reach)  # noqa: SLF001
+
+
+def joined(features: Features, name: str, basis: Basis | None, reach: Ints) -> tuple[Features, str]:
+    """Some functions and their name, with those of any `basis` added."""
+    if basis is None:
+        return features, name
+    added = bind(basis, features.model, reach)
+    terms, others = features.terms + added.terms, features.others + added.others
+    return Features(features.model, terms, others, features.totals), f"{name} + {basis!r}"
+
+
+def offered_by(model: Model) -> FunctionBasis | None:
+    """The model's own `features`."""
+    return None if (function := features_of(model)) is None else FunctionBasis(function)
 
 
 def parts_of(basis: Basis) -> tuple[Basis, ...]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.agents.bases.basis import Basis, FunctionBasis, parts_of
+from sojourn.agents.bases.basis import Basis, FunctionBasis, offered_by, parts_of
 from sojourn.agents.bases.factors import KINDS, Factor
 from sojourn.agents.bases.features import (
     MAX_FUNCTIONS,
@@ -56,7 +56,7 @@ def features_from_json(data: Record, model: Model, basis: Basis | None) -> Featu
     others = [
         _groups(entry, model)
         if "groups" in entry
-        else _function(entry, model, next(functions, None))
+        else _function(entry, model, next(functions, None) or offered_by(model))
         for entry in data["others"]
     ]
     features = Features(

@@ -8,7 +8,7 @@ from collections import namedtuple
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
@@ -19,7 +19,7 @@ from sojourn.envs.engine.jit import NOT_FOR_PYTHON, address_of
 from sojourn.envs.engine.packing import unpacker
 from sojourn.envs.models.simulator.compiled_parts import round_reals, viewer
 from sojourn.envs.models.simulator.methods import by_types
-from sojourn.envs.models.simulator.parts import Layout
+from sojourn.envs.models.simulator.parts import Form
 from sojourn.envs.models.simulator.rewriting import Member, dot, pipeline_for
 from sojourn.envs.models.simulator.source import (
     Source,
@@ -33,6 +33,8 @@ from sojourn.envs.models.simulator.stepper import LEGAL_SIGNATURE, STEP_SIGNATUR
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.errors import SojournError
 
+T = TypeVar("T")
+Shape = tuple[tuple[str, Form], ...]
 USER_METHODS = ("step", "legal", "ends")
 # Inlined, the user's code is seen to own no arrays, so it counts no references.
 _INNER: dict[str, Any] = {"forceinline": True, **NOT_FOR_PYTHON}
@@ -68,52 +70,49 @@ class Attributes:
         return (*self.data.values(), 0)  # numba has no empty named tuple
 
 
-_compiled: dict[object, Addresses | NotCompiledError] = {}
+_compiled: dict[object, Any] = {}
 
 
-def compile_model(
+def compiled(
+    build: Callable[..., T],
     kind: type,
     source: Source,
     attributes: Attributes,
-    state: Layout,
-    action: Layout,
-    bare: bool,
     scheme: int,
-) -> Addresses:
-    """Models that differ only in sizes and numbers share their code.
-
-    Args:
-        bare: Whether the step takes the action's only part in place of the whole.
-    """
+    *settings: object,
+) -> T:
+    """`build(scope, *settings)`. Models that differ only in sizes and numbers share the result."""
     key = (
         (kind, *source.functions, *source.constants),
         (*attributes.data, numba.typeof(attributes.fields)),
         (*attributes.others, digest(tuple(attributes.others.values()))),
-        (state.shape, action.shape, bare, scheme),
+        (build, scheme, *settings),
         tuple(type(each) for each in attributes.held.values() if not np.isscalar(each)),
     )
     if key not in _compiled:
         try:
             with warnings.catch_warnings(action="ignore", category=numba.NumbaWarning):
-                _compiled[key] = _Scope(kind, source, attributes, scheme).compile(
-                    state, action, bare
-                )
+                _compiled[key] = build(Scope(kind, source, attributes, scheme), *settings)
         except Exception as error:  # numba fails in many ways on code that it cannot type
             _compiled[key] = NotCompiledError(*_explain(error, source))
     found = _compiled[key]
     if isinstance(found, NotCompiledError):
         raise found
-    return found
+    return cast(T, found)
 
 
-class _Scope:
+class Scope:
     def __init__(self, kind: type, source: Source, attributes: Attributes, scheme: int) -> None:
         self._kind, self._source, self._attributes = kind, source, attributes
         self.scheme = scheme
         fields = [f"f{number}" for number in range(len(attributes.fields))]
         self.attributes_type: Any = namedtuple(kind.__name__, fields)  # type: ignore[misc]
+        self.unpack_self = unpacker(self.attributes_type(*attributes.fields))
         self._pipeline = pipeline_for(self)
         self._jitted: dict[FunctionType, Any] = {}
+
+    def method(self, name: str) -> Any:
+        return self._jit(getattr(self._kind, name))
 
     def member(self, name: str, above: Callable[..., Any] | None = None) -> Member | None:
         if name in self._attributes.data:
@@ -152,42 +151,41 @@ class _Scope:
             self._jitted[function] = compile_it(without_generators(function))
         return self._jitted[function]
 
-    def compile(self, state: Layout, action: Layout, bare: bool) -> Addresses:
-        step, legal, ends = (self._jit(getattr(self._kind, name)) for name in USER_METHODS)
-        unpack_self = unpacker(self.attributes_type(*self._attributes.fields))
-        state_of, action_of = viewer(state.shape), viewer(action.shape, bare)
-        has_reals = state.has_reals
 
-        def run_step(packed: Floats) -> int:
-            at = unpack_stepper(packed)
-            model, parts = (
-                unpack_self(at.attributes),
-                state_of(at.state, at.state_reals, at.state_edges),
-            )
-            answer = step(
-                model, parts, action_of(at.action, at.action_reals, at.action_edges), at.rng
-            )
-            _write_answer(at.answer, answer)
-            if has_reals:
-                round_reals(at.state, at.state_reals)
-            return 1 if ends(model, parts) else 0
+def step_and_legal(scope: Scope, state: Shape, action: Shape, bare: bool) -> Addresses:
+    """With `bare`, the step takes the action's only part in place of the whole."""
+    step, legal, ends = map(scope.method, USER_METHODS)
+    unpack_self, state_of, action_of = scope.unpack_self, viewer(state), viewer(action, bare)
+    has_reals = any(form.is_real for _, form in state)
 
-        def is_legal(packed: Floats, count: int) -> int:
-            at = unpack_stepper(packed)
-            model, parts = (
-                unpack_self(at.attributes),
-                state_of(at.state, at.state_reals, at.state_edges),
-            )
-            for offset in range(count):
-                chosen = action_of(at.action, at.action_reals, at.action_edges)
-                at.allowed[offset] = 1 if legal(model, parts, chosen) else 0
-                at.action[len(at.action) - 1] += 1
-            return 0
-
-        return Addresses(
-            address_of(numba.njit(run_step, **NOT_FOR_PYTHON), STEP_SIGNATURE),
-            address_of(numba.njit(is_legal, **NOT_FOR_PYTHON), LEGAL_SIGNATURE),
+    def run_step(packed: Floats) -> int:
+        at = unpack_stepper(packed)
+        model, parts = (
+            unpack_self(at.attributes),
+            state_of(at.state, at.state_reals, at.state_edges),
         )
+        answer = step(model, parts, action_of(at.action, at.action_reals, at.action_edges), at.rng)
+        _write_answer(at.answer, answer)
+        if has_reals:
+            round_reals(at.state, at.state_reals)
+        return 1 if ends(model, parts) else 0
+
+    def is_legal(packed: Floats, count: int) -> int:
+        at = unpack_stepper(packed)
+        model, parts = (
+            unpack_self(at.attributes),
+            state_of(at.state, at.state_reals, at.state_edges),
+        )
+        for offset in range(count):
+            chosen = action_of(at.action, at.action_reals, at.action_edges)
+            at.allowed[offset] = 1 if legal(model, parts, chosen) else 0
+            at.action[len(at.action) - 1] += 1
+        return 0
+
+    return Addresses(
+        address_of(numba.njit(run_step, **NOT_FOR_PYTHON), STEP_SIGNATURE),
+        address_of(numba.njit(is_legal, **NOT_FOR_PYTHON), LEGAL_SIGNATURE),
+    )
 
 
 @by_types

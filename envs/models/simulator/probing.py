@@ -20,7 +20,12 @@ from sojourn.envs.engine.dynamics import (
 from sojourn.envs.engine.packing import pack
 from sojourn.envs.engine.process import as_parts, is_numbered, is_searched, strides_of
 from sojourn.envs.models.simulator import stepper, tape
-from sojourn.envs.models.simulator.compiling import Attributes, NotCompiledError, compile_model
+from sojourn.envs.models.simulator.compiling import (
+    Attributes,
+    NotCompiledError,
+    compiled,
+    step_and_legal,
+)
 from sojourn.envs.models.simulator.generator import TapeGenerator
 from sojourn.envs.models.simulator.parts import Parts, RebindingParts
 from sojourn.envs.models.simulator.runner import Method, Runner, UnlistedError
@@ -64,10 +69,8 @@ def choose_method(
     obstacle, files = None, {each.__code__.co_filename for each in source.functions}
     runner.looping_files = files if source.has_while_loop else set()
     try:
-        compiled = compile_model(
-            type(runner.model), source, attributes, state, action, is_bare, runner.scheme
-        )
-        method = Method(compiled)
+        settings = runner.scheme, state.shape, action.shape, is_bare
+        method = Method(compiled(step_and_legal, type(runner.model), source, attributes, *settings))
     except NotCompiledError as error:
         method, obstacle = Method(), "{} does not compile ({})".format(*error.args)
     walked = probe.walk(method)

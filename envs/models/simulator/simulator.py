@@ -60,9 +60,10 @@ class _Prepared(NamedTuple):
 class Simulator(EngineModel):
     """A problem written as a step function, which the library compiles. Subclass it.
 
-    Write `step`, and if need be `legal` and `ends`. A part of the state or of the action is a
-    `range`, an `IntEnum`, a `Real`, or a list of those or of such lists, which the step sees as an
-    array. An observation is the parts end to end.
+    Write `step`, and if need be `legal` and `ends`. The numbers and arrays that an optional
+    `features(self, state)` returns join the bases that planners choose. A part of the state or of
+    the action is a `range`, an `IntEnum`, a `Real`, or a list of those or of such lists, which the
+    step sees as an array. An observation is the parts end to end.
 
     Args:
         state: The parts of the state, by name.

@@ -1,0 +1,123 @@
+"""A simulator's own `features`, as a function of many states."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+
+from sojourn.envs.engine.packing import pack
+from sojourn.envs.engine.process import state_grid
+from sojourn.envs.models.derived import ModelView
+from sojourn.envs.models.model import Model
+from sojourn.envs.models.simulator.compiled_parts import viewer
+from sojourn.envs.models.simulator.compiling import (
+    Attributes,
+    NotCompiledError,
+    Scope,
+    Shape,
+    compiled,
+)
+from sojourn.envs.models.simulator.methods import by_types
+from sojourn.envs.models.simulator.parts import Parts
+from sojourn.envs.models.simulator.simulator import Simulator, description_of
+from sojourn.envs.models.simulator.source import Source
+from sojourn.envs.models.simulator.tape import BY_SOURCE
+from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.errors import SojournError, warn
+
+
+def features_of(model: Model) -> Callable[[Floats], Floats] | None:
+    """From (states, R) vectors to (states, M) numbers. None if the model offers none."""
+    if isinstance(model, ModelView):
+        return features_of(model.source)
+    own = getattr(type(model), "features", None)  # the name is the user's for any other purpose
+    if isinstance(model, Simulator) and inspect.isfunction(own) and own.__code__.co_argcount == 2:
+        return _Features(model)
+    return None
+
+
+class _Features:
+    __name__ = "features"
+
+    def __init__(self, model: Simulator) -> None:
+        self._model: Any = model
+        self._layout = description_of(model).state
+        self._size = len(self._in_python(model.start_states[0]))
+        source = Source(model, ("features",))
+        attributes = Attributes(model, source)
+        self._packed, self._fill = pack(attributes.fields), None
+        try:
+            settings = BY_SOURCE, self._layout.shape
+            self._fill = compiled(_filler, type(model), source, attributes, *settings)
+        except NotCompiledError as error:
+            warn(
+                "features() of {} runs in Python: {} does not compile ({}).".format(
+                    model.name, *error.args
+                )
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Features, (self._model,)
+
+    def __call__(self, vectors: Floats) -> Floats:
+        layout = self._layout
+        own = state_grid(self._model).to_numbers(vectors[:, : len(layout.low)])  # less any horizon
+        # The state in which episodes end may lie below the range.
+        states = np.ascontiguousarray(np.maximum(own, layout.low), np.int64)
+        matrix = np.empty((len(states), self._size))
+        if self._fill is not None and len(states):
+            try:
+                self._fill(self._packed, states, layout.reals.copy(), layout.edges, matrix)
+                if np.allclose(matrix[-1], self._in_python(states[-1])):
+                    return matrix
+            except (ArithmeticError, LookupError, NameError, ValueError):
+                pass  # Python says where and why
+        return np.array([self._in_python(state) for state in states]).reshape(matrix.shape)
+
+    def _in_python(self, state: Ints) -> Floats:
+        try:
+            found = self._model.features(Parts(self._layout, state.copy()))
+            parts = found if isinstance(found, tuple) else (found,)
+            return np.concatenate([np.ravel(each) for each in parts], dtype=np.float64)
+        except Exception as error:
+            label = self._layout.label(state.tolist())
+            raise SojournError(
+                f"{self._model.name}: features() fails in state ({label}), or returns other things "
+                f"than numbers and arrays. {type(error).__name__}: {error}"
+            ) from error
+
+
+def _filler(scope: Scope, shape: Shape) -> Any:
+    features, unpack_self, state_of = scope.method("features"), scope.unpack_self, viewer(shape)
+
+    def fill(packed: Floats, states: Ints, reals: Floats, edges: Ints, matrix: Floats) -> None:
+        for row in range(len(states)):
+            found = features(unpack_self(packed), state_of(states[row], reals, edges))
+            if _write(matrix[row], 0, found) != matrix.shape[1]:
+                raise ValueError("The number of features has changed.")
+
+    arrays = types.float64[::1], types.int64[:, ::1], types.float64[:, ::1], types.int64[::1]
+    return numba.njit((*arrays, types.float64[:, ::1]), nogil=True)(fill)
+
+
+@by_types
+def _write(row: Floats, at: int, found: Any) -> Any:
+    """Write numbers and arrays end to end, and return where they stop."""
+
+    def of_array(row: Floats, at: int, found: Any) -> Any:
+        for number in np.asarray(found).flat:
+            row[at], at = number, at + 1
+        return at
+
+    def of_number(row: Floats, at: int, found: Any) -> Any:
+        row[at] = found
+        return at + 1
+
+    if not isinstance(found, types.BaseTuple):
+        return of_array if isinstance(found, types.Array | types.List) else of_number
+    if len(found) == 0:
+        return lambda row, at, found: at
+    return lambda row, at, found: _write(row, _write(row, at, found[0]), found[1:])
