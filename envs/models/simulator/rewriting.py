@@ -193,7 +193,7 @@ class _Rewriter(Editor):
             return member.held if member else getattr(whole, value.attr, None)
         if isinstance(whole, Mapping):
             return whole.get(self._text(value), next(iter(whole.values()), None))
-        index = self._origin(value.index) if value.op == "getitem" else None
+        index: Any = self._origin(value.index) if value.op == "getitem" else None
         if isinstance(whole, list | tuple) and whole:
             is_slice = operation(index) == "call" and self._global(index.func) is slice
             return whole if is_slice else whole[0]
