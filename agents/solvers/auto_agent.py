@@ -26,6 +26,7 @@ from sojourn.envs.engine.process import calls_python, is_numbered
 from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
+from sojourn.envs.models.own_spaces import is_estimated
 from sojourn.envs.support.deadline import OutOfTimeError
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.size import estimate_size
@@ -167,6 +168,7 @@ class AutoAgent(SearchingAgent):
                 with time_limit(budget.portion(_SOLVING).seconds or None):
                     exact = ExactAgent(model, discount=self.discount).learn()
                 count = f"{model.table.n_states:,} states"
+                count += ", which is only an estimate from samples" if is_estimated(model) else ""
                 self._note(exact.kind, f"Solved its table of {count} ({exact.result.stop_reason}).")
                 return exact
         self._note("table", "Solving its table exactly would take too much time or memory.")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sojourn.agents import ExactAgent, load_agent
+from sojourn.agents import AutoAgent, ExactAgent, load_agent
 from sojourn.envs import FiniteHorizon, SojournWarning, TransitionTable
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.unwrap import codec_of
@@ -108,6 +108,7 @@ def test_an_estimated_table_gives_a_good_policy_that_acts_in_any_state(tmp_path)
     assert stall_gain(agent.predict([0])[0]) > 0.99 * stall_gain(best)
     assert agent.gain == pytest.approx(stall_gain(best), rel=0.1)
     assert not agent.bounds().proved
+    assert "only an estimate" in AutoAgent(table).learn().summary
     agent.save(tmp_path / "agent.json")
     loaded = load_agent(tmp_path / "agent.json")
     assert loaded.model.name == "Stall (estimated)"
