@@ -9,6 +9,7 @@ nav:
       - own-model.md
       - model-classes.md
       - large-problems.md
+      - direct-search.md
       - shared-budget.md
   - I have a table:
       - model-files.md

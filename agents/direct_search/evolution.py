@@ -15,7 +15,11 @@ from sojourn.agents.racing.budget import Budget
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import OutOfTimeError, check_time
 
-_VISITING_RUNS = 3
+_VISITS = 600  # steps
+_FIRST_RUN, _LENGTHENING = (
+    20,
+    1.08,
+)  # of a fresh restart: its steps, and their growth each generation
 _LARGEST_STEP = 0.5
 SHORTEST_RUN = 200  # steps, in the long run
 _MOST_EPISODES = 20_000
@@ -44,6 +48,8 @@ class Restart(NamedTuple):
     form: Form
     policy: Any
     step: float | Floats  # along each of the form's directions
+    #: Its runs are then short at first, so that the states stay near the start however bad it is.
+    is_fresh: bool = False
 
 
 def population_size(dimension: int) -> int:
@@ -51,8 +57,10 @@ def population_size(dimension: int) -> int:
     return 2 * (4 + int(3 * math.log(max(dimension, 2))))
 
 
-def visits_of(arena: Arena, policy: Any, generator: np.random.Generator) -> tuple[Floats, Floats]:
-    return arena.visit(policy, Sample(int(generator.integers(2**31)), _VISITING_RUNS, SHORTEST_RUN))
+def visits_of(
+    arena: Arena, policy: Any, generator: np.random.Generator, length: int = SHORTEST_RUN
+) -> tuple[Floats, Floats]:
+    return arena.visit(policy, Sample(int(generator.integers(2**31)), _VISITS // length, length))
 
 
 def evolve(
@@ -77,16 +85,17 @@ def evolve(
         # A queue that has run away still has a cost, which shows the way back.
         return [each._replace(is_unstable=False).value for each in scored]
 
-    form, policy, step = start
+    form, policy, step, is_fresh = start
     means, deviations = list[Floats](), list[Floats]()
     with suppress(OutOfTimeError), budget.enforced():
-        directions = form.directions(policy, visits_of(arena, policy, generator)[0])
+        length = _FIRST_RUN if is_fresh and arena.discount is None else SHORTEST_RUN
+        directions = form.directions(policy, visits_of(arena, policy, generator, length)[0])
         dimension = directions.shape[1]
         made = CMA if dimension <= _MOST_FOR_A_COVARIANCE else SepCMA
         count = population_size(dimension)
         strategy = made(np.zeros(dimension), 1.0, seed=seed(), population_size=count)
         planned = min(_FEWEST_GENERATIONS + 2 * dimension, _MOST_GENERATIONS)
-        least, most = (SHORTEST_RUN, math.inf) if arena.discount is None else (1, _MOST_EPISODES)
+        least, most = (length, math.inf) if arena.discount is None else (1, _MOST_EPISODES)
         size, cost = least, 0.0
         while (began := budget.spent) + cost / 2 < 1 and not strategy.should_stop():
             check_time()
@@ -98,7 +107,9 @@ def evolve(
             means.append(strategy.mean.copy())
             cost = budget.spent - began
             ratio = (1 - budget.spent) / max(planned - len(means), 1) / max(cost, 1e-12)
-            if not 0.75 < ratio < 1.5:
+            if arena.discount is None and size < SHORTEST_RUN:
+                size = least = math.ceil(size * _LENGTHENING)
+            elif not 0.75 < ratio < 1.5:
                 size = int(np.clip(math.ceil(size * min(ratio, 4)), least, most))
     if not means:
         return start

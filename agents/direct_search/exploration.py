@@ -15,6 +15,7 @@ from sojourn.agents.racing.race import Estimate
 from sojourn.envs.support.arrays import Floats
 
 _ROUNDING = 1e-9
+_CAUTIOUS_STEP = 0.05  # a larger one would fall back to doing nothing before it met the reward
 
 
 def is_idle(arena: Arena, policy: Any, value: Estimate, generator: np.random.Generator) -> bool:
@@ -28,6 +29,7 @@ def is_idle(arena: Arena, policy: Any, value: Estimate, generator: np.random.Gen
 def explore(
     arena: Arena, start: Restart, budget: Budget, generator: np.random.Generator
 ) -> Restart:
+    """A restart from a policy that goes far, in a form that is free to choose where."""
     origin = arena.visit(None, Sample(0, 8, 1))[0].mean(axis=0)
     units = arena.visit(None, Sample(0, 4, SHORTEST_RUN))[0].std(axis=0)
     units[units == 0] = 1
@@ -39,4 +41,6 @@ def explore(
         seen = (arena.visit(policy, sample)[0] for policy in policies)
         return [float(np.abs((each - origin) / units).mean()) for each in seen]
 
-    return evolve(arena, start, budget, generator, distances)
+    form, policy, *_ = evolve(arena, start, budget, generator, distances)
+    larger = form.extensions(policy, visits_of(arena, policy, generator)[0], generator)
+    return Restart(*(larger[0] if larger else (form, policy)), _CAUTIOUS_STEP)

@@ -43,8 +43,9 @@ class NetworkPolicy(KernelPolicy):
 
     def _compile(self, dynamics: Dynamics) -> Compiled:
         parts = len(self.model.choices)
-        scratch = np.zeros(self.network.size), np.zeros(parts), *np.zeros((2, parts), np.int64)
-        call = _Call(dynamics, self.network.graph, self.parameters, *scratch)
+        nodes, claims = np.zeros(self.network.size), np.zeros(parts)
+        wanted, anchor = np.zeros((2, parts), np.int64)
+        call = _Call(dynamics, self.network.graph, self.parameters, nodes, claims, wanted, anchor)
         return Compiled(address_of(_act, POLICY_SIGNATURE), pack(call))
 
 

@@ -14,7 +14,7 @@ from sojourn.agents.racing.played_arena import finite_range
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 
 MOST_NUMBERS = 3000  # that one run of CMA-ES tunes
-_MOST_EDGES = 100_000
+_FEW_EDGES, _MOST_EDGES = 60, 100_000
 _MOST_LEVELS = 1000  # of a label that gets an indicator for each, or a score for each
 _MOST_FAMILIES = 2
 _NEW_UNITS, _MOST_UNITS = 4, 8  # hidden
@@ -39,6 +39,7 @@ class NetworkForm:
     least_spread: Floats  # that is assumed of each entry of an observation
     own: int = _NOTHING
     units: int = 0
+    is_constant: bool = False  # whether only its biases are tuned, as in a list of priorities
 
     @property
     def name(self) -> str:
@@ -46,7 +47,14 @@ class NetworkForm:
         outputs = {1: "amounts", GATED: "gated amounts"}.get(widest, "scores")
         shape = f"{outputs} from {self.units} hidden units" if self.units else f"linear {outputs}"
         rows = len(self.heads[0].inputs)
-        return shape + f", shared by {rows} like parts" * (rows > 1 and self.own < _WEIGHTS)
+        if self.is_constant or rows == 1:
+            return f"constant {outputs}" if self.is_constant else shape
+        sharing = ("the same for", "with a bias for each of", "with weights for each of")[self.own]
+        return f"{shape}, {sharing} {rows} like parts"
+
+    @property
+    def has_scores(self) -> bool:
+        return bool(np.diff(self.network.first_outputs).max() > GATED)
 
     def policy(self, share_of_range: float) -> Any:
         """The one that always asks for the same amounts."""
@@ -79,7 +87,8 @@ class NetworkForm:
 
     def directions(self, policy: Any, observations: Floats) -> Any:
         """Each moves its outputs by about half their range, in the states that the policy meets."""
-        network, edges = self.network, np.flatnonzero(self.kinds != _FIXED)
+        network = self.network
+        edges = np.flatnonzero(network.sources == 0 if self.is_constant else self.kinds != _FIXED)
         means, spreads, reach = self._statistics(policy.parameters, observations)
         sources, targets = network.sources[edges], network.target_nodes[edges]
         sizes = reach[targets] / (spreads[sources] * np.sqrt(_fan_in(network)[targets]))
@@ -101,9 +110,11 @@ class NetworkForm:
     def extensions(
         self, policy: Any, observations: Floats, generator: np.random.Generator
     ) -> list[tuple["NetworkForm", Any]]:
-        found = []
-        if len(self.heads[0].inputs) > 1 and self.own < _WEIGHTS:
-            found += [(replace(self, own=self.own + 1), policy)]
+        if self.is_constant:
+            return [(replace(self, is_constant=False), policy)]
+        levels = range(self.own + 1, _WEIGHTS + 1) if len(self.heads[0].inputs) > 1 else range(0)
+        order = -1 if len(self.kinds) <= _FEW_EDGES else 1
+        found = [(replace(self, own=level), policy) for level in levels[::order]]
         if self.units < _MOST_UNITS:
             found += [self._with_hidden_units(policy, observations, generator)]
         return [(form, own) for form, own in found if form.is_small]
@@ -210,6 +221,8 @@ def linear_forms(
             for own_inputs, own_outputs in _like_parts(bare, observations, actions):
                 if form := _linear_form(make, bare, own_inputs, own_outputs, least):
                     yield form
+                    if form.has_scores and not (own_inputs.size or marked.size):
+                        yield replace(form, is_constant=True)
 
 
 def _bare_network(observations: Entries, actions: Entries, marked: Ints, widths: Floats) -> Network:

@@ -7,6 +7,7 @@ the best policy does nothing, the next turn explores instead.
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -23,7 +24,7 @@ from sojourn.agents.direct_search.network_forms import NetworkForm, linear_forms
 from sojourn.agents.direct_search.other_forms import GreedyForm, RuleForm
 from sojourn.agents.direct_search.played import PlayedNetwork
 from sojourn.agents.greedy.lookahead import Lookahead
-from sojourn.agents.racing.arena import Sample
+from sojourn.agents.racing.arena import Sample, work_of
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.played_arena import PlayedArena
@@ -39,10 +40,11 @@ logger = logging.getLogger(__name__)
 #: Of each round of fresh restarts: the step size, and where in its range each amount begins.
 _FRESH = ((0.15, 0.5), (0.5, 0.5), (0.05, 0.0), (1.5, 0.5))
 _REFINING_STEP, _SMALLEST_STEP = 0.1, 0.02
-_MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 6, 2
-_LEAST_EFFORT = 1000  # the runs that a restart needs in order to show its worth
+_MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 6, 3
+_IMITATED = 2  # forms
+_LEAST_EFFORT = 700  # the runs that a restart needs in order to show its worth
 _PILOT_STEPS, _RANDOM_RUNS = 50, (16, 8)
-_EXPLORERS, _EXPLORING = 2, 0.15  # and the share of a turn that each takes
+_EXPLORERS, _EXPLORING = 4, 0.1  # and the share of a turn that each takes
 _RACING = 0.1  # of each round
 
 
@@ -69,11 +71,11 @@ class DirectSearch:
                 "Even a linear policy of these observations and actions has too many numbers for "
                 "direct search. Shrink the observation with a wrapper, or pass a rule."
             )
-        self._in_turn = cycle(self._forms)
-        self._fresh: Iterator[Restart] | None = None
+        self._tried = Counter[str]()  # from the best policy, for each form
         with no_deadline():
             self._from_nothing = list(self._fresh_restarts())
         self.best, self._explorers = self._from_nothing[0], cycle(self._from_nothing)
+        self._fresh = chain(self._imitations(), cycle(self._from_nothing))
         self.value, self.history = UNKNOWN, list[Record]()
 
     def run(self, budget: Budget) -> None:
@@ -105,8 +107,7 @@ class DirectSearch:
         return [entrants[number] for number in ranking if number < len(restarts)]
 
     def _restarts(self, budget: Budget) -> list[Restart]:
-        arena, seed = self._arena, int(self._generator.integers(2**31))
-        self._fresh = self._fresh or chain(self._imitations(), cycle(self._from_nothing))
+        arena = self._arena
         if self.history and is_idle(arena, self.best.policy, self.value, self._generator):
             explorers = [next(self._explorers) for _ in range(_EXPLORERS)]
             shares = (budget.portion(_EXPLORING) for _ in explorers)
@@ -114,31 +115,39 @@ class DirectSearch:
                 explore(arena, *each, self._generator)
                 for each in zip(explorers, shares, strict=True)
             ]
-        restarts = self._refinements(self.best) if self.history else []
-        most = _MOST_LATER if self.history else _MOST_RESTARTS
-        restarts += [next(self._fresh)]
-        policy, cost = restarts[0].policy, math.inf
-        sample = Sample.of_size(seed, SHORTEST_RUN if arena.discount is None else 1, arena.discount)
+        if not self.history:
+            first = next(self._fresh)
+            return [first, *islice(self._fresh, self._room(first, budget, _MOST_RESTARTS) - 1)]
+        best = self.best._replace(step=np.maximum(self.best.step, _SMALLEST_STEP))
+        count = self._room(best, budget, _MOST_LATER)
+        others = sorted(self._refinements(best), key=lambda each: self._tried[each.form.name])
+        others = others[: count - 2]
+        self._tried.update(each.form.name for each in others)
+        return [best, *others, *islice(self._fresh, count - 1 - len(others))]
+
+    def _room(self, like: Restart, budget: Budget, most: int) -> int:
+        """For how many restarts the budget suffices."""
+        arena, twice, cost = self._arena, np.array([like.policy.parameters] * 2), math.inf
+        sample = Sample.of_size(0, SHORTEST_RUN if arena.discount is None else 1, arena.discount)
         for _ in range(2):  # the first may load code
-            began, twice = budget.spent, np.array([policy.parameters] * 2)
-            budget.count(sum(each.steps.sum() for each in arena.play_each(policy, twice, sample)))
+            began, played = budget.spent, arena.play_each(like.policy, twice, sample)
+            budget.count(sum(each.steps.sum() for each in played) * work_of(like.policy))
             cost = min(cost, (budget.spent - began) / 2)
-        runs = 1 / max(cost * _LEAST_EFFORT, 1e-12)
-        count = int(np.clip(runs / math.log2(2 + runs), _FEWEST_RESTARTS, most))
-        return [*restarts, *islice(self._fresh, max(count - len(restarts), 0))][:count]
+        count = 1 / max(cost * _LEAST_EFFORT, 1e-12)
+        return int(np.clip(count / math.log2(2 + count), _FEWEST_RESTARTS, most))
 
     def _refinements(self, best: Restart) -> list[Restart]:
         visited = visits_of(self._arena, best.policy, self._generator)
         others = [*best.form.extensions(best.policy, visited[0], self._generator)]
         # Large weights only switch between the ends of a range, and no small step undoes that.
-        others += [(form, form.imitating(*visited)) for form in islice(self._in_turn, 2)]
-        best = best._replace(step=np.maximum(best.step, _SMALLEST_STEP))
-        return [best, *(Restart(form, policy, _REFINING_STEP) for form, policy in others)]
+        forms = sorted(self._forms, key=lambda form: self._tried[form.name])[:_IMITATED]
+        others += [(form, form.imitating(*visited)) for form in forms]
+        return [Restart(form, policy, _REFINING_STEP) for form, policy in others]
 
     def _imitations(self) -> Iterator[Restart]:
         for start in self._starts:
             visited = visits_of(self._arena, start, self._generator)
-            for form in self._forms[:2]:
+            for form in self._forms[:_IMITATED]:
                 yield Restart(form, form.imitating(*visited), _REFINING_STEP)
 
     def _fresh_restarts(self) -> Iterator[Restart]:
@@ -148,8 +157,9 @@ class DirectSearch:
             return
         greedy = self._greedy_forms()
         for step, share in _FRESH:
-            yield from (Restart(form, form.policy(share), step) for form in self._forms)
-            yield from (Restart(form, policy, step) for form, policy in greedy if share)
+            forms: list[Any] = [(form, form.policy(share)) for form in self._forms]
+            forms[2:2] = greedy if share else []  # early, since it is so unlike the others
+            yield from (Restart(form, policy, step, is_fresh=True) for form, policy in forms)
 
     def _greedy_forms(self) -> list[tuple[GreedyForm, Lookahead]]:
         arena = self._arena
@@ -192,6 +202,8 @@ def _entries_of(arena: ModelArena | PlayedArena) -> tuple[Entries, Entries]:
     is_named = isinstance(source, Simulator) and source.choices == model.choices
     names = description_of(source).action.names if is_named else [""] * len(choices)
     return (
-        Entries(model.coordinate_names, model.low, model.high, is_label & False, is_label),
+        Entries(
+            model.coordinate_names, model.low * 1.0, model.high * 1.0, is_label & False, is_label
+        ),
         Entries(names, 0 * choices, choices - 1, choices < 0, action_grid(model).is_label),
     )

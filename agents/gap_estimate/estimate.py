@@ -116,8 +116,8 @@ def find_gap(
         return shown._replace(doubt="it is only the lead of a policy whose own gap is unknown")
     scale = abs(1 + shown.lead * np.sign(shown.value.mean))  # the better value, over the policy's
     gain, noise, unresolved, overlap = (float(scale * figure) for figure in gap[:4])
-    errors = math.hypot(noise, shown.noise), unresolved, overlap
-    return Gap(gain, *errors, *shown[4:])._replace(doubt=gap.doubt)
+    shown = shown._replace(changes_gain=gain, noise=math.hypot(noise, shown.noise))
+    return shown._replace(unresolved=unresolved, overlap=overlap, doubt=gap.doubt)
 
 
 def _confirmed(

@@ -97,6 +97,7 @@ class Lookahead(KernelPolicy):
             streams=np.zeros(2, np.uint64),
             moves=np.zeros((self._moves + 1, 2), np.int64),
             gains=np.zeros(self._moves + 1),
+            first_value=np.zeros(1),
         )
         return Compiled(address_of(_act, POLICY_SIGNATURE), pack(call))
 
@@ -116,10 +117,11 @@ class _Call(NamedTuple):
     streams: Streams
     moves: Ints  # (room, 2): a part, and a choice for it
     gains: Floats
+    first_value: Floats  # w at the state
 
 
 _INTS, _FLOATS = np.zeros(1, np.int64), np.zeros(1)
-_SCRATCH = _INTS, _INTS.astype(np.uint64), _INTS[None], _FLOATS
+_SCRATCH = _INTS, _INTS.astype(np.uint64), _INTS[None], _FLOATS, _FLOATS
 _unpack = unpacker(
     _Call(BLANK_DYNAMICS, BLANK_DYNAMICS, _NONE, _NONE, True, 0, 0, 0, 0.0, _FLOATS, *_SCRATCH)
 )
@@ -128,8 +130,10 @@ _unpack = unpacker(
 @kernel
 def _act(packed: Floats, state: Ints, events: int) -> int:
     call, seed = _unpack(packed), 0
-    for value in state:
-        seed = mix(seed + value + 1)
+    call.first_value[0] = call.parameters[CONSTANT]
+    for axis in range(len(state)):
+        seed = mix(seed + state[axis] + 1)
+        call.first_value[0] += _curve(call, axis, state[axis])
     set_parts(call.ahead, _base_action(call, state)[0])
     copy_state(call.ahead.parts, call.here.parts)
     is_listed = len(call.here.parts) == 1 and count_choices(call.here, 0) <= call.most_listed
@@ -250,9 +254,15 @@ def _return_of(call: _Call, first: Ints, seed: int) -> float:
         weight *= kept
         if is_terminal(ahead, state):
             return total
-    last = call.parameters[CONSTANT]
+    last = call.first_value[0]
     for axis in range(len(state)):
-        level, at = float(state[axis] - ahead.low[axis]), FIRST_CURVE + CURVES * axis
-        last += level * (call.parameters[at] + level * call.parameters[at + 2])
-        last += call.parameters[at + 1] * math.sqrt(level)
+        if state[axis] != first[axis]:
+            last += _curve(call, axis, state[axis]) - _curve(call, axis, first[axis])
     return float(total + weight * last)
+
+
+@inline
+def _curve(call: _Call, axis: int, value: int) -> float:
+    level, at = float(value - call.ahead.low[axis]), FIRST_CURVE + CURVES * axis
+    slope = call.parameters[at] + level * call.parameters[at + 2]
+    return float(level * slope + call.parameters[at + 1] * math.sqrt(level))

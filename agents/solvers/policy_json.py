@@ -87,10 +87,10 @@ def kept_from_json(
         return heuristic(agent.codec, name, rules[name])
     if kind == "lookahead":
         base = record["base"] and kept_from_json(agent, record["base"], basis)
-        sizes = (
+        depth, scenarios = (
             check_integer(key, record[key], 1, _MOST_SIMULATED) for key in ("depth", "scenarios")
         )
-        policy = Lookahead(agent.codec, agent.discount, base, *sizes)
+        policy = Lookahead(agent.codec, agent.discount, base, depth, scenarios)
         return with_parameters(policy, numbers_in(record, "parameters", len(policy.parameters)))
     inner = _AGENTS[kind](agent.model, discount=agent.discount)
     restore(inner, record, basis, {}, Result(StopReason.BUDGET_SPENT), None)
