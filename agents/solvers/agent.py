@@ -92,8 +92,8 @@ class Agent(StatePolicy):
         states, single = self.codec.to_states(observations)
         if len(states) * self.model.n_actions > _MOST_Q_VALUES:
             raise TooLargeError(
-                f"q_values gives at most {_MOST_Q_VALUES:,} numbers at once, and each state has "
-                f"{self.model.n_actions:,} actions. Ask about fewer observations."
+                f"q_values gives at most {_MOST_Q_VALUES:,} numbers at once, one for each "
+                "action of each observation. Ask about fewer, or use predict() and value()."
             )
         distinct, numbers = np.unique(states, axis=0, return_inverse=True)
         rows = rows_of(self.model, distinct, self.discount, None)

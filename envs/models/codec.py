@@ -181,8 +181,8 @@ class Codec:
 
 def _box(grid: Grid, low: Ints | int, high: Ints) -> spaces.Box:
     high, dtype = np.maximum(high, low + 1), _exact_type(grid, low, high)  # or Gymnasium warns
-    ends = (grid.to_values(np.asarray(end)).astype(dtype) for end in (low, high))
-    return spaces.Box(*ends, dtype=dtype)  # type: ignore[misc]
+    least, most = (grid.to_values(np.asarray(end)).astype(dtype) for end in (low, high))
+    return spaces.Box(least, most, dtype=dtype)
 
 
 def _exact_type(grid: Grid, low: Ints | int, high: Ints) -> Any:

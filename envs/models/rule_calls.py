@@ -60,7 +60,7 @@ def _write(answer: Any, parts: Floats, at: int) -> int:
     raise NotImplementedError
 
 
-@overload(_deliver, strict=False)
+@overload(_deliver, strict=False)  # type: ignore[untyped-decorator]
 def _deliver_by_type(answer: Any, parts: Any, may_index: Any) -> Any:
     def of_parts(answer: Any, parts: Floats, may_index: bool) -> int:
         if _write(answer, parts, 0) != len(parts):
@@ -73,7 +73,7 @@ def _deliver_by_type(answer: Any, parts: Any, may_index: Any) -> Any:
     return of_a_number if isinstance(answer, types.Number | types.Boolean) else of_parts
 
 
-@overload(_write, strict=False)
+@overload(_write, strict=False)  # type: ignore[untyped-decorator]
 def _write_by_type(answer: Any, parts: Any, at: Any) -> Any:
     """Put the numbers of any nest end to end, as far as there is room. Return where they end."""
 

@@ -34,15 +34,15 @@ def viewer(shape: tuple[tuple[str, Form], ...], is_bare: bool = False) -> Any:
     form = shape[0][1]
     get, has_reals = GETTERS[form.dimensions], any(each.is_real for _, each in shape)
 
-    def named(vector: Ints, reals: Floats, edges: Ints) -> Any:
+    def named(vector: Ints, reals: Floats, edges: Array) -> Any:
         if has_reals:
             _fill_reals(vector, reals)
         return kind(vector, reals[VALUE], as_tuple(edges))
 
-    def whole(vector: Ints, reals: Floats, edges: Ints) -> Any:
+    def whole(vector: Ints, reals: Floats, edges: Array) -> Any:
         return get(vector, as_tuple(edges), 0)
 
-    def real(vector: Ints, reals: Floats, edges: Ints) -> Any:
+    def real(vector: Ints, reals: Floats, edges: Array) -> Any:
         _fill_reals(vector, reals)
         return get(reals[VALUE], as_tuple(edges), 0)
 

@@ -104,7 +104,7 @@ class Layout:
         return vector
 
     def fault(self, vector: Ints) -> str | None:
-        for axis in np.flatnonzero((vector < self.low) | (vector > self.high)):
+        for axis in np.flatnonzero((vector < self.low) | (vector > self.high)).tolist():
             value, low, high = (
                 self.value_label(axis, at[axis], named=False)
                 for at in (vector, self.low, self.high)

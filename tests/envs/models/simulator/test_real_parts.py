@@ -1,6 +1,7 @@
 """Real parts, and parts of two dimensions."""
 
 import math
+from enum import IntEnum
 
 import numpy as np
 import pytest
@@ -124,6 +125,17 @@ def test_rules_and_functions_see_and_give_floats():
     limited = FiniteHorizon(SemiMarkovEnv(model), 2)
     assert limited.reset(seed=0)[0].tolist() == [1.5, 2]
     assert limited.step([0.25])[0].tolist() == [1.75, 1]
+
+
+Size = IntEnum("Size", "SMALL MEDIUM LARGE")
+
+
+def in_any_nest(parameters, state):
+    return (Size.LARGE, 1.4), [2], np.full((1, 2), state[6])
+
+
+def test_a_rule_may_nest_its_parts_in_any_way():
+    assert Rule(Mixed(), in_any_nest)([0] * 6 + [0.25] * 6 + [0]).tolist() == [3, 1, 2, 0.25, 0.25]
 
 
 def test_the_greedy_search_finds_the_top_on_a_fine_grid():
