@@ -9,6 +9,7 @@ another process gets the same digest.
 import copyreg
 import functools
 import hashlib
+import inspect
 import io
 import marshal
 import pickle
@@ -19,7 +20,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from importlib.util import resolve_name
 from pathlib import Path
-from types import CodeType, FunctionType, MappingProxyType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import gymnasium as gym
@@ -32,9 +33,10 @@ GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 LIBRARIES = frozenset(["numpy", "scipy", "numba", *sys.stdlib_module_names])
 UNCHANGING = LIBRARIES | {"gymnasium", "sojourn", "torch"}
 _ATOMS = frozenset([type(None), bool, int, float, complex, str, bytes, range])
+_MOST_VALUES = 500_000
 _LONG = 64  # entries, past which a container of plain values is taken as one value
 # Where a wrapper keeps its function.
-_WRAPPED = ("__func__", "py_func", "__wrapped__")
+_WRAPPED = ("py_func", "__wrapped__")
 # What Python and Gymnasium note along the way.
 _INCIDENTAL = ("_abc_impl", "_np_random", "_np_random_seed", "__annotate__", "__annotate_func__")
 # With these, code can read an attribute that it does not name, or any variable at all.
@@ -64,17 +66,18 @@ class Walk:
         self.globals: dict[str, Any] = {}
         #: The globals and attributes that they mention.
         self.names = {"__getattr__", "__getattribute__"}
-        #: False if something on the way cannot be looked into.
+        #: False if something on the way cannot be looked into, or if there is too much.
         self.is_complete = True
         self._by_name, self._homes = set(map(id, by_name)), set(homes)
         self._unread: list[tuple[str, dict[str, Any]]] = []
         waiting = deque([("", root)])
-        while waiting:
+        while waiting and len(self.texts) < _MOST_VALUES:
             path, value = waiting.popleft()
             self.texts[path], parts = self._visit(path, value)
             waiting.extend((path + step, part) for step, part in parts)
             if not waiting:
                 waiting.extend(self._newly_mentioned())
+        self.is_complete &= not waiting
 
     @property
     def digest(self) -> str:
@@ -122,7 +125,9 @@ class Walk:
         if isinstance(value, type):
             return self._class(path, value)
         if id(value) in self._by_name:
-            self._unread.append((path, dict(value.__getstate__())))
+            self._unread.append(
+                (path, {k: v for k, v in vars(value).items() if not _is_ours(k, v)})
+            )
             return kind.__name__, [(".__class__", kind)]
         if isinstance(value, property | functools.cached_property):
             return "property", [(".get", value.fget if isinstance(value, property) else value.func)]
@@ -131,9 +136,12 @@ class Walk:
             state: Any = object.__getstate__(value) or {}  # its own method may leave some out
             members = {**(state[0] or {}), **state[1]} if isinstance(state, tuple) else state
             return _names(members), [(".__class__", kind), *_members(members)]
-        is_code = (callable(value) and kind is not functools.partial) or kind is classmethod
-        if held := [getattr(value, name) for name in _WRAPPED if is_code and hasattr(value, name)]:
-            return kind.__name__, [(".func", held[0]), (".self", getattr(value, "__self__", None))]
+        if isinstance(value, MethodType):
+            return "method", [(".func", value.__func__), (".self", value.__self__)]
+        is_wrapper = kind is classmethod or (callable(value) and kind is not functools.partial)
+        for name in _WRAPPED if is_wrapper else ():
+            if inspect.getattr_static(value, name, None) is not None:
+                return kind.__name__, [(".func", getattr(value, name))]
         return _as_pickled(value)
 
     def _function(self, function: FunctionType) -> tuple[str, _Parts]:
@@ -193,6 +201,11 @@ def _is_users(module: str | None, file: str | None) -> bool:
     if file is None:  # a notebook, a folder with no __init__.py, or a module built into Python
         return (module or "").partition(".")[0] not in UNCHANGING
     return module in ("__main__", "__mp_main__") or is_user_file(file)
+
+
+def _is_ours(name: str, value: object) -> bool:
+    """What Sojourn keeps on a model, such as its table."""
+    return name[0] == "_" and type(value).__module__.startswith("sojourn.")
 
 
 def _entries(container: Any) -> tuple[str, _Parts]:

@@ -41,10 +41,11 @@ class Source:
         return any(bytecode.has_while_loop(function.__code__) for function in self.functions)
 
     @property
-    def constants(self) -> list[str]:
+    def constants(self) -> list[object]:
         """A digest of what compiling freezes: all that the code reaches, but packed attributes."""
         values = (getattr(self._model, name) for name in self.attributes)
-        return [self.walk([value for value in values if not is_data(frozen(value))]).digest]
+        walk = self.walk([value for value in values if not is_data(frozen(value))])
+        return [walk.digest if walk.is_complete else object()]
 
     def walk(self, data: object = None) -> Walk:
         """Through the functions, and through `data` or else the model."""

@@ -4,10 +4,12 @@ import functools
 import sys
 import threading
 from types import ModuleType
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
+from sojourn.envs.support import walker
 from sojourn.envs.support.walker import Walk
 
 HEAD = """
@@ -25,6 +27,9 @@ WAYS = {
     "new member": ("", "getattr(pkg, 'X', 1)", "pkg.X = 2"),
     "class attribute": ("Plain.X = 1; o = Plain()", "o.X", "Plain.X = 2"),
     "method": ("Plain.g = lambda _: X; o, X = Plain(), 1", "o.g()", "X = 2"),
+    "class method": ("Plain.g = classmethod(lambda _: X); X = 1", "Plain.g()", "X = 2"),
+    "static method": ("Plain.g = staticmethod(lambda: X); X = 1", "Plain.g()", "X = 2"),
+    "bound method": ("g = types.MethodType(lambda a: a[0], a := [1])", "g()", "a[0] = 2"),
     "property": ("Plain.g = property(lambda _: X); o, X = Plain(), 1", "o.g", "X = 2"),
     "default": ("def g(x=[1]): return x[0]", "g()", "g.__defaults__[0][0] = 2"),
     "closure": ("g = (lambda x: lambda: x[0])(xs := [1])", "g()", "xs[0] = 2"),
@@ -70,6 +75,16 @@ def test_what_cannot_be_looked_into_is_said():
     assert not Walk(script("def f(): return globals()['X']")["f"]).is_complete
     assert not Walk(x for x in ()).is_complete
     assert Walk([threading.Lock(), sys.__stderr__, functools.cache(len)]).is_complete
+
+
+def test_an_object_that_has_every_attribute_is_not_asked_for_any():
+    mock = Mock()
+    assert len(Walk(mock).texts) < 100 and "py_func" not in dir(mock)
+
+
+def test_a_walk_that_stops_short_says_so(monkeypatch):
+    monkeypatch.setattr(walker, "_MOST_VALUES", 10)
+    assert Walk([[0]] * 2).is_complete and not Walk([[0]] * 20).is_complete
 
 
 def test_the_state_of_a_generator_is_no_setting():
