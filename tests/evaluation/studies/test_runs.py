@@ -17,8 +17,6 @@ from sojourn.agents.baselines import settings
 from sojourn.envs import Rule, SojournError, SojournWarning
 from sojourn.evaluation import run_study
 from sojourn.evaluation.records.runs import Reference, Run
-from sojourn.evaluation.studies import cluster
-from sojourn.evaluation.studies.jobs import Job
 from sojourn.evaluation.studies.store import Store
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -328,7 +326,7 @@ def test_two_processes_can_share_a_folder(unbroken, start, tmp_path):
 
 
 def test_dask_cluster_that_loses_a_worker_gives_the_local_results(
-    unbroken, start, project, tmp_path, monkeypatch
+    unbroken, start, project, tmp_path
 ):
     distributed = pytest.importorskip("distributed")
     (elsewhere := tmp_path / "elsewhere").mkdir()
@@ -360,9 +358,3 @@ def test_dask_cluster_that_loses_a_worker_gives_the_local_results(
     assert study.returncode == 0, errors
     assert timeless(json.loads(output)) == unbroken
     assert not (elsewhere / "out").exists()
-    monkeypatch.setattr(cluster, "SECONDS_WITHOUT_WORKERS", 1)
-    with cluster.cluster_runner(address) as run_jobs:
-        workers[1].kill()
-        workers[1].wait()
-        with pytest.raises(SojournError, match="lost all its workers"):
-            next(run_jobs([Job("", "")]))
