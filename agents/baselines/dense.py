@@ -1,5 +1,6 @@
 """A multilayer perceptron in NumPy: a saved baseline, or a distilled policy."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from sojourn.envs.support.arrays import Array, Floats
 from sojourn.envs.support.errors import SojournError
 
 CLIP = 20.0  # of a scaled input
-ACTIVATIONS = {
+ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "relu": lambda x: np.maximum(x, 0),
     "silu": lambda x: x * (1 + np.tanh(x / 2)) / 2,
     "tanh": np.tanh,

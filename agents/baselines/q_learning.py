@@ -174,7 +174,7 @@ class QLearningAgent(Baseline):
         """An action that was never tried has no value."""
         count, bins = self._count_numbers(), self._bins
         if self.has_model:
-            states = self._index.states
+            states: Array = self._index.states
         else:
             states = np.frombuffer(b"".join(self._rows), np.float32).reshape(count, -1)
         values = self._table.values[:count].astype(object)

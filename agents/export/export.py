@@ -112,7 +112,7 @@ def _choose(
         _, taught, taken = collect(lessons, budget.portion(_CHECKING), _CHECKED)
         is_same = np.isclose(taught, taken, 0, 1e-4 * _reach(teacher, taught)).all(axis=1)
         if is_same.mean() >= _NEARLY_ALL:
-            said = f"It took the agent's action in {is_same.sum():,} of {len(is_same):,} decisions."
+            said = f"It took the agent's action in {is_same.sum():,} of {len(taught):,} decisions."
             return body, Export(form, 0.0, 0.0, f"It is the agent's own policy, as {form}. {said}")
         inexact[form] = body
     if (

@@ -205,7 +205,7 @@ def _literal(value: Any, indent: int) -> str:
     return f"{ends[0]}\n{inner}{' ' * indent}{ends[1]}"
 
 
-def _entries(space: spaces.Dict | spaces.Tuple) -> Iterator[tuple[str, Any]]:
+def _entries(space: Any) -> Iterator[tuple[str, Any]]:
     for key, inner in space.items() if isinstance(space, spaces.Dict) else enumerate(space):
         if type(key) not in (str, int):
             raise SojournError(f"To be exported, a Dict's keys must be text or integers: {key!r}.")

@@ -76,7 +76,7 @@ class ModelTeacher:
     def student(self, deciding: Decide) -> StatePolicy:
         return _ModelStudent(self, deciding)
 
-    def lessons(self, policy: StatePolicy, generator: np.random.Generator) -> Iterator[Lesson]:
+    def lessons(self, policy: Any, generator: np.random.Generator) -> Iterator[Lesson]:
         discount, steps = self.arena.discount, 1
         rollouts = Rollouts(self.model, policy, _RUNS, generator, discount=discount)
         while True:
@@ -110,7 +110,7 @@ class PlayedTeacher:
         env.reset(0)
         self.gives_masks, actions = env.mask() is not None, env.actions
         names = distinct(seen.names), distinct(["action"] if actions.size == 1 else actions.names)
-        steps = 1.0 * ~actions.is_real
+        steps = np.where(actions.is_real, 0.0, 1.0)
         self.interface = Interface(env.name, env.observation_space, seen, actions, *names, steps)
         self.policy = _Played(lambda seen, mask: agent.predict(seen, action_masks=mask)[0])
 
@@ -123,7 +123,7 @@ class PlayedTeacher:
 
         return _Played(act)
 
-    def lessons(self, policy: PlayedPolicy, generator: np.random.Generator) -> Iterator[Lesson]:
+    def lessons(self, policy: Any, generator: np.random.Generator) -> Iterator[Lesson]:
         env, rows = self.arena.env, []
         series = EpisodeSeries(env, self.arena.discount)
         series.start(generator)

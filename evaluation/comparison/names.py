@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sojourn.agents.result import Record
-from sojourn.envs.engine.process import as_parts
+from sojourn.envs.engine.process import as_parts, state_grid
+from sojourn.envs.models.coupled import Coupled
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
@@ -21,8 +22,10 @@ def naming(problem: Problem, view: View) -> Record:
     """The fields of a `Reference` that say where policies are drawn, and in what words."""
     if not problem.has_model:
         return {"view": view, "coordinate_names": [], "cell_labels": None}
-    model = problem.model
+    model, grid = problem.model, state_grid(problem.model)
+    real = np.flatnonzero(grid.is_real)
     return {
+        "grids": {model.coordinate_names[at]: [grid.offset[at], grid.unit[at]] for at in real},
         "view": view,
         "coordinate_names": list(model.coordinate_names),
         "cell_labels": None if model.has_vectors else [model.state_label(at) for at in view.cells],
@@ -77,10 +80,11 @@ def action_parts(model: Model) -> dict[str, list[str]]:
             for at, name in enumerate(parts.names)
         }
     word = "station" if isinstance(source_of(model), StationModel) else "part"
+    title = f"{word} {{1}}" if not isinstance(source_of(model), Coupled) else "action[{0}]"
     lows = getattr(model, "action_low", None)
     lows = [0] * len(model.choices) if lows is None else lows
     return {
-        f"{word} {at + 1}": [str(low + choice) for choice in range(size)]
+        title.format(at, at + 1): [str(low + choice) for choice in range(size)]
         for at, (low, size) in enumerate(zip(lows, model.choices, strict=True))
     }
 

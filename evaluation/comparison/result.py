@@ -26,7 +26,8 @@ class Comparison(Publication):
     Each `plot_` method draws on the axes that it is given, or on a new figure, and returns them.
     """
 
-    _stem, _wording = "comparison", comparison_tables
+    _stem = "comparison"
+    _wording = comparison_tables
     _record: ComparisonRecord
 
     def __init__(

@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from sojourn.agents.policies import as_policy
+from sojourn.envs.engine.process import state_grid
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
-from sojourn.envs.support.arguments import check_choice, check_integer
+from sojourn.envs.support.arguments import check_choice, check_integer, check_number
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.comparison.names import naming, value_labels
 from sojourn.evaluation.comparison.problem import Problem
@@ -78,5 +81,8 @@ def _held(model: Model, at: Mapping[str, Any]) -> dict[int, int]:
         if isinstance(value, str):
             numbers = {label: int(key) for key, label in value_labels(model).get(name, {}).items()}
             value = numbers[check_choice(f"value of {name}", value, numbers)]
+        if (grid := state_grid(model)).is_real[axis]:
+            ends = grid.to_values(np.array([model.low, model.high]))[:, axis]
+            value = round((check_number(name, value, *ends) - grid.offset[axis]) / grid.unit[axis])
         held[axis] = check_integer(name, value, int(model.low[axis]), int(model.high[axis]))
     return held

@@ -11,7 +11,15 @@ from sojourn.evaluation.records.runs import Reference, Run, Scoring, plain, run_
 from sojourn.evaluation.simulation import Simulation
 
 VERSION = 3
-_DRAWN = ("view", "cell_labels", "optimal", "value_labels", "action_parts", "optimal_batches")
+_DRAWN = (
+    "view",
+    "cell_labels",
+    "optimal",
+    "value_labels",
+    "action_parts",
+    "optimal_batches",
+    "grids",
+)
 
 
 class ComparisonRecord:

@@ -116,6 +116,8 @@ class Reference:
     #: Where theory gives the optimum: the name of the optimal policy, and its simulation.
     optimal_rule: str | None = None
     optimal_batches: list[float] = field(default_factory=list, repr=False)
+    #: For each real coordinate: the offset and the unit of the numbers in cells and paths.
+    grids: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
     def from_json(cls, data: Record) -> Self:

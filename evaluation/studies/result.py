@@ -20,7 +20,8 @@ class StudyResult(Publication):
     Each `plot_` method draws on the axes that it is given, or on a new figure, and returns them.
     """
 
-    _stem, _wording = "study", study_tables
+    _stem = "study"
+    _wording = study_tables
     _record: StudyRecord
 
     def __init__(self, record: StudyRecord) -> None:

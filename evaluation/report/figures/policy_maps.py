@@ -1,5 +1,7 @@
 """What one policy does: its map, its value function, and a run of it."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
@@ -8,9 +10,10 @@ from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
+from numpy.typing import ArrayLike
 
 from sojourn.envs.support.arguments import check_choice
-from sojourn.envs.support.arrays import Ints
+from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.records.comparison import ComparisonRecord
 from sojourn.evaluation.records.rows import scored_runs
@@ -46,7 +49,7 @@ def draw_map(
         if few
         else colormaps["YlGnBu"].resampled(len(labels))
     )
-    extent = np.column_stack([first - steps / 2, last + steps / 2]).ravel()
+    extent = _shown(reference, axes, [first - steps / 2, last + steps / 2]).T.ravel()
     scale = {"cmap": colours, "vmin": -0.5, "vmax": len(labels) - 0.5, "extent": extent}
     image = ax.imshow(grid, origin="lower", aspect="auto", interpolation="none", **scale)  # type: ignore[arg-type]
     keys: list[tuple[str, Artist]] = []
@@ -59,7 +62,8 @@ def draw_map(
             ticks, labels=names
         )
     if name is not None and reference.optimal is not None:
-        differing = points[actions != choices_of(reference, reference.optimal, part)]
+        differs = actions != choices_of(reference, reference.optimal, part)
+        differing = _shown(reference, axes, points[differs])
         (dots,) = ax.plot(
             *differing.T, "o", color="k", mec="w", mew=0.5, ms=min(4, 90 / len(grid.T))
         )
@@ -85,9 +89,10 @@ def choices_of(reference: Reference, policy_map: PolicyMap, part: str | None) ->
 def fixed_coordinates(reference: Reference) -> str:
     """Where the maps cut through the other coordinates."""
     view = reference.view
-    held = zip(reference.coordinate_names, view.cells[0], strict=True)
+    values = _shown(reference, range(len(view.cells[0])), view.cells[:1])[0]
+    held = zip(reference.coordinate_names, map("{:.10g}".format, values), strict=True)
     return ", ".join(
-        f"{name} = {reference.value_labels.get(name, {}).get(str(at), at)}"
+        f"{name} = {reference.value_labels.get(name, {}).get(at, at)}"
         for axis, (name, at) in enumerate(held)
         if axis not in view.axes
     )
@@ -117,7 +122,8 @@ def draw_values(ax: Axes, comparison: ComparisonRecord, name: str) -> Axes:
 
 def draw_rollout(ax: Axes, comparison: ComparisonRecord, name: str) -> Axes:
     reference, policy_map = comparison.reference, _policy_map(comparison, name)
-    path, names = np.array(policy_map.path), reference.coordinate_names
+    names = reference.coordinate_names
+    path = _shown(reference, range(len(names)), policy_map.path)
     busiest = sorted(np.argsort(-path.std(axis=0), kind="stable")[:_MOST_LINES])
     keys = []
     for index, axis in enumerate(busiest):
@@ -132,7 +138,7 @@ def draw_rollout(ax: Axes, comparison: ComparisonRecord, name: str) -> Axes:
         top = ax.inset_axes((0, 0.1, 1, 0.75), transform=place, sharex=ax)
         _draw_actions(top, reference, policy_map)
     top.set_title(style.literal(name))
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_locator(MaxNLocator(integer=not reference.grids))
     labels = _state_labels(reference)
     if labels and labels.keys() >= set(path[:, 0]) and len(labels) <= 2 * _MOST_TICKS:
         ax.set_yticks(list(labels), list(labels.values()))
@@ -159,6 +165,15 @@ def _draw_actions(ax: Axes, reference: Reference, policy_map: PolicyMap) -> None
     ax.tick_params(labelbottom=False)
     ax.set_ylabel("Action")
     style.tidy(ax, "x")
+
+
+def _shown(reference: Reference, axes: Iterable[int], points: ArrayLike) -> Floats:
+    """Points whose first columns are these coordinates, in the units that users see."""
+    shown = np.array(points, float)
+    for column, axis in enumerate(axes):
+        offset, unit = reference.grids.get(reference.coordinate_names[axis], (0, 1))
+        shown[:, column] = offset + unit * shown[:, column]
+    return shown
 
 
 def _policy_map(comparison: ComparisonRecord, name: str | None) -> PolicyMap:
@@ -198,8 +213,10 @@ def _label_map(ax: Axes, reference: Reference, places: np.ndarray) -> None:
     names = [style.literal(reference.coordinate_names[axis]) for axis in reference.view.axes]
     held = fixed_coordinates(reference)
     ax.set_xlabel(f"{names[0]} ({style.literal(held)})" if 0 < len(held) <= _ROOM else names[0])
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(_MOST_TICKS, integer=True, min_n_ticks=1))
+    for axis, place in zip((ax.xaxis, ax.yaxis), reference.view.axes, strict=False):
+        is_real = reference.coordinate_names[place] in reference.grids
+        count = _MOST_TICKS // (1 + (axis is ax.xaxis and (is_real or places.max() > 99)))
+        axis.set_major_locator(MaxNLocator(count, integer=not is_real, min_n_ticks=1))
     if len(names) == 1:
         ax.set_yticks([])
     else:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from sojourn.envs import Model, Outcome, make_model
+from sojourn.envs import Model, Outcome, Real, Simulator, make_model
 from sojourn.evaluation import compare, policy_table
 
 
@@ -70,4 +70,23 @@ def test_an_action_of_many_parts_is_drawn_and_listed_part_by_part():
     result = compare(model, ["costliest-first"], steps=500, gap_seconds=0)
     grid = result.plot_policy("costliest-first", Figure().subplots()).images[0].get_array()
     assert grid.shape == (8, 8) and (grid.min(), grid.max()) == (0, 1)
-    assert re.search(r"part \d+=1 \(\d+%\)", result.to_html())
+    assert re.search(r"action\[\d+\]=1 \(\d+%\)", result.to_html())
+
+
+def test_real_coordinates_are_drawn_in_their_own_units():
+    class Tank(Simulator):
+        def __init__(self):
+            state = {"level": Real(5, 25), "price": Real(-1, 1), "rain": Real(0, 0.5)}
+            super().__init__(state=state, actions=range(2))
+
+        def step(self, state, action, rng):
+            state.level, state.price = rng.uniform(5, 25), rng.uniform(-1, 1)
+            return action * state.price
+
+    rule = {"rule": lambda seen: int(seen[0] + 10 * seen[1] > 15)}
+    result = compare(Tank(), rule, steps=2000, gap_seconds=0)
+    ax = result.plot_policy("rule", Figure().subplots(), over=["level", "price"], at={"rain": 0.25})
+    assert ax.images[0].get_extent() == pytest.approx([5, 25, -1, 1], rel=0.06)
+    assert ax.get_xlabel() == "level (rain = 0.25)"
+    levels = result.plot_rollout("rule", Figure().subplots()).lines[0].get_ydata()
+    assert 5 <= levels.min() < levels.max() <= 25
