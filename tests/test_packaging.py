@@ -21,6 +21,7 @@ PUBLIC_PACKAGES = ["envs", "agents", "agents.baselines", "evaluation"]
 # Users read these, and never import or make them.
 RETURNED = [
     "agents.bellman.bounds:Bounds",
+    "agents.export.export:Export",
     "agents.result:Result",
     "envs.tables.checking:Coverage",
     "evaluation.records.rows:Row",
