@@ -51,7 +51,8 @@ class Chain:
             return self._closed_value(rows, *self._whole, accuracy, None if is_small else guess)
         recurrent, transient, _ = self._parts
         kept = rows.take_states(recurrent)
-        closed = self._closed_value(kept, *self._recurrent, accuracy[recurrent], None)
+        # Improvement compares the gains of classes before all else, so rough ones make it cycle.
+        closed = self._closed_value(kept, *self._recurrent, np.zeros(kept.count), None)
         gains, relative = np.zeros(rows.count), np.zeros(rows.count)
         gains[recurrent], relative[recurrent] = closed.a0, closed.relative
         if not len(transient):

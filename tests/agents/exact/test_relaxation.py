@@ -5,7 +5,7 @@ from coupled_models import RandomParts
 from sojourn.agents import ExactAgent, LPAgent, Polynomial, load_agent, upper_bound
 from sojourn.agents.exact.relaxation import Relaxation
 from sojourn.agents.exact.upper_bound import bound_without_table
-from sojourn.envs import Coupled, FiniteHorizon, Model, Outcome, make_model
+from sojourn.envs import Coupled, FiniteHorizon, Model, Outcome, TransitionTable, make_model
 from sojourn.evaluation import evaluate, simulate
 
 CRITERIA = [(None, None), (0.0, None), (0.7, None), (1, 4), (0.8, 4)]
@@ -116,3 +116,17 @@ def test_with_a_basis_the_papers_lp_is_solved_instead():
     agent = LPAgent(model, basis=Polynomial(1), weights="uniform").learn()
     assert len(agent.coefficients) == 4
     assert agent.gain >= optimum(model, None)
+
+
+def test_hundreds_of_parts_that_end_in_absorbing_states_are_solved_at_every_price():
+    same, rewards = np.eye(5), -(np.arange(5.0) ** 2)
+    better, worse = same[[0, 0, 0, 1, 2]], same[[1, 2, 3, 4, 4]]
+    parts = RandomParts(0, count=1)
+    parts.moves = [
+        np.array([0.4 * k * better + (1 - 0.4 * k) * (same + f * (worse - same)) for k in range(3)])
+        for f in np.linspace(0.1, 0.498, 200)
+    ]
+    parts.rewards = [(moves @ rewards).T for moves in parts.moves]
+    parts.uses, parts.budget = [np.arange(3.0)[:, None]] * 200, np.array([40.0])
+    model = Coupled(map(TransitionTable.from_arrays, parts.moves, parts.rewards), 40)
+    assert upper_bound(model) == pytest.approx(parts.fluid_optimum(), rel=1e-6)
