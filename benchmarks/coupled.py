@@ -45,7 +45,7 @@ def main() -> None:
                     model, discount=discount, seconds=float(given)
                 ).learn()
             for label, policy in policies.items():
-                run = simulate(model, policy, discount=discount, steps=50_000)
+                run = simulate(model, policy, discount=discount, steps=30_000)
                 gap = gap_at_most(run.mean - run.half_width, bound)
                 print(
                     f"| {name} | {criterion} | {bound:.2f} | {seconds:.1f} | {label} | "

@@ -39,6 +39,7 @@ _SHRINK, _GROW = 0.7, 2.0  # the trust region
 _CONVINCING = (
     0.01  # of the prices: no decrease within this radius shows that there is little beyond
 )
+_FEW_PRICES, _ROUGH = 16, 1e-5  # with more, each further digit of L takes very many cuts
 _SMALL = 1e-3  # of a typical value
 _ACCURACY = 1e-10
 
@@ -78,16 +79,18 @@ class Relaxation:
         self._latest: Solution | None = None
 
     def minimize(self, tolerance: float, max_iterations: int) -> tuple[Floats, Result]:
-        """The best prices, or those found when the time is up. Each may cost `tolerance` of L."""
+        """The best prices, or those found when the time is up."""
         if self.rows.is_total:
             return self.free, Result(StopReason.POLICY_STABLE)
+        if self.free.size > _FEW_PRICES:
+            tolerance = max(tolerance, _ROUGH)
         master, history = _Master(self), list[Record]()
         candidate, reason = self.free, StopReason.BUDGET_SPENT
         with suppress(OutOfTimeError):
             for _ in range(max_iterations):
                 check_time()
                 history.append({"relaxed_value": master.cut(candidate, *self._respond(candidate))})
-                if (proposed := master.propose(tolerance * self.free.size)) is None:
+                if (proposed := master.propose(tolerance)) is None:
                     reason = StopReason.LP_OPTIMAL
                     break
                 candidate = proposed
@@ -101,14 +104,14 @@ class Relaxation:
         """What any policy earns at least, proved: the sum of the parts' least values."""
         return -self._proved(self.rows.paying(-self.rows.rewards), self.free)
 
-    def mean_price(self, prices: Floats) -> Floats:
-        return np.asarray(np.average(prices, axis=0, weights=self.lengths))
-
     def stationary_values(self, prices: Floats) -> Floats:
-        """Of the parts' states at the mean price, for a policy with no clock. 0 at a horizon."""
+        """Of the parts' states, for a policy with no clock. They are 0 at the end of a horizon.
+
+        They are at the highest prices, since counting on a cheap resource overcommits it.
+        """
         if not self.is_endless:
             return np.zeros(self.rows.count)
-        value = self._solved(self.priced(self.rows, self.mean_price(prices))).value
+        value = self._solved(self.priced(self.rows, prices.max(axis=0))).value
         if self.rows.discount is not None:
             return value.figures(self.rows)
         # Where a part's closed classes differ in gain, reaching a better one comes first.

@@ -45,13 +45,13 @@ class RelaxingPlanner(Planner):
     def _adopt_prices(self, relaxation: Relaxation, prices: Floats, last: Floats) -> None:
         rows, tables = relaxation.rows, relaxation.tables
         self._relaxation, self._prices, self._last = relaxation, prices, last
-        price = relaxation.mean_price(prices)
+        price = prices.max(axis=0)
         # A row for each period. `_paid` is what the budget is worth from then on.
         self._part_values, self._paid = last[None], np.zeros(1)
         if not relaxation.is_endless:
             self._part_values, paid = relaxation.backward(prices, last)[0], [0.0]
             for phase in relaxation.phases[::-1]:
-                paid.append(prices[phase] @ tables.budget + self.discount * paid[-1])
+                paid.append(prices[phase] @ tables.budget + (self.discount or 0) * paid[-1])
             self._paid = np.array(paid[::-1])
         elif self.discount is None:
             self._paid -= last[number_parts(tables, self.reference)].sum()
@@ -103,7 +103,7 @@ class RelaxingPlanner(Planner):
         going = np.ones(len(states), bool) if end is None else (states != end).any(axis=1)
         numbers = number_parts(self._relaxation.tables, states[going])
         values[going] = self._part_values[periods[going, None], numbers].sum(axis=1)
-        return values + going * self._paid[periods]
+        return np.asarray(values + going * self._paid[periods])
 
     def _decide(self, states: Ints) -> Ints:
         return super()._decide(states) if self._policy is None else decide(self._policy, states)
