@@ -13,6 +13,7 @@ agent's run short.
 import argparse
 import math
 import multiprocessing
+import os
 import resource
 import sys
 import textwrap
@@ -22,6 +23,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import competition
 import numpy as np
+from numba.core import event
 from outside_problems import PROBLEMS
 
 import sojourn.agents
@@ -35,6 +37,9 @@ _MAXRSS_PER_MB = 2**20 if sys.platform == "darwin" else 2**10
 
 def measure(name, arguments):
     """Print the problem's row, and return the agent's score."""
+    if arguments.cpu_time:
+        os.environ["OMP_NUM_THREADS"] = "1"
+        time.perf_counter = event.timer = time.process_time
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         model, discount, reference, reference_name, steps, rule = PROBLEMS[name]()
@@ -108,6 +113,7 @@ def main():
     parser.add_argument("--score-seconds", type=float, default=15, help="of scoring, at most")
     parser.add_argument("--agent", choices=AGENTS, default="auto")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cpu-time", action="store_true", help="count one thread's CPU time")
     arguments = parser.parse_args()
     if unknown := [word for word in arguments.names if not _named(word)]:
         parser.error(f"no problem is named {', '.join(unknown)}")

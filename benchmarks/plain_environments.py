@@ -3,10 +3,11 @@
 Every optimal policy here comes from theory or from a dynamic program that shares nothing with
 Sojourn. All policies are scored on the same fresh random numbers.
 
-    python benchmarks/plain_environments.py [--seconds 60] [--agents auto,ppo] [names]
+    python benchmarks/plain_environments.py [--seconds 60] [--agents auto,ppo] [--cpu-time] [names]
 """
 
 import argparse
+import os
 import random
 import time
 import warnings
@@ -14,6 +15,7 @@ import warnings
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from numba.core import event
 from scipy import linalg, stats
 
 
@@ -229,7 +231,11 @@ def main():
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--agents", default="auto,ppo")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cpu-time", action="store_true", help="count one thread's CPU time")
     options = parser.parse_args()
+    if options.cpu_time:
+        os.environ["OMP_NUM_THREADS"] = "1"
+        time.perf_counter = event.timer = time.process_time
     for name in options.names:
         env = ENVIRONMENTS[name]()
         scoring = {"steps": env.steps, "seed": 12345, "discount": env.discount}

@@ -38,14 +38,14 @@ from sojourn.envs.support.errors import TooLargeError
 logger = logging.getLogger(__name__)
 
 #: Of each round of fresh restarts: the step size, and where in its range each amount begins.
-_FRESH = ((0.15, 0.5), (0.5, 0.5), (0.05, 0.0), (1.5, 0.5))
+_FRESH = ((0.15, 0.5), (0.05, 0.0), (0.5, 0.5), (1.5, 0.5))
 _REFINING_STEP, _SMALLEST_STEP = 0.1, 0.02
 _MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 6, 3
 _IMITATED = 2  # forms
 _LEAST_EFFORT = 700  # the runs that a restart needs in order to show its worth
 _PILOT_STEPS, _RANDOM_RUNS = 50, (16, 8)
 _EXPLORERS, _EXPLORING = 4, 0.1  # and the share of a turn that each takes
-_RACING = 0.1  # of each round
+_RACING = 0.15  # of each round
 
 
 class DirectSearch:
@@ -95,10 +95,13 @@ class DirectSearch:
 
     def _rank(self, restarts: list[Restart], budget: Budget) -> list[Restart]:
         """Best first. The best so far races too, and stays unless it is beaten."""
-        entrants = restarts + [self.best] * all(each is not self.best for each in restarts)
+        entrants = [*restarts, self.best]
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
         ranking, values = race.ranking(), [race.value(k) for k in range(len(entrants))]
-        self.best, self.value = entrants[ranking[0]], values[ranking[0]]
+        lead, is_open = race.lead(ranking[0], len(entrants) - 1), not self.history
+        # The survivor of a turn has earned the benefit of the doubt, and the others have not.
+        winner = ranking[0] if is_open or len(restarts) == 1 or lead.mean > lead.error else -1
+        self.best, self.value = entrants[winner], values[winner]
         for restart, value in zip(restarts, values, strict=False):
             score = value.mean if math.isfinite(value.mean) else None
             step = float(np.median(restart.step))
@@ -156,10 +159,13 @@ class DirectSearch:
             yield from (Restart(form, self._rule, step) for step in (0.3, 0.1, 1.0, 3.0))
             return
         greedy = self._greedy_forms()
-        for step, share in _FRESH:
+        found = []
+        for variant, (step, share) in enumerate(_FRESH):
             forms: list[Any] = [(form, form.policy(share)) for form in self._forms]
             forms[2:2] = greedy if share else []  # early, since it is so unlike the others
-            yield from (Restart(form, policy, step, is_fresh=True) for form, policy in forms)
+            for number, (form, policy) in enumerate(forms):
+                found += [(number + 2 * variant, Restart(form, policy, step, is_fresh=True))]
+        yield from (restart for _, restart in sorted(found, key=lambda each: each[0]))
 
     def _greedy_forms(self) -> list[tuple[GreedyForm, Lookahead]]:
         arena = self._arena

@@ -13,8 +13,8 @@ from sojourn.agents.racing.budget import Budget
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import OutOfTimeError
 
-_LONG_RUNS, _BATCHES = 12, 64  # episodes are dealt into batches
-_FIRST_STEPS, _FIRST_EPISODES, _MOST_EPISODES = 16 * _LONG_RUNS, 6, 100_000
+_LONG_RUNS, _BATCHES = 8, 64  # episodes are dealt into batches
+_FIRST_STEPS, _FIRST_EPISODES, _MOST_EPISODES = 32 * _LONG_RUNS, 6, 100_000
 _GROWTH = 4
 _DECISIVE = 3.0  # standard errors
 _SETTLING = 0.2  # of the budget. Before that, runs are too short to show the long run
@@ -52,6 +52,8 @@ class Race:
     ) -> None:
         self._rounds: list[list[Totals]] = [[] for _ in policies]
         self._running = list(range(len(policies)))
+        #: In the long run, the steps of each run of the last sample.
+        self.run_length = 0
         self._is_long_run = is_long_run = arena.discount is None
         size, dealt = _FIRST_STEPS if is_long_run else _FIRST_EPISODES, 0
         with suppress(OutOfTimeError), ExitStack() as limit:
@@ -64,6 +66,7 @@ class Race:
                 for number, totals in zip(self._running, found, strict=True):
                     self._rounds[number].append(_in_batches(totals, dealt))
                     budget.count(totals.steps.sum() * work_of(policies[number]))
+                self.run_length = sample.length
                 dealt += 0 if is_long_run else size
                 cost = (budget.spent - began) / len(self._running)
                 if eliminates and (budget.spent > _SETTLING or not is_long_run):

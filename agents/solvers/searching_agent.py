@@ -148,15 +148,17 @@ class SearchingAgent(Agent):
     ) -> tuple[Record, StopReason]:
         """Score the kept policy on fresh random numbers, unless there is no time for that."""
         generator = np.random.default_rng([self.seed, 1])
-        value = Race(arena, [self._policy], budget, generator, eliminates=False).value(0)
-        value = known if math.isnan(value.mean) else value
+        race = Race(arena, [self._policy], budget, generator, eliminates=False)
+        value = race.value(0) if race.run_length else known
+        # A system that is slow to fill looks better in short runs.
+        runs = f", in runs of {race.run_length:,} steps" * (race.run_length > 1)
         self._gain = value.mean if self.discount is None else None
         with no_deadline():
             self._is_idle = is_idle(arena, self._policy, value, generator)
             pace = _in_units(arena.seconds_per_decision(self._policy))
         count = numbers_of(self._policy)
-        about = f"{count:,} numbers, {pace} a decision" if count else f"{pace} a decision"
-        note = f"It kept {method} ({about}): {self._in_words(value)}."
+        about = f"{count:,} numbers, {pace} a decision" if count > 1 else f"{pace} a decision"
+        note = f"It kept {method} ({about}): {self._in_words(value)}{runs}."
         record = {"stage": "kept", "note": note, "score": finite_or_none(value.mean)}
         return record, StopReason.DIVERGED if value.mean == -np.inf else StopReason.BUDGET_SPENT
 
