@@ -142,7 +142,7 @@ def _method(name: str, distribution: Distribution) -> Callable[..., Any]:
                 Undecided(0.0, {Draw(self.path, name, law): float(scale)}) if scale else 0.0
             )
 
-        *parameters, size = distribution.bind(given, named)
+        *parameters, size = distribution.bind(given[: len(distribution.arguments)], named)
         return _each(one, size, int if distribution.is_count else object, *parameters)
 
     return method

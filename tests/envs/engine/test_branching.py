@@ -43,6 +43,8 @@ def pmf(distribution, count=200):
 
 
 ROUNDED_NORMAL = dict(enumerate(np.diff([0, *stats.norm(2, 1).cdf([0.5, 1.5, 2.5]), 1])))
+# E max(X - 1000, 0) for a lognormal X with sigma 4, by the formula of Black and Scholes: 2,905.
+CALL = stats.norm.cdf([4 - math.log(1000) / 4, -math.log(1000) / 4]) @ [math.exp(8), -1000]
 CASES = {
     "chain": (chain, OF_P),
     "categorical_sample": (lambda rng: categorical_sample(P, rng), OF_P),
@@ -94,7 +96,8 @@ def test_the_branches_of_a_draw_have_its_law(case):
     ("run", "mean"),
     [
         (lambda rng: 3 + rng.normal(1, 5) - 2 * rng.uniform(0, 3), 1),
-        (lambda rng: max(rng.normal(), 0), 1 / math.sqrt(2 * math.pi)),
+        (lambda rng: max(rng.standard_normal(None, float), 0), 1 / math.sqrt(2 * math.pi)),
+        (lambda rng: max(rng.lognormal(0, 4) - 1000, 0), CALL),
         (lambda rng: min(rng.exponential(1 / 2), rng.exponential() / 3), 1 / 5),
         (lambda rng: max(rng.exponential(1 / 2), rng.exponential(1 / 3)), 1 / 2 + 1 / 3 - 1 / 5),
     ],
