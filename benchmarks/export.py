@@ -20,6 +20,7 @@ SAVED = [
 LEARNED = {
     "SerialInventory": {"lead_times": 8},
     "Maintenance": {"machines": 20},
+    "RestlessBandit": {},
     "Warehouse": {"stores": 20},
 }
 
