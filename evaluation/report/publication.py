@@ -38,7 +38,7 @@ class Publication:
     """
 
     _stem: ClassVar[str]
-    _wording: ClassVar[ModuleType]  # with the heading, the tables and the notes of a record
+    _wording: ModuleType  # with the heading, the tables and the notes of a record
     _record: ComparisonRecord | StudyRecord
 
     @property
