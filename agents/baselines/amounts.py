@@ -35,4 +35,4 @@ class Amounts(NamedTuple):
             ],
             np.sinh(rate * levels),
         )
-        return np.where(self.is_real, values, np.rint(values)).clip(self.low, self.high)
+        return np.asarray(np.where(self.is_real, values, np.rint(values)).clip(self.low, self.high))

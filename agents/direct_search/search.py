@@ -202,14 +202,13 @@ def _entries_of(arena: ModelArena | PlayedArena) -> tuple[Entries, Entries]:
         )
     model, choices = arena.model, np.array(arena.model.choices, float)
     is_label = state_grid(model).is_label | (not model.has_vectors)
+    low, high = model.low.astype(np.float64), model.high.astype(np.float64)
     source: Any = model
     while hasattr(source, "source") and not isinstance(source, Simulator):
         source = source.source
     is_named = isinstance(source, Simulator) and source.choices == model.choices
     names = description_of(source).action.names if is_named else [""] * len(choices)
     return (
-        Entries(
-            model.coordinate_names, model.low * 1.0, model.high * 1.0, is_label & False, is_label
-        ),
+        Entries(model.coordinate_names, low, high, is_label & False, is_label),
         Entries(names, 0 * choices, choices - 1, choices < 0, action_grid(model).is_label),
     )

@@ -131,6 +131,8 @@ def _confirmed(
         return Gap.unknown("the policy looks unstable: a queue reached its limit", True)
     if value is UNKNOWN:
         return Gap.unknown("there was time for too few runs: raise seconds")
+    if not all(map(race.has_settled, range(len(pair)))):
+        return Gap.unknown("its runs had not settled in the time: raise seconds")
     if not (size := abs(value.mean)) > value.half_width:
         return Gap.unknown("the policy's value, of which it is a share, may be 0")
     if best is policy or not (least := race.settled_lead(1, 0)) > _ROUNDING * size:

@@ -17,6 +17,7 @@ _LONG_RUNS, _BATCHES = 8, 64  # episodes are dealt into batches
 _FIRST_STEPS, _FIRST_EPISODES, _MOST_EPISODES = 32 * _LONG_RUNS, 6, 100_000
 _GROWTH = 4
 _DECISIVE = 3.0  # standard errors
+_DRIFT = 0.01  # of a value
 _SETTLING = 0.2  # of the budget. Before that, runs are too short to show the long run
 
 
@@ -52,7 +53,7 @@ class Race:
     ) -> None:
         self._rounds: list[list[Totals]] = [[] for _ in policies]
         self._running = list(range(len(policies)))
-        #: In the long run, the steps of each run of the last sample.
+        #: In the long run, the steps of the longest runs.
         self.run_length = 0
         self._is_long_run = is_long_run = arena.discount is None
         size, dealt = _FIRST_STEPS if is_long_run else _FIRST_EPISODES, 0
@@ -66,7 +67,7 @@ class Race:
                 for number, totals in zip(self._running, found, strict=True):
                     self._rounds[number].append(_in_batches(totals, dealt))
                     budget.count(totals.steps.sum() * work_of(policies[number]))
-                self.run_length = sample.length
+                self.run_length = max(sample.length, self.run_length)
                 dealt += 0 if is_long_run else size
                 cost = (budget.spent - began) / len(self._running)
                 if eliminates and (budget.spent > _SETTLING or not is_long_run):
@@ -86,13 +87,24 @@ class Race:
         shared = min(len(self._rounds[one]), len(self._rounds[other]))
         return _estimate(self._rounds[one][:shared], self._rounds[other][:shared])
 
+    def has_settled(self, policy: int) -> bool:
+        """False if its long-run value still moves as runs grow, or they never grew."""
+        rounds = self._rounds[policy]
+        longest = max((each.steps.sum() for each in rounds), default=0)
+        short = [each for each in rounds if 2 * each.steps.sum() <= longest]
+        if not self._is_long_run or not short:
+            return not self._is_long_run
+        early, late = _estimate(short, []), _estimate(_longest(rounds), [])
+        noise = _DECISIVE * math.hypot(early.half_width, late.half_width) / 2
+        return not abs(late.mean - early.mean) > noise + _DRIFT * abs(late.mean)
+
     def settled_lead(self, one: int, other: int) -> float:
         """The low end of the lead's interval, less any fall between all runs and the longest.
 
         In short runs a policy can lead by using up what the start has given it.
         """
         lead = self.lead(one, other)
-        last = _estimate(self._rounds[one][-1:], self._rounds[other][-1:])
+        last = _estimate(_longest(self._rounds[one]), _longest(self._rounds[other]))
         fall = max(lead.mean - last.mean, 0) if self._is_long_run else 0
         return lead.mean - lead.half_width - _GROWTH * fall
 
@@ -113,6 +125,10 @@ class Race:
             for other, lead in leads.items()
             if other == leader or not lead.mean > _DECISIVE * lead.half_width / 2
         ]
+
+
+def _longest(rounds: list[Totals]) -> list[Totals]:
+    return sorted(rounds, key=lambda each: each.steps.sum())[-1:]
 
 
 def _in_batches(totals: Totals, dealt: int) -> Totals:

@@ -150,8 +150,9 @@ class SearchingAgent(Agent):
         generator = np.random.default_rng([self.seed, 1])
         race = Race(arena, [self._policy], budget, generator, eliminates=False)
         value = race.value(0) if race.run_length else known
-        # A system that is slow to fill looks better in short runs.
         runs = f", in runs of {race.run_length:,} steps" * (race.run_length > 1)
+        if not race.has_settled(0):
+            runs += ". Its runs were too short to forget their start, so simulate() it"
         self._gain = value.mean if self.discount is None else None
         with no_deadline():
             self._is_idle = is_idle(arena, self._policy, value, generator)
