@@ -52,6 +52,7 @@ nav:
   - Reference:
       - reference.md
       - reference/envs.md
+      - reference/problems.md
       - reference/agents.md
       - reference/baselines.md
       - reference/evaluation.md
