@@ -20,6 +20,7 @@ class GreedyForm:
 
     groups: tuple[Ints, ...]  # of coordinates that share their coefficients
     reward: float  # the size of one step's
+    wandered: Floats  # states that a few random actions lead to
 
     @property
     def name(self) -> str:
@@ -28,6 +29,7 @@ class GreedyForm:
 
     def directions(self, policy: Lookahead, observations: Floats) -> Any:
         """Orthonormal curves of each group, over the levels that are visited and those beside."""
+        observations = np.vstack([observations, self.wandered])
         model, size = policy.model, len(policy.parameters)
         curves = policy.parameters[FIRST_CURVE:].reshape(-1, CURVES)
         columns = [np.eye(size, FIRST_CURVE) * self.reward * [1, _HORIZON]]

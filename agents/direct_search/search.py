@@ -32,6 +32,7 @@ from sojourn.agents.racing.race import UNKNOWN, Race
 from sojourn.agents.result import Record
 from sojourn.envs.engine.process import action_grid, state_grid
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
+from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline, seconds_left
 from sojourn.envs.support.errors import TooLargeError
 
@@ -65,7 +66,10 @@ class DirectSearch:
     ) -> None:
         self._arena, self._generator, self._starts, self._rule = arena, generator, starts, rule
         with no_deadline():
-            self._forms = [] if rule else _linear_forms(arena, int(generator.integers(2**31)))
+            # What a few random actions do to an entry sets its unit, however still a policy is.
+            sample = Sample(int(generator.integers(2**31)), *_RANDOM_RUNS)
+            self._wandered = np.zeros(0) if rule else arena.visit(None, sample)[0]
+        self._forms = [] if rule else _linear_forms(arena, self._wandered.std(axis=0))
         if not (rule or self._forms or isinstance(arena, ModelArena)):
             raise TooLargeError(
                 "Even a linear policy of these observations and actions has too many numbers for "
@@ -172,23 +176,24 @@ class DirectSearch:
         if not isinstance(arena, ModelArena):
             return []
         policy, entries = Lookahead(arena.codec, arena.discount), _entries_of(arena)[0]
-        pilot = self._forms[0].policy(0.5) if self._forms else policy
-        totals = arena.play(pilot, Sample(int(self._generator.integers(2**31)), 2, _PILOT_STEPS))
-        reward = float(np.abs(totals.rewards).sum() / totals.steps.sum()) or 1.0
+        seed = int(self._generator.integers(2**31))
+        # Long runs meet rewards that single steps do not, but there gains and losses cancel.
+        pilots = ModelArena(arena.codec, None), arena
+        samples = Sample(seed, _PILOT_STEPS, 1), Sample(seed, 2, _PILOT_STEPS)
+        totals = [each.play(None, sample) for each, sample in zip(pilots, samples, strict=True)]
+        reward = max(float(np.abs(each.rewards).sum() / each.steps.sum()) for each in totals) or 1.0
         groups, left = [], np.arange(len(entries.low))
         for family in sorted(families(entries), key=len):  # a run comes before its whole array
             groups += [family] if np.isin(family, left).all() else []
             left = np.setdiff1d(left, family) if groups and groups[-1] is family else left
-        shared = GreedyForm((*groups, *left[:, None]), reward)
+        shared = GreedyForm((*groups, *left[:, None]), reward, self._wandered)
         return [(shared, policy), *shared.extensions(policy, np.zeros(0), self._generator)]
 
 
-def _linear_forms(arena: ModelArena | PlayedArena, seed: int) -> list[NetworkForm]:
+def _linear_forms(arena: ModelArena | PlayedArena, spread: Floats) -> list[NetworkForm]:
     make: Any = partial(NetworkPolicy, arena.codec) if isinstance(arena, ModelArena) else None
     if isinstance(arena, PlayedArena):
         make = partial(PlayedNetwork, arena.observations, arena.env.actions)
-    # What a few random actions do to an entry sets its unit, however still a policy keeps it.
-    spread = arena.visit(None, Sample(seed, *_RANDOM_RUNS))[0].std(axis=0)
     return list(linear_forms(make, *_entries_of(arena), spread))
 
 

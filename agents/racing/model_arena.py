@@ -26,7 +26,7 @@ class ModelArena:
         self._threads = 1 if calls_python(self.model) else thread_count()
         self._kept: tuple[Any, int, list[tuple[Any, Rollouts]]] = (None, 0, [])
 
-    def play(self, policy: StatePolicy, sample: Sample) -> Totals:
+    def play(self, policy: Any, sample: Sample) -> Totals:
         generator = np.random.default_rng(sample.seed)
         # A station model's clocks tie runs more closely than a fitted slope would leave them.
         has_clocks = has_events(self.model) and self.discount is None
