@@ -35,6 +35,10 @@ class Form(Protocol):
     @property
     def name(self) -> str: ...
 
+    @property
+    def has_a_scale(self) -> bool:
+        """False if its directions may be too short by any factor."""
+
     def directions(self, policy: Any, observations: Floats) -> Any:
         """A matrix whose columns are changes of the parameters, each of a like and large effect."""
 
@@ -105,6 +109,10 @@ def evolve(
             scores = (objective or values)(candidates, Sample.of_size(seed(), size, arena.discount))
             strategy.tell(list(zip(points, (-np.nan_to_num(scores)).tolist(), strict=True)))
             means.append(strategy.mean.copy())
+            width = float(np.sqrt(np.square(step * deviations[-1]).mean()))
+            if form.has_a_scale and width > 2 * max(_LARGEST_STEP, np.max(step)):
+                # Where only the signs of outputs matter, the mean and the step would grow for ever.
+                strategy = made(means[-1].copy(), 1.0, seed=seed(), population_size=count)
             cost = budget.spent - began
             ratio = (1 - budget.spent) / max(planned - len(means), 1) / max(cost, 1e-12)
             if arena.discount is None and size < SHORTEST_RUN:

@@ -53,6 +53,11 @@ class NetworkForm:
         return f"{shape}, {sharing} {rows} like parts"
 
     @property
+    def has_a_scale(self) -> bool:
+        ends = self.network.low, self.network.high
+        return np.array_equal(finite_range(*ends), ends)
+
+    @property
     def has_scores(self) -> bool:
         return bool(np.diff(self.network.first_outputs).max() > GATED)
 
@@ -136,10 +141,10 @@ class NetworkForm:
         spreads[0], means[0] = 1.0, 0.0
         reach, (low, high) = np.maximum(spreads, 1.0), finite_range(network.low, network.high)
         for part, (begin, end) in enumerate(pairwise(first + network.first_outputs)):
-            if end - begin > GATED:  # only the differences between scores matter
-                reach[begin:end] = max(nodes[:, begin:end].std(axis=1).mean(), 1)
-            else:
-                reach[begin] = max(spreads[begin], (high[part] - low[part]) / 2)
+            reach[begin:end] = 1
+            if end - begin <= GATED:
+                usual = 0 if self.has_a_scale else max(spreads[begin], abs(means[begin]))
+                reach[begin] = max(usual, (high[part] - low[part]) / 2)
         spreads = np.maximum(spreads, least)
         return means, np.where(spreads > 1e-9 * np.abs(means), spreads, 1.0), reach
 

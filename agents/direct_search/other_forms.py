@@ -21,6 +21,7 @@ class GreedyForm:
     groups: tuple[Ints, ...]  # of coordinates that share their coefficients
     reward: float  # the size of one step's
     wandered: Floats  # states that a few random actions lead to
+    has_a_scale = True
 
     @property
     def name(self) -> str:
@@ -62,7 +63,7 @@ class GreedyForm:
 
 @dataclass(frozen=True)
 class RuleForm:
-    name = "your rule"
+    name, has_a_scale = "your rule", False
     scales: Floats
 
     def directions(self, policy: Any, observations: Floats) -> Any:
