@@ -18,6 +18,7 @@ _FEW_EDGES, _MOST_EDGES = 60, 100_000
 _MOST_LEVELS = 1000  # of a label that gets an indicator for each, or a score for each
 _MOST_FAMILIES = 2
 _NEW_UNITS, _MOST_UNITS = 4, 8  # hidden
+_BEND = 0.3  # standard deviations
 _FIXED = -1  # the kind of an edge that takes a mean
 # What like parts have of their own.
 _NOTHING, _BIASES, _WEIGHTS = range(3)
@@ -154,12 +155,21 @@ class NetworkForm:
         """Every output also reads the mean of each unit over the like parts, as in Deep Sets."""
         old, wiring = self.network, _Wiring(self.network, self.kinds)
         means, spreads, _ = self._statistics(policy.parameters, observations)
-        weights = [policy.parameters]
+        weights, nodes = [policy.parameters], old.activations(policy.parameters, observations)
+        nodes = np.nan_to_num(nodes, posinf=0, neginf=0)
         for head in self.heads:
             rows, count = head.inputs.shape
             units = wiring.add_nodes((rows, _NEW_UNITS), is_rectified=True)
             drawn = generator.normal(size=(_NEW_UNITS, count)) / np.sqrt(count)
             drawn /= spreads[head.inputs].mean(axis=0)
+            # Half of them bend the first output itself, at thresholds of its own.
+            own = (
+                nodes[:, head.inputs].reshape(-1, count) - np.r_[0, means[head.inputs].mean(0)[1:]]
+            )
+            output = nodes[:, old.first_output + head.outputs[:, 0]].ravel()
+            if output.std() > 0:
+                slopes = np.linalg.lstsq(own, output / output.std())[0]
+                drawn[::2, 1:], drawn[::2, 0] = slopes[1:], (-_BEND, _BEND)
             drawn[:, 0] -= drawn @ means[head.inputs].mean(axis=0)
             weights += [np.tile(drawn.ravel(), rows), np.zeros(head.outputs.size * _NEW_UNITS)]
             wiring.connect(head.inputs, units)
