@@ -26,7 +26,7 @@ from sojourn.envs.models.coupled import coupled_in
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.part_tables import disjoint_union
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.deadline import OutOfTimeError, check_time
+from sojourn.envs.support.deadline import OutOfTimeError, check_time, no_deadline
 from sojourn.envs.tables.rows import Rows
 
 _MOST_SCORES = 50_000_000  # periods times pairs
@@ -55,7 +55,7 @@ class Relaxation:
     horizon ends there, the last phase lasts for ever after.
 
     The long run has just that last phase. So has an episode of no fixed length, whose only price
-    is 0: the budget of all its periods has no bound.
+    is 0: the budget of all its periods has no bound. Only `minimize` heeds a time limit.
     """
 
     def __init__(self, model: Model, discount: float | None) -> None:
@@ -63,7 +63,9 @@ class Relaxation:
         assert coupled is not None
         self.tables, self.is_endless = coupled.tables, steps is None
         # Under a horizon an absorbing part goes on, and is charged, like any other.
-        self.rows = disjoint_union(self.tables).rows(None if steps and discount == 1 else discount)
+        criterion = None if steps and discount == 1 else discount
+        with no_deadline():
+            self.rows = disjoint_union(self.tables).rows(criterion)
         factor = 1.0 if discount is None else discount
         if steps is None:
             steps = int((factor ** np.arange(1, _OWN_PRICES + 1) > _LEAST_WEIGHT).sum())
@@ -98,7 +100,8 @@ class Relaxation:
 
     def bound(self, prices: Floats) -> float:
         """L from the start, proved, with its rounding counted. It may be infinite."""
-        return self._proved(self.rows, prices)
+        with no_deadline():
+            return self._proved(self.rows, prices)
 
     def worst(self) -> float:
         """What any policy earns at least, proved: the sum of the parts' least values."""

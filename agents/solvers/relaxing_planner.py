@@ -17,6 +17,7 @@ from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.models.part_tables import number_parts
 from sojourn.envs.models.priority import Priority
 from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.deadline import no_deadline
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.size import estimate_size
 
@@ -37,7 +38,8 @@ class RelaxingPlanner(Planner):
         with threadpool_limits(1, "blas"), time_limit(self.seconds):
             relaxation = Relaxation(self.model, self.discount)
             prices, result = relaxation.minimize(self.tolerance, self.max_iterations)
-            self._adopt_prices(relaxation, prices, relaxation.stationary_values(prices))
+            with no_deadline():
+                self._adopt_prices(relaxation, prices, relaxation.stationary_values(prices))
             if self.discount is None:
                 self._gain = relaxation.bound(prices)
         self._finish(result, "")
@@ -68,9 +70,12 @@ class RelaxingPlanner(Planner):
     def bounds(self, tolerance: float | None = None) -> Bounds:
         if self._policy is None or tolerance is not None or estimate_size(self.model).fits:
             return super().bounds(tolerance)
-        return Bounds(self._relaxation.worst(), self._relaxation.bound(self._prices))
+        return Bounds(self._relaxation.worst(), self._relaxed_bound())
 
     bounds.__doc__ = Planner.bounds.__doc__
+
+    def _relaxed_bound(self) -> float:
+        return math.inf if self._policy is None else self._relaxation.bound(self._prices)
 
     @property
     def coefficients(self) -> Floats:
@@ -130,3 +135,10 @@ class RelaxingPlanner(Planner):
             raise SojournError('"prices" should hold no negative number.')
         last = numbers_in(policy, "part_values", relaxation.rows.count, self.discount == 1)
         self._adopt_prices(relaxation, prices, last)
+
+
+def relaxed_bound(policy: object, discount: float | None) -> float:
+    """What its prices prove of the optimum from the start. Infinity for any other policy."""
+    if isinstance(policy, RelaxingPlanner) and policy.discount == discount:
+        return policy._relaxed_bound()  # noqa: SLF001
+    return math.inf
