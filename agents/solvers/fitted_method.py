@@ -62,7 +62,7 @@ class FittedMethod:
         planner = FirstFit(
             self._model, discount=self._discount, seconds=seconds, seed=seed, **settings
         )
-        self._add(planner.guided_by(guidance).learn())
+        self._add(planner.guided_by(guidance).learn().guided_by(None))  # pickle takes no closure
         budget.count(min(len(planner.result.history) * _STEPS_PER_FIT, budget.steps))
         return planner
 
