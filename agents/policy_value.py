@@ -29,10 +29,14 @@ def visited_by(
     generator: np.random.Generator,
     explore: float = 0.02,
 ) -> Ints:
-    every = 2 * len(model.high) * (5 if has_events(model) else 1)
+    every = _spacing(model)
     rollouts = Rollouts(model, policy, _RUNS, generator, discount=discount, explore=explore)
     rollouts.run(every * count // _RUNS, record_every=every)
     return rollouts.visited
+
+
+def _spacing(model: Model) -> int:
+    return 2 * len(model.high) * (5 if has_events(model) else 1)
 
 
 def fitted_value(
@@ -56,6 +60,25 @@ def control_for(
     """A w to serve as a control variate for `policy`, fitted on a pilot run."""
     states = visited_by(model, policy, discount, _PILOT_STATES, generator, explore=0.0)
     return control_at(model, policy, discount, states)
+
+
+def value_of(
+    model: Model,
+    policy: StatePolicy,
+    discount: float | None,
+    count: int,
+    generator: np.random.Generator,
+) -> FittedValue:
+    """The same on about `count` states, with a true level and not only true changes."""
+    rollouts, states = Rollouts(model, policy, _RUNS, generator, discount=discount), []
+    every = _spacing(model)
+    pieces = min(every, count // _RUNS)
+    for _ in range(pieces):  # the odd step shifts each, lest a clock be seen only at some times
+        rollouts.run(every * (count // _RUNS // pieces) + 1, record_every=every)
+        states.append(rollouts.visited)
+    if discount not in (None, 1) and model.terminal_state is not None:  # no run acts there
+        states.append(np.tile(model.terminal_state, (count // 10, 1)))
+    return control_at(model, policy, discount, np.vstack(states))
 
 
 def control_at(

@@ -19,8 +19,8 @@ from sojourn.agents.solvers.agent import Agent
 from sojourn.agents.solvers.contest import START, Contest, own_starts
 from sojourn.agents.solvers.exact_agent import ExactAgent
 from sojourn.agents.solvers.planner import builds_in
-from sojourn.agents.solvers.planner_agents import LPAgent
 from sojourn.agents.solvers.policy_json import kept_from_json, kept_to_json
+from sojourn.agents.solvers.relaxing_planner import relaxed_bound
 from sojourn.agents.solvers.searching_agent import SearchingAgent, finite_or_none
 from sojourn.envs.engine.process import calls_python, is_numbered
 from sojourn.envs.engine.stopwatch import time_limit
@@ -138,7 +138,7 @@ class AutoAgent(SearchingAgent):
         if isinstance(inner := leader.policy, Agent) and leader.method != START:
             kept = {**(inner.result.kept or {}), **kept, "stage": inner.kind}
         self._stages.append(kept)
-        reason = StopReason.OUT_OF_TIME if np.isnan(leader.value.mean) else reason
+        reason = reason if contest.has_searched else StopReason.OUT_OF_TIME
         reason = StopReason.INTERRUPTED if is_interrupted else reason
         remedy = "It keeps the best policy so far, which may be poor. Give it more seconds."
         self._finish(Result(reason, self._stages, kept), remedy)
@@ -177,8 +177,8 @@ class AutoAgent(SearchingAgent):
     def _note_entries(self, contest: Contest) -> None:
         for method, name, policy, value in contest.entries.values():
             note = f"{name[0].upper()}{name[1:]}: {self._in_words(value)}."
-            if isinstance(policy, LPAgent):
-                limit = float(np.max(policy.bounds().upper)) * (-1 if self.model.costs else 1)
+            if np.isfinite(limit := relaxed_bound(policy, self.discount)):
+                limit *= -1 if self.model.costs else 1
                 note += f" It proves that no policy does better than {limit:.5g}."
             self._note(method, note, score=finite_or_none(value.mean))
 

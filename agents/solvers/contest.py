@@ -73,6 +73,10 @@ class Contest:
         self.fits: list[Record] = []
         self._waiting: Sequence[Entry] = ()  # for a race
 
+    @property
+    def has_searched(self) -> bool:
+        return bool(self._direct.history) and not math.isnan(self.leader.value.mean)
+
     def run(self, budget: Budget) -> None:
         """After Ctrl-C, or at the time limit, `leader` is the best so far."""
         with suppress(OutOfTimeError):

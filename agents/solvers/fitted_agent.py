@@ -1,5 +1,6 @@
 """An agent that is its coefficients: it keeps no table, value vector or policy vector."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from sojourn.agents.bases.basis_json import features_from_json, features_to_json
 from sojourn.agents.bases.features import GroupColumns
 from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.greedy.policy import FittedValue
+from sojourn.agents.greedy.scoring import work_per_decision
 from sojourn.agents.result import Record, numbers_in
 from sojourn.agents.solvers.agent import Agent, values_at
 from sojourn.envs.engine.dynamics import Dynamics
@@ -22,7 +24,8 @@ from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import TooLargeError
 from sojourn.envs.tables.size import estimate_size
 
-_ESTIMATE_RUNS, _ESTIMATE_STEPS = 4, 25_000
+_ESTIMATE_RUNS, _ESTIMATE_STEPS = 4, (100, 25_000)
+_ESTIMATE_WORK = 6e7  # outcomes looked at, in each run and then for Delta
 _ESTIMATE_SEED = 0  # not the agent's own, so that a loaded agent gives the same
 
 
@@ -111,8 +114,13 @@ class FittedAgent(Agent):
         self.fitted = FittedValue(features, coefficients, self.discount)
 
 
-def estimated_bounds(agent: Agent, fitted: FittedValue, tolerance: float | None) -> Bounds:
-    """From the least and the greatest Delta of `fitted` in the states that the agent visits."""
+def estimated_bounds(
+    agent: Agent, fitted: FittedValue, tolerance: float | None, own_work: float | None = None
+) -> Bounds:
+    """From the least and the greatest Delta of `fitted` in the states that the agent visits.
+
+    `own_work` is that of a decision, if the agent does not act by `fitted`.
+    """
     model, discount = agent.model, agent.discount
     if tolerance is not None:
         raise TooLargeError(
@@ -122,10 +130,12 @@ def estimated_bounds(agent: Agent, fitted: FittedValue, tolerance: float | None)
     generator, is_total = np.random.default_rng(_ESTIMATE_SEED), discount == 1
     episodes = discount if is_total else None
     rollouts = Rollouts(model, agent, _ESTIMATE_RUNS, generator, discount=episodes)
-    totals = rollouts.run(_ESTIMATE_STEPS, record_every=5)
-    _, delta = fitted.maximize(rollouts.visited)
+    work = work_per_decision(model, model.start_states)
+    steps = int(np.clip(_ESTIMATE_WORK / (own_work or work), *_ESTIMATE_STEPS))
+    totals, visited = rollouts.run(steps, record_every=5), rollouts.visited
+    _, delta = fitted.maximize(visited[:: math.ceil(len(visited) * work / _ESTIMATE_WORK)])
     if is_total:  # Delta is then per decision, and adds up over an episode
-        delta *= _ESTIMATE_RUNS * _ESTIMATE_STEPS / max(totals[:, LENGTH].sum(), 1)
+        delta *= _ESTIMATE_RUNS * steps / max(totals[:, LENGTH].sum(), 1)
     at_start = model.start_probabilities @ values_at(agent, model.start_states)
     base = 0.0 if discount is None else float(at_start)
     return Bounds(base + float(delta.min()), base + float(delta.max()), proved=False)

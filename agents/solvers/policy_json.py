@@ -15,16 +15,16 @@ from sojourn.agents.racing.arena import with_parameters
 from sojourn.agents.result import Record, Result, StopReason, numbers_in
 from sojourn.agents.solvers.agent import Agent, policy_to_json, restore
 from sojourn.agents.solvers.exact_agent import ExactAgent
-from sojourn.agents.solvers.planner_agents import LPAgent
+from sojourn.agents.solvers.planner_agents import LPAgent, LSAgent
 from sojourn.agents.solvers.search_agent import FirstFit, PolicySearchAgent
 from sojourn.agents.solvers.searching_agent import SearchingAgent, vectors_of
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.policy import Rule, StatePolicy
-from sojourn.envs.support.arguments import check_choice, check_integer
+from sojourn.envs.support.arguments import check_choice, check_discount, check_integer
 from sojourn.envs.support.errors import SojournError
 
 _AGENTS: dict[str, type[Agent]] = {
-    agent.kind: agent for agent in (ExactAgent, FirstFit, LPAgent, PolicySearchAgent)
+    agent.kind: agent for agent in (ExactAgent, FirstFit, LPAgent, LSAgent, PolicySearchAgent)
 }
 _MOST_SIMULATED = 1 << 20  # a lookahead's depth, and its scenarios
 
@@ -42,6 +42,10 @@ def heuristic(codec: Codec, name: str, rule: Any) -> StatePolicy:
 
 def kept_to_json(policy: Any) -> Record:
     own = {"parameters": policy.parameters.tolist()} if hasattr(policy, "parameters") else {}
+    if hasattr(policy, "discount"):  # a start may have learned under another
+        own["discount"] = policy.discount
+    if isinstance(policy, SearchingAgent):  # a start
+        return policy_to_json(policy)
     if hasattr(policy, "heuristic_name"):
         return {"kind": "heuristic", "name": policy.heuristic_name, **own}
     if isinstance(policy, NetworkPolicy | PlayedNetwork):
@@ -53,7 +57,7 @@ def kept_to_json(policy: Any) -> Record:
         about = {"depth": policy.depth, "scenarios": policy.scenarios, "base": base}
         return {"kind": "lookahead", **about, **own}
     if isinstance(policy, Agent) and policy.kind in _AGENTS:
-        return {"kind": policy.kind, **policy_to_json(policy)}
+        return {"kind": policy.kind, **own, **policy_to_json(policy)}
     raise SojournError(
         "This agent acts by the policy that you gave as its start, and a file holds no code. Keep "
         "that policy itself, or learn again without start."
@@ -85,14 +89,15 @@ def kept_from_json(
         if isinstance(rules[name], Rule):  # as they were tuned then
             rules[name] = with_parameters(rules[name], record["parameters"])
         return heuristic(agent.codec, name, rules[name])
+    discount = check_discount(record.get("discount", agent.discount))
     if kind == "lookahead":
         base = record["base"] and kept_from_json(agent, record["base"], basis)
         depth, scenarios = (
             check_integer(key, record[key], 1, _MOST_SIMULATED) for key in ("depth", "scenarios")
         )
-        policy = Lookahead(agent.codec, agent.discount, base, depth, scenarios)
+        policy = Lookahead(agent.codec, discount, base, depth, scenarios)
         return with_parameters(policy, numbers_in(record, "parameters", len(policy.parameters)))
-    inner = _AGENTS[kind](agent.model, discount=agent.discount)
+    inner = _AGENTS[kind](agent.model, discount=discount)
     restore(inner, record, basis, {}, Result(StopReason.BUDGET_SPENT), None)
     return inner
 

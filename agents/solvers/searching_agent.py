@@ -13,7 +13,7 @@ from sojourn.agents.direct_search.exploration import is_idle
 from sojourn.agents.direct_search.played import PlayedRule
 from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.policies.batches import split, stack
-from sojourn.agents.policy_value import control_at, visited_by
+from sojourn.agents.policy_value import value_of
 from sojourn.agents.racing.arena import work_of
 from sojourn.agents.racing.budget import Budget, budget_of
 from sojourn.agents.racing.model_arena import ModelArena
@@ -38,6 +38,7 @@ from sojourn.envs.support.progress import track
 from sojourn.envs.tables.size import estimate_size
 
 _FITTED_STATES = 6000
+_WORK_PER_STEP = 40  # that a lookahead simulates, in outcomes looked at
 _FITTING_SEED = 0  # not the agent's own, so that a loaded agent gives the same
 
 
@@ -111,12 +112,12 @@ class SearchingAgent(Agent):
         return actions[0] if single else stack(actions, self._actions.space), None
 
     def bounds(self, tolerance: float | None = None) -> Bounds:
-        self._require_learned()
-        if isinstance(self._policy, Agent):
-            return self._policy.bounds(tolerance)
+        if inner := self._valued_agent():
+            return inner.bounds(tolerance)
         if estimate_size(self.model).fits:
             return super().bounds(tolerance)
-        return estimated_bounds(self, self._fitted_value(), tolerance)
+        work = _WORK_PER_STEP * work_of(self._policy)
+        return estimated_bounds(self, self._fitted_value(), tolerance, work)
 
     bounds.__doc__ = FittedAgent.bounds.__doc__
 
@@ -125,8 +126,8 @@ class SearchingAgent(Agent):
         arena: ModelArena | PlayedArena
         if self.has_model:
             arena = ModelArena(self.codec, self.discount)
-        elif self._maker is None:
-            raise SojournError("A file holds no environment. To learn again, make a new agent.")
+        elif self._maker is None or self._stored_settings:
+            raise SojournError("A file holds only the policy. To learn again, make a new agent.")
         else:
             arena = PlayedArena(self._maker, self.discount)
         with (
@@ -148,7 +149,10 @@ class SearchingAgent(Agent):
     ) -> tuple[Record, StopReason]:
         """Score the kept policy on fresh random numbers, unless there is no time for that."""
         generator = np.random.default_rng([self.seed, 1])
-        race = Race(arena, [self._policy], budget, generator, eliminates=False)
+        try:
+            race = Race(arena, [self._policy], budget, generator, eliminates=False)
+        except KeyboardInterrupt:
+            return self._score(arena, budget.portion(0), method, known)[0], StopReason.INTERRUPTED
         value = race.value(0) if race.run_length else known
         runs = f", in runs of {race.run_length:,} steps" * (race.run_length > 1)
         if not race.has_settled(0):
@@ -180,19 +184,23 @@ class SearchingAgent(Agent):
             )
         return self._is_idle
 
+    def _valued_agent(self) -> Agent | None:
+        """The kept policy, if it has values. A start may have them for another criterion."""
+        self._require_learned()
+        inner = self._policy
+        return inner if isinstance(inner, Agent) and inner.discount == self.discount else None
+
     def _fitted_value(self) -> FittedValue:
         """A quadratic fit to the value of the kept policy, made when it is first asked for."""
         if self._value is None:
             count = int(max(_FITTED_STATES / work_of(self._policy) ** 0.5, 100))
             generator = np.random.default_rng(_FITTING_SEED)
-            states = visited_by(self.model, self, self.discount, count, generator, explore=0.0)
-            self._value = control_at(self.model, self, self.discount, states)
+            self._value = value_of(self.model, self, self.discount, count, generator)
         return self._value
 
     def _values(self, states: Ints) -> Floats:
-        self._require_learned()
-        if isinstance(self._policy, Agent):
-            return values_at(self._policy, states)
+        if inner := self._valued_agent():
+            return values_at(inner, states)
         fitted, end = self._fitted_value(), self.model.terminal_state
         values = fitted.at(states)
         if self.discount is None:  # as in (3.12)

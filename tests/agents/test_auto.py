@@ -1,6 +1,7 @@
 """AutoAgent, time budgets and the warning of a poor policy."""
 
 import itertools
+import pickle
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from counted_time import counted_time
 
 from sojourn.agents import (
     AutoAgent,
+    DirectSearchAgent,
     LPAgent,
     LSAgent,
     PIAAgent,
@@ -17,8 +19,11 @@ from sojourn.agents import (
     load_agent,
 )
 from sojourn.agents.auto_weights.sample_tuner import SampleTuner
+from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient
-from sojourn.envs import Model, Outcome, SojournError, SojournWarning, make_model
+from sojourn.agents.racing.race import Race
+from sojourn.agents.solvers import fitted_agent
+from sojourn.envs import FiniteHorizon, Model, Outcome, SojournError, SojournWarning, make_model
 from sojourn.envs.tables import size
 from sojourn.evaluation import evaluate, simulate
 
@@ -109,6 +114,93 @@ def test_too_little_time_gives_a_legal_policy_and_a_warning(made, tmp_path):
     assert action == agent.predict(model.start)[0] and model.action_masks(model.start)[0, action]
     with pytest.raises(SojournError, match="seconds"):
         made(model, seconds=0)
+
+
+@pytest.mark.filterwarnings("ignore::sojourn.envs.SojournWarning")
+@pytest.mark.parametrize("made", [AutoAgent, LPAgent])
+def test_a_relaxation_that_runs_out_of_time_still_proves_a_limit(made):
+    model = make_model("RestlessBandit", arms=20)
+    agent = made(model, discount=0.9, seconds=1e-9).learn()
+    assert made is LPAgent or "It proves that no policy" in agent.summary
+    assert (
+        made is AutoAgent
+        or simulate(model, agent, discount=0.9, steps=2000).mean < agent.bounds().upper
+    )
+
+
+@pytest.fixture
+def always_searching(monkeypatch):
+    monkeypatch.setattr(AutoAgent, "_solve_exactly", lambda *arguments: None)
+    monkeypatch.setattr(AutoAgent, "_check", lambda *arguments: None)
+
+
+def test_a_fit_that_wins_can_be_pickled(always_searching):
+    model = FiniteHorizon(make_model("Taxicab"), 6)
+    agent, states = AutoAgent(model, 1, steps=150_000).learn(), model.table.state_vectors
+    assert "It kept the fitted value" in agent.summary
+    assert (pickle.loads(pickle.dumps(agent))(states) == agent(states)).all()
+
+
+@pytest.mark.filterwarnings("ignore:AutoAgent did not converge")
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_a_start_from_another_criterion_is_valued_by_this_one_and_saved(
+    always_searching, monkeypatch, tmp_path, is_nested
+):
+    monkeypatch.setattr("sojourn.agents.solvers.contest.Contest.run", lambda *arguments: None)
+    model = make_model("LostSales", lead_time=2)
+    start = LSAgent(model, discount=0.6, basis=Polynomial(2), weights="uniform").learn()
+    start = AutoAgent(model, 0.6, start=start, steps=1000).learn() if is_nested else start
+    agent, states = (
+        AutoAgent(model, 0.95, start=start, steps=1000).learn(),
+        model.table.state_vectors,
+    )
+    exact = evaluate(model, agent, discount=0.95).value
+    assert agent.value(model.start) == pytest.approx(exact, rel=0.05)
+    agent.save(tmp_path / "agent.json")
+    assert (load_agent(tmp_path / "agent.json")(states) == start(states)).all()
+
+
+def test_an_approximate_lp_that_is_a_start_proves_nothing(always_searching):
+    model = make_model("Taxicab")
+    start = LPAgent(model, discount=0.5, basis=Polynomial(1), weights="uniform").learn()
+    assert "proves" not in AutoAgent(model, start=start, steps=1000).learn().summary
+
+
+@pytest.mark.parametrize("discount", [1, 0.9])
+def test_the_value_of_a_searched_policy_counts_a_whole_horizon(discount):
+    model = FiniteHorizon(make_model("Taxicab"), 6)
+    agent = DirectSearchAgent(model, discount, steps=2000).learn()
+    exact = evaluate(model, agent, discount=discount).value
+    assert agent.value(model.start) == pytest.approx(exact, rel=0.02)
+
+
+def test_ctrl_c_during_the_last_score_loses_nothing(monkeypatch):
+    calls = itertools.count()
+
+    def interrupted(*arguments, **settings):
+        if next(calls) == 0:
+            raise KeyboardInterrupt
+        return Race(*arguments, **settings)
+
+    monkeypatch.setattr("sojourn.agents.solvers.searching_agent.Race", interrupted)
+    model = make_model("Taxicab")
+    with pytest.warns(SojournWarning, match="interrupted"):
+        agent = DirectSearchAgent(model, steps=20_000).learn()
+    assert evaluate(model, agent).gain == pytest.approx(1588 / 119, rel=0.02)
+
+
+def test_estimated_bounds_look_at_fewer_states_where_decisions_are_costly(monkeypatch):
+    agent, asked = PIAAgent(make_model("Taxicab")).learn(), []
+    maximize = FittedValue.maximize
+
+    def counted(fitted, states):
+        asked.append(len(states))
+        return maximize(fitted, states)
+
+    monkeypatch.setattr(FittedValue, "maximize", counted)
+    monkeypatch.setattr(fitted_agent, "work_per_decision", lambda *arguments: 2e5)
+    found = fitted_agent.estimated_bounds(agent, agent.fitted, None, own_work=1)
+    assert found.upper == pytest.approx(1588 / 119) and 0 < sum(asked) < 1000
 
 
 def test_a_planner_without_a_table_warns_of_a_poor_policy():
