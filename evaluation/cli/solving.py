@@ -204,7 +204,8 @@ def _text(found: Record) -> str:
         if not gap and (gap := wording.at_most(found["gap_at_most"])):
             facts["Gap to the optimum"] = f"{gap} of it (from that bound, and the simulation)"
         gap = wording.estimated_gap(found["estimated_gap"], found["estimated_gap_half_width"])
-        facts["Estimated gap"] = gap and f"{gap} of its value (an estimate, not a bound)"
+        unit = " of its value" * ("%" in gap)
+        facts["Estimated gap"] = gap and f"{gap}{unit} (an estimate, not a bound)"
         if found["estimated_gap"] is not None and not gap:
             facts["Estimated gap"] = "could not be told: see the warning"
     title = wording.title(found["problem"], found["arguments"], costs, discount)
