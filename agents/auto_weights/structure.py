@@ -1,4 +1,4 @@
-"""What a model's dynamics say about its coordinates, whatever their order or their names."""
+"""What a model's dynamics say about its coordinates. It reads no names."""
 
 from typing import NamedTuple
 

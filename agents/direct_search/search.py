@@ -168,7 +168,10 @@ class DirectSearch:
             forms: list[Any] = [(form, form.policy(share)) for form in self._forms]
             forms[2:2] = greedy if share else []  # early, since it is so unlike the others
             for number, (form, policy) in enumerate(forms):
-                found += [(number + 2 * variant, Restart(form, policy, step, is_fresh=True))]
+                # Of all guesses, where amounts begin most often decides what a search finds.
+                is_early = variant == 1 and number == 0 and not getattr(form, "has_scores", True)
+                place = 0.5 if is_early else number + 2 * variant
+                found += [(place, Restart(form, policy, step, is_fresh=True))]
         yield from (restart for _, restart in sorted(found, key=lambda each: each[0]))
 
     def _greedy_forms(self) -> list[tuple[GreedyForm, Lookahead]]:

@@ -72,5 +72,5 @@ def myopic_policy(
 
 def compiled_value_of(policy: object) -> FittedValue | None:
     """The w by which a policy acts, or a truer one that it has, if kernels can read it."""
-    fitted = getattr(policy, "_critic", None) or getattr(policy, "fitted", None)
+    fitted = getattr(policy, "_critic" if hasattr(policy, "_critic") else "fitted", None)
     return fitted if isinstance(fitted, FittedValue) and fitted.features.is_compiled else None

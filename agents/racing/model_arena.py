@@ -17,7 +17,7 @@ from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.threads import team, thread_count
 
-_TIMING = 0.01  # seconds
+_TIMING, _QUICKEST = 0.01, 1e-8  # seconds; a coarse clock may show none
 
 
 class ModelArena:
@@ -76,7 +76,7 @@ class ModelArena:
             paces.append((spent := watch.seconds) / steps)
             if spent > _TIMING and len(paces) > 2:
                 break
-        return float(min(paces[-2:]))
+        return max(float(min(paces[-2:])), _QUICKEST)
 
     def _workers(self, policy: Any, runs: int) -> list[tuple[Any, Rollouts]]:
         """They are kept, since making a set of rollouts costs more than a short run does."""

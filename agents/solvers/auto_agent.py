@@ -84,8 +84,13 @@ class AutoAgent(SearchingAgent):
 
     @property
     def fitted(self) -> FittedValue | None:
-        """The w by which it acts. None unless the fitted value has won."""
-        return getattr(self._policy, "fitted", None) if self._result else None
+        """The w by which it acts, or else a fit to the value of the policy that it kept.
+
+        None if it solved the problem exactly, has no model, or has not learned.
+        """
+        if not (self._result and self.has_model) or isinstance(self._policy, ExactAgent):
+            return None
+        return getattr(self._policy, "fitted", None) or self._fitted_value()
 
     def _bind(self, env: EnvLike) -> None:
         limit = None if self.steps else max(_DISCOVERING * self.seconds, _LEAST_DISCOVERY)

@@ -1,8 +1,8 @@
 """Direct search, lookahead and the fitted value, in one race with the policies that were given.
 
 Each method has a first turn, and its policy then races the leader on fresh common random numbers.
-The fitted value goes last, and keeps all the time that is left unless it is plainly behind half
-way through its planning. That time then goes to the method that leads.
+The fitted value goes last, and keeps all the time that is left unless it is too slow to
+decide, or is plainly behind another method at a checkpoint. That time then goes to the leader.
 """
 
 import logging
@@ -28,9 +28,11 @@ from sojourn.agents.result import Record
 from sojourn.agents.solvers.fitted_method import FittedMethod
 from sojourn.agents.solvers.planner_agents import LPAgent
 from sojourn.agents.solvers.policy_json import heuristic
+from sojourn.envs.engine.fineness import USUAL, fineness
 from sojourn.envs.engine.policy import compile_policy, decide
 from sojourn.envs.engine.process import dynamics_of
 from sojourn.envs.engine.stopwatch import time_limit
+from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
 from sojourn.envs.support.errors import SojournWarning
 
@@ -52,6 +54,9 @@ class Entry(NamedTuple):
     name: str
     policy: Any
     value: Estimate = UNKNOWN  # in its last race
+
+
+_TOO_SLOW = Entry(FITTED, "the fitted value, whose decisions would take over 5 ms", None)
 
 
 class Contest:
@@ -125,19 +130,31 @@ class Contest:
 
     def _fit(self, arena: ModelArena, budget: Budget) -> bool:
         """Return whether it has taken all the time."""
-        myopic = myopic_policy(arena.model, arena.discount)
-        if budget.seconds and arena.seconds_per_decision(myopic) > LONGEST_DECISION:
-            return False
         own, is_checked = budget.portion(1 - _LAST_RACE), self.leader.method == START
+
+        def is_quick(policy: StatePolicy) -> bool:
+            with fineness(USUAL):
+                return not own.seconds or arena.seconds_per_decision(policy) <= LONGEST_DECISION
 
         def goes_on(fitted: FittedValue) -> bool:
             nonlocal is_checked
+            policy = GreedyPolicy(fitted)
+            if FITTED not in self.entries:
+                self.entries[FITTED] = Entry(FITTED, "the fitted value", policy)
+                if not is_quick(policy):
+                    self.entries[FITTED] = _TOO_SLOW
+                    return False
             if is_checked or own.spent < _CHECKPOINT:
                 return True
-            is_checked, policies = True, [self.leader.policy, GreedyPolicy(fitted)]
-            lead = Race(arena, policies, own.portion(2 * _RACING), self._generator).lead(0, 1)
+            is_checked, policies = True, [self.leader.policy, policy]
+            race = Race(arena, policies, own.portion(2 * _RACING), self._generator)
+            self.entries[FITTED] = Entry(FITTED, "the fitted value", policy, race.value(1))
+            lead = race.lead(0, 1)
             return not lead.mean > _PLAINLY * lead.error + _BEHIND * abs(self.leader.value.mean)
 
+        if not is_quick(myopic_policy(arena.model, arena.discount)):
+            self.entries[FITTED] = _TOO_SLOW
+            return False
         method = FittedMethod(arena.model, arena.discount, self._generator)
         start = next(iter(self._best_start), None)
         if start is not None and compile_policy(start, dynamics_of(arena.model)) is None:
@@ -147,8 +164,11 @@ class Contest:
             method.run(own, guidance)
         finally:
             self.fits = method.fits
-            self._waiting = [Entry(FITTED, _name_of_fit(agent), agent) for agent in method.found]
-        has_time = guidance.is_stopped or own.spent < 0.5
+            found = [] if guidance.is_stopped else method.found
+            self._waiting = [Entry(FITTED, _name_of_fit(agent), agent) for agent in found]
+        if not self._waiting:
+            return False
+        has_time = own.spent < 0.5
         self._race(self._waiting, budget.portion(_RACING if has_time else 1.0))
         return not has_time
 

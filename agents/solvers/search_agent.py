@@ -76,7 +76,7 @@ class PolicySearchAgent(FittedAgent):
         seconds: The time budget, which includes finding the start and leaves out compiling.
             60 if no budget is given.
         steps: A budget of simulated decisions instead. It makes the result reproducible.
-        horizon: For how many decisions a choice is held to account. By default 3 per coordinate.
+        horizon: The trace length 1 / (1 - lambda), in decisions. By default 3 per coordinate.
         seed: For every simulation.
     """
 
@@ -142,7 +142,7 @@ class PolicySearchAgent(FittedAgent):
         model, discount = self.model, self.discount
         seconds = _START_SHARE * self.seconds if self.steps is None else None
         start = self._start or default_start(model, discount, self._scoring_seed, seconds)
-        own = getattr(start, "fitted", None)
+        own = getattr(getattr(start, "_policy", start), "fitted", None)  # the w by which it acts
         own = own if own is not None and own.discount == self.discount else None
         if own:
             self._best = (-np.inf, own, {"progress": 0.0})

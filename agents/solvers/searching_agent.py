@@ -155,7 +155,7 @@ class SearchingAgent(Agent):
             return self._score(arena, budget.portion(0), method, known)[0], StopReason.INTERRUPTED
         value = race.value(0) if race.run_length else known
         runs = f", in runs of {race.run_length:,} steps" * (race.run_length > 1)
-        if not race.has_settled(0):
+        if math.isfinite(value.mean) and not race.has_settled(0):
             runs += ". Its runs were too short to forget their start, so simulate() it"
         self._gain = value.mean if self.discount is None else None
         with no_deadline():
@@ -169,7 +169,7 @@ class SearchingAgent(Agent):
 
     def _in_words(self, value: Estimate) -> str:
         if not math.isfinite(value.mean):
-            return "unstable" if value.mean == -np.inf else "not scored in the time"
+            return "unstable" if value.mean == -np.inf else "not scored"
         is_cost = self.has_model and self.model.costs
         kind, mean = ("cost", -value.mean) if is_cost else ("reward", value.mean)
         unit = " per unit of time" * (self.discount is None)

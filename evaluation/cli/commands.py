@@ -124,7 +124,7 @@ def solve(**options: Any) -> None:
 def rollout(**options: Any) -> None:
     """Simulate a saved agent, and report its mean and interval.
 
-    AGENT_FILE is the JSON file from a planner's save(), or from solve --save. It holds no code, so
+    AGENT_FILE is the JSON file from an agent's save(), or from solve --save. It holds no code, so
     if the agent learned on your own problem, name that again as PROBLEM, with its --set.
     """
     with terminal.compiling_announced():
