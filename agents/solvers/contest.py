@@ -5,7 +5,6 @@ The fitted value goes last, and keeps all the time that is left unless it is too
 decide, or is plainly behind another method at a checkpoint. That time then goes to the leader.
 """
 
-import logging
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -35,8 +34,6 @@ from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
 from sojourn.envs.support.errors import SojournWarning
-
-logger = logging.getLogger(__name__)
 
 START, DIRECT, LOOKAHEAD, FITTED = "start", "direct", "lookahead", "fitted"
 # Shares of the budget that is left.
@@ -70,11 +67,11 @@ class Contest:
         basis: Basis | None = None,
     ) -> None:
         self._arena, self._generator, self._basis = arena, generator, basis
-        self._starts = [Entry(START, name, policy) for name, policy in starts.items()]
+        self.entries = {name: Entry(START, name, policy) for name, policy in starts.items()}
+        self._starts = [each for each in self.entries.values() if each.policy is not None]
         self._best_start: list[Any] = []
         self._direct = DirectSearch(arena, generator, self._best_start)
-        self.entries = {each.name: each for each in self._starts}
-        self.leader = self._starts[0] if starts else self._direct_entry()
+        self.leader = self._starts[0] if self._starts else self._direct_entry()
         self.fits: list[Record] = []
         self._waiting: Sequence[Entry] = ()  # for a race
 
@@ -201,7 +198,7 @@ def own_starts(arena: ModelArena | PlayedArena, budget: Budget) -> dict[str, Any
                 decide(policy := heuristic(arena.codec, name, rule), model.start_states[:1])
                 starts[f"the heuristic {name}"] = policy
             except OutOfTimeError:
-                logger.info("The heuristic %s could not be tuned in the time.", name)
+                starts[f"the heuristic {name}, which could not be tuned in the time"] = None
     if has_relaxation(model):
         seconds = budget.portion(_RELAXING).seconds or None
         with warnings.catch_warnings(action="ignore", category=SojournWarning):  # the race judges

@@ -122,6 +122,7 @@ def test_the_loss_of_distilling_is_reported_truly(planner, steps, tmp_path, monk
     assert is_warned == (steps == 600) == (loss > 0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*may be over 1% worse")  # the budget is tiny
 def test_a_users_rule_is_distilled_through_the_environment(tmp_path):
     def sign(parameters, seen):
         return -int(seen["draw"][0] < parameters[0])

@@ -113,7 +113,7 @@ def test_loading_says_which_attributes_of_the_users_model_have_changed(tmp_path,
         (lambda text: "PK\x03\x04", "zip archive.*Stable-Baselines3"),
         (lambda text: "[1]", "not an agent file"),
         (lambda text: text.replace('"coefficients": [', '"coefficients": [1, '), "checksum"),
-        (lambda text: text.replace('"version": 2', '"version": 3', 1), "Upgrade Sojourn"),
+        (lambda text: text.replace('"version": 3', '"version": 99', 1), "Upgrade Sojourn"),
     ],
 )
 def test_a_damaged_file_gets_one_clear_error(agent, tmp_path, damage, message):

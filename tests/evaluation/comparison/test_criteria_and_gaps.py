@@ -203,7 +203,7 @@ def test_without_a_table_policies_are_paired_and_the_report_says_why(tmp_path):
     assert found.optimum is found["sign"].gap is None
     found.save(tmp_path)
     for text in [*every_format(found), (tmp_path / "report.html").read_text()]:
-        assert "no optimum to show" in text and "normal" in text
+        assert "no optimum to show" in text and "real-valued" in text
     with pytest.raises(SojournError, match="no states to draw"):
         found.plot_policy("sign", object())
 
