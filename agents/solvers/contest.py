@@ -40,9 +40,9 @@ START, DIRECT, LOOKAHEAD, FITTED = "start", "direct", "lookahead", "fitted"
 _HEURISTICS, _RELAXING, _RACING, _LAST_RACE, _LOOKING = 0.15, 0.3, 0.025, 0.07, 0.04
 _FIRST_TURNS, _LATER_TURNS = (0.07, 0.06), (0.25, 0.27, 0.4, 0.93)  # of direct search
 _CHECKPOINT = 0.4  # of the fitted value's budget
-#: The standard errors by which a challenger must lead, where either policy is of this kind. A
-#: start is the floor, and a lookahead is slow, so that its races are short.
-_MARGINS = {START: 1.0, LOOKAHEAD: 1.5}
+#: The standard errors by which a challenger must lead. A start is the floor, and a lookahead is
+#: slow, so that its races are short.
+_OVER_A_START, _OF_A_LOOKAHEAD = 1.0, 1.5
 _PLAINLY, _BEHIND = 2.0, 0.005  # standard errors, and a share of the value
 
 
@@ -90,10 +90,10 @@ class Contest:
                 self._look_ahead(arena, budget, _LOOKING, _RACING)
                 if self._fit(arena, budget):
                     return
-                if self.leader.method == LOOKAHEAD:  # its base policy may yet improve
-                    self._search(budget, _LATER_TURNS[:1], _RACING)
+                if self.leader.method == LOOKAHEAD:  # it gains little from time, but its base may
+                    self._search(budget, _LATER_TURNS[:-1], 2 * _LAST_RACE)
                 if self.leader.method == LOOKAHEAD:
-                    self._look_ahead(arena, budget, 0.6, 1.0)
+                    self._look_ahead(arena, budget, 0.5, 1.0)
                     return
             self._search(budget, _LATER_TURNS, 1.0)
 
@@ -176,8 +176,9 @@ class Contest:
             if (value := race.value(number)) is not UNKNOWN:
                 entrants[number] = entry._replace(value=value)
         ranking = race.ranking()
-        lead, methods = race.lead(ranking[0], 0), {entrants[k].method for k in (0, ranking[0])}
-        margin = max(_MARGINS.get(each, 0.0) for each in methods) * (len(methods) > 1)
+        lead, held, best = race.lead(ranking[0], 0), entrants[0].method, entrants[ranking[0]].method
+        margin = max(_OVER_A_START * (held == START), _OF_A_LOOKAHEAD * (best == LOOKAHEAD))
+        margin *= held != best
         is_unstable = entrants[0].value.mean == -np.inf
         winner = ranking[0] if is_unstable or lead.mean > margin * lead.error else 0
         for number in [*ranking[::-1], winner]:

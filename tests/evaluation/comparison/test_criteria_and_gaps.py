@@ -156,7 +156,7 @@ def test_infinite_optimum_is_shown_as_that(tmp_path):
     found.save(tmp_path)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_records_of_each_version_open_and_their_keys_stay(endless, version):
     sample = json.loads((SAMPLES / f"comparison-{version}.json").read_text())
     reference = Reference.from_json(sample["problem"] | sample["figures"])
