@@ -18,11 +18,14 @@ from gymnasium import spaces
 from numba.core import event
 from scipy import linalg, stats
 
+# Under PPO's defaults the two systems that random actions make unstable never come back.
+NEAR_THE_START = {"episode_steps": 40, "horizon": 20}
+
 
 class Stock(gym.Env):
     """Real-valued stock with backlog, gamma demand and a lead time of 3. Base stock is optimal."""
 
-    discount, steps = None, 400_000
+    discount, steps, ppo_settings = None, 400_000, NEAR_THE_START
     observation_space = spaces.Box(-np.inf, np.inf, (4,))
     action_space = spaces.Box(0, 60, (1,))
 
@@ -45,7 +48,7 @@ class Stock(gym.Env):
 class Regulator(gym.Env):
     """A linear system with quadratic costs and two controls. The Riccati equation solves it."""
 
-    discount, steps = None, 400_000
+    discount, steps, ppo_settings = None, 400_000, NEAR_THE_START
     observation_space = spaces.Box(-50, 50, (4,), np.float64)
     action_space = spaces.Box(-10, 10, (2,), np.float64)
     A = np.array([[1, 0.2, 0, 0], [0, 0.95, 0.1, 0], [0, 0, 1, 0.2], [0.1, 0, 0, 0.9]])
@@ -205,20 +208,21 @@ class Pricing(gym.Env):
 
 KINDS = Stock, Regulator, HouseSale, Scheduler, Machines, Pricing
 ENVIRONMENTS = {each.__name__: each for each in KINDS}
-PILOT_STEPS = 32_768
+PILOT_STEPS = 400_000
 
 
 def ppo_in(seconds, env, seed):
     """With as many steps as fit in the time, going by a pilot run that is not counted."""
     from sojourn.agents.baselines import PPOAgent
 
-    times = []
-    pilot = PPOAgent(env, discount=env.discount, steps=PILOT_STEPS)
-    pilot.learn(lambda agent, steps, seconds: times.append((steps, seconds)), 2)
-    speed = (times[1][0] - times[0][0]) / (times[1][1] - times[0][1])
-    began = time.perf_counter()
-    agent = PPOAgent(env, discount=env.discount, steps=int(speed * seconds), seed=seed).learn()
-    agent.summary = f"{agent.steps:,} steps in {time.perf_counter() - began:.0f} s"
+    def trained(steps):
+        began, settings = time.perf_counter(), getattr(env, "ppo_settings", None)
+        agent = PPOAgent(env, discount=env.discount, steps=steps, seed=seed, settings=settings)
+        return agent.learn(), time.perf_counter() - began
+
+    trained(1000)  # which loads PyTorch
+    agent, spent = trained(int(PILOT_STEPS * seconds / trained(PILOT_STEPS)[1]))
+    agent.summary = f"{agent.steps:,} steps in {spent:.0f} s"
     return agent
 
 

@@ -5,4 +5,4 @@ Importing this package registers the environments under `sojourn/`.
 
 from sojourn import envs as envs
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
