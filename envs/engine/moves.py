@@ -13,7 +13,9 @@ from sojourn.envs.engine.draws import uniform
 from sojourn.envs.engine.dynamics import (
     EVENT_RATE,
     EVENT_REWARD_RATE,
+    FIRST_CHANGE,
     PROBABILITY,
+    SECOND_CHANGE,
     Dynamics,
     apply_event,
     copy_state,
@@ -109,30 +111,54 @@ def _surprise(
 
 @kernel
 def move_in_expectation(
-    dynamics: Dynamics, state: Ints, action: int, events: int, streams: Streams
-) -> tuple[float, float]:
-    """Move by a draw, but return the expected reward and time, which ranks policies sooner.
-
-    Events that are off keep their share of one clock, so that all policies meet the same ones.
-    """
+    dynamics: Dynamics,
+    state: Ints,
+    action: int,
+    events: int,
+    decay: float,
+    streams: Streams,
+    control: Compiled,
+) -> tuple[float, float, float, float]:
+    """Move by a draw, but return the expected reward and time, which ranks policies sooner."""
     draw, reward, time = uniform(streams, OUTCOME_STREAM), 0.0, 0.0
-    if dynamics.events_address == 0:
-        count = list_for_draw(dynamics, state, action, 0, draw)
-        for row in range(count):
-            earned, lasted, _ = expected_stay(dynamics, row, 0.0)
-            reward += dynamics.numbers[row, PROBABILITY] * earned
-            time += dynamics.numbers[row, PROBABILITY] * lasted
-        copy_state(dynamics.next_states[draw_outcome(dynamics, count, draw)], state)
-        return reward, time
+    if dynamics.events_address != 0:
+        return _tick(dynamics, state, action, events, max(decay, 0.0), draw, control)
+    count = list_for_draw(dynamics, state, action, 0, draw)
+    for row in range(count):
+        earned, lasted, _ = expected_stay(dynamics, row, decay)
+        reward += dynamics.numbers[row, PROBABILITY] * earned
+        time += dynamics.numbers[row, PROBABILITY] * lasted
+    drawn = draw_outcome(dynamics, count, draw)
+    earned, _, kept = expected_stay(dynamics, drawn, decay)
+    surprise = _surprise(control, state, action, drawn, count, decay, draw)
+    copy_state(dynamics.next_states[drawn], state)
+    return reward, time, kept, surprise + reward - earned if control.address else 0.0
+
+
+@inline
+def _tick(
+    dynamics: Dynamics,
+    state: Ints,
+    action: int,
+    events: int,
+    decay: float,
+    draw: float,
+    control: Compiled,
+) -> tuple[float, float, float, float]:
+    """Uniformization: events that are off keep their share of one clock, so all runs meet them."""
     mark_choices(dynamics, action)
-    clock = 0.0
+    clock, reward_rate = 0.0, event_totals(dynamics, events)[1]
     for event in range(events):
         clock += dynamics.rates[event, EVENT_RATE]
-    draw *= clock
+    drawn, left = 0, draw * clock
     for event in range(events):
-        draw -= dynamics.rates[event, EVENT_RATE]
-        if draw < 0.0:
-            if is_on(dynamics, event):
-                apply_event(dynamics, event, state)
-            break
-    return event_totals(dynamics, events)[1] / clock, 1.0 / clock
+        drawn = event if left >= 0.0 else drawn
+        left -= dynamics.rates[event, EVENT_RATE]
+        dynamics.rates[event, EVENT_RATE] *= is_on(dynamics, event)
+    if not is_on(dynamics, drawn):
+        dynamics.moves[drawn, FIRST_CHANGE] = dynamics.moves[drawn, SECOND_CHANGE] = 0
+    surprise = _surprise(control, state, BY_CLOCKS, drawn, events, 0.0, 1.0 / clock)
+    if is_on(dynamics, drawn):
+        apply_event(dynamics, drawn, state)
+    kept = clock / (clock + decay)
+    return reward_rate / (clock + decay), 1.0 / clock, kept, kept * surprise

@@ -85,6 +85,7 @@ class Settings(NamedTuple):
     start_states: Ints
     start_thresholds: Floats  # cumulative probabilities
     finishes: bool  # whether an episode that has begun goes on after the last step
+    restarts: bool  # whether another episode follows one that has ended
     longest_episode: int  # for total reward
     least_weight: float  # under discounting
     explore: float  # the chance of a random action
@@ -238,12 +239,17 @@ def _advance_one(
         if steps_left <= 0 and (weight == 0.0 or not settings.finishes):
             break
         if weight == 0.0:
+            if not settings.restarts:
+                steps_left = 0
+                break
             _begin_episode(settings, runs, run)
             weight = 1.0
         events = prepare(dynamics, state, settings.reads_mask)
         if answer == IN_PARTS:
             copy_state(runs.answered_parts[run], dynamics.parts)
-        if (
+        if answer != UNKNOWN and runs.ages[run] == 0:  # it may not be the policy's: see `branch`
+            action = answer
+        elif (
             settings.explore > 0.0
             and answer < 0
             and uniform(streams, OTHER_STREAM) < settings.explore
@@ -259,8 +265,9 @@ def _advance_one(
         if settings.decay == TOTAL:
             copy_state(state, runs.previous[run])
         if settings.in_expectation:
-            earned, lasted = move_in_expectation(dynamics, state, action, events, streams)
-            kept, learned = 1.0, 0.0
+            earned, lasted, kept, learned = move_in_expectation(
+                dynamics, state, action, events, settings.decay, streams, settings.control
+            )
         elif by_clocks:
             earned, lasted, kept, learned = move_by_clocks(
                 dynamics, state, action, events, streams, clocks, settings.control

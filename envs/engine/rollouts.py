@@ -66,7 +66,7 @@ class Rollouts:
         starts: In the long run, a state for each replication in place of the model's start.
         explore: The chance of a random legal action at each step.
         control: A w whose surprises are added up beside the rewards.
-        in_expectation: In the long run, add up expected rewards and times rather than drawn ones.
+        in_expectation: Add up expected rewards and times, and uniformize a station model.
         threads: The most to use. By default there is one for each core.
     """
 
@@ -118,7 +118,7 @@ class Rollouts:
         )
         if starts is not None:
             self.states[:] = starts
-        self._most_steps = 16
+        self._most_steps, self._restarts = 16, True
         self._memos, self._lanes = (
             [BLANK_MEMO] * workers,
             [Lanes.with_room(count) for _ in range(workers)],
@@ -202,7 +202,8 @@ class Rollouts:
             while len(unfinished := self._unfinished(finish)):
                 check_time()
                 if self._asks_python:
-                    self._ask(unfinished[runs.weights[unfinished] > 0])
+                    is_due = (runs.weights > 0) & (runs.answers == rollout_loop.UNKNOWN)
+                    self._ask(unfinished[is_due[unfinished]])
                 began = time.perf_counter()
                 run_all(work)
                 slow = time.perf_counter() - began > _SECONDS_PER_CALL
@@ -226,6 +227,13 @@ class Rollouts:
         runs.states[:], runs.streams[:], runs.clocks[:] = start
         runs.weights[:] = self._discount is None
         self._steps_before_memo = np.inf  # a memo would hold the old policy's actions
+
+    def branch(self, numbers: Ints, states: Ints, actions: Ints, streams: Streams) -> None:
+        """Have these replications begin one last episode: in `states`, and with `actions`."""
+        runs, self._restarts = self._runs, False
+        runs.states[numbers], runs.answers[numbers] = states, actions
+        runs.streams[numbers, :FIRST_CLOCK_STREAM] = streams
+        runs.weights[numbers], runs.ages[numbers], runs.last_paid[numbers] = 1.0, 0, 0
 
     @contextmanager
     def drawing_from(self, generator: np.random.Generator) -> Iterator[None]:
@@ -261,6 +269,7 @@ class Rollouts:
             start_states=model.start_states,
             start_thresholds=np.cumsum(model.start_probabilities),
             finishes=finish,
+            restarts=self._restarts,
             longest_episode=self._longest_episode,
             least_weight=float(self._least_weight),
             explore=float(self._explore),
