@@ -67,7 +67,7 @@ def test_the_notebook_goes_from_an_environment_to_a_plot_of_gaps(tmp_path, monke
 
 def test_the_equations_page_names_real_functions_and_tests():
     page = (ROOT / "docs/equations.md").read_text("utf-8")
-    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests/agents").glob("*.py"))
+    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests/agents").rglob("*.py"))
     functions, named_tests = (
         re.findall(r"`([\w/]+\.py): (\w+)`", page),
         re.findall(r"`(test_\w+)`", page),
