@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy  # its sub-packages load on first use
 
 from sojourn.agents.racing.arena import Arena, Sample, Totals, work_of
 from sojourn.agents.racing.budget import Budget
-from sojourn.envs.support.arrays import Floats
+from sojourn.agents.racing.statistics import UNKNOWN as UNKNOWN
+from sojourn.agents.racing.statistics import Estimate as Estimate
+from sojourn.agents.racing.statistics import mean_of, ratio_batches
 from sojourn.envs.support.deadline import OutOfTimeError
 
 _LONG_RUNS, _BATCHES = 8, 64  # episodes are dealt into batches
@@ -19,20 +20,6 @@ _GROWTH = 4
 _DECISIVE = 3.0  # standard errors
 _DRIFT = 0.01  # of a value
 _SETTLING = 0.2  # of the budget. Before that, runs are too short to show the long run
-
-
-class Estimate(NamedTuple):
-    mean: float
-    error: float  # its standard error
-    freedom: int = 1
-
-    @property
-    def half_width(self) -> float:
-        """Of Student's 95% interval."""
-        return float(scipy.special.stdtrit(self.freedom, 0.975) * self.error)
-
-
-UNKNOWN = Estimate(math.nan, math.inf)
 
 
 class Race:
@@ -146,21 +133,6 @@ def _estimate(ahead: list[Totals], behind: list[Totals]) -> Estimate:
     if not sides or not all(side[1].any() for side in sides):
         return UNKNOWN
     sides = [side[:, sides[0][3] > 0] for side in sides]
-    first, *second = (_linearized(side[0], side[1]) for side in sides)
-    differences = first - sum(second)
-    controls = [side[2] / side[2].std() for side in sides if side[2].std() > 0]
-    design = np.column_stack([np.ones(len(first)), *filter(_is_plausible, controls)])
-    inverse, freedom = np.linalg.pinv(design, rcond=1e-9), len(design) - design.shape[1]
-    fitted = inverse @ differences
-    variance = np.square(differences - design @ fitted).sum() / freedom
-    return Estimate(float(fitted[0]), math.sqrt(variance * inverse[0] @ inverse[0]), freedom)
-
-
-def _linearized(rewards: Floats, lengths: Floats) -> Floats:
-    ratio = rewards.sum() / lengths.sum()
-    return np.asarray(ratio + (rewards - ratio * lengths) / lengths.mean())
-
-
-def _is_plausible(control: Floats) -> bool:
-    """Its mean is 0. If the sample's plainly is not, w is wild where the runs never went."""
-    return bool(abs(control.mean()) * math.sqrt(len(control)) <= 4)
+    first, *second = (ratio_batches(rewards, lengths) for rewards, lengths, *_ in sides)
+    controls = (control / lengths.mean() for _, lengths, control, _ in sides)
+    return mean_of(first - sum(second), *controls)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sojourn.agents.baselines.sb3.periodic import PeriodicLog
 from sojourn.agents.policies import as_policy, why_not_exact
+from sojourn.agents.racing.statistics import shortfall
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.gym_api.wrapper_checks import is_normalizing, layers_of, leaves_problem
 from sojourn.envs.support.arguments import check_integer, check_number
@@ -16,7 +17,6 @@ from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.reference import find_optimum
 from sojourn.evaluation.records.gaps import simulated_gap
 from sojourn.evaluation.records.runs import Scoring
-from sojourn.evaluation.statistics.gaps import shortfall
 
 
 class GapCallback(PeriodicLog):

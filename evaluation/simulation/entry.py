@@ -11,6 +11,7 @@ import numpy as np
 
 from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
 from sojourn.agents.policies.foreign import Transplanted
+from sojourn.agents.racing.statistics import less_control, ratio_batches, rests_on_few
 from sojourn.envs.engine.rollout_loop import COLUMNS, LENGTH, REWARD, SURPRISE
 from sojourn.envs.engine.stopwatch import Stopwatch, time_limit
 from sojourn.envs.gym_api.env import SemiMarkovEnv
@@ -33,7 +34,6 @@ from sojourn.evaluation.simulation.pace import TooSlowError, paced
 from sojourn.evaluation.simulation.plan import Plan, Runs, plan_for, warm_ups
 from sojourn.evaluation.simulation.played import OwnTimeLimitError, PlayedRuns
 from sojourn.evaluation.simulation.result import Simulation, summarize_batches
-from sojourn.evaluation.statistics.intervals import less_control, ratio_batches, rests_on_few
 
 _TOO_RARE = (
     "The result depends on an event that is too rare for a run of this length, so its interval may "

@@ -11,12 +11,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sojourn.agents.racing.statistics import half_width, is_flat, ratio_batches
 from sojourn.envs.engine.rollout_loop import AT_LIMIT, LENGTH, REWARD
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.progress import track
 from sojourn.evaluation.simulation.plan import SEGMENTS, Measurement, Plan, Runs
-from sojourn.evaluation.statistics.intervals import half_width, is_flat, ratio_batches
 
 # Correlations of neighbouring segments. benchmarks/interval_coverage.py measures their effect.
 _TOO_ALIKE = 0.5

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from sojourn.agents.racing.statistics import ratio_batches, rests_on_few
 from sojourn.envs.gym_api.episode_series import EpisodeSeries
 from sojourn.envs.gym_api.stepped import Played
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.errors import SojournError, warn
-from sojourn.evaluation.statistics.intervals import ratio_batches, rests_on_few
 
 
 class Step(NamedTuple):

@@ -17,6 +17,7 @@ from sojourn.agents.policies.asking import Asker, draw_actions
 from sojourn.agents.policies.batches import split, stack
 from sojourn.agents.policies.own_memory import SHARED_MEMORY, keeps_own_memory
 from sojourn.agents.policies.scaling import observation_wrappers
+from sojourn.agents.racing.statistics import is_flat
 from sojourn.envs.engine.rollout_loop import COLUMNS, CUT, CUT_EARNING, LENGTH, REWARD
 from sojourn.envs.engine.rollouts import LONGEST_EPISODE, in_step
 from sojourn.envs.gym_api.episode_series import EpisodeSeries
@@ -25,7 +26,6 @@ from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.simulation.measures import MeasuredSeries
 from sojourn.evaluation.simulation.plan import ASKED_AGAIN, Plan
-from sojourn.evaluation.statistics.intervals import is_flat
 
 _WATCHED_STEPS = 50
 _UNUSED = 624  # the position in the state of a Mersenne Twister that has just been seeded

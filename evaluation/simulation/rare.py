@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from sojourn.agents.racing.statistics import half_width, is_flat
 from sojourn.envs.engine.dynamics import PROBABILITY, REWARD, REWARD_RATE, TIME
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.policy import decide
@@ -23,7 +24,6 @@ from sojourn.envs.tables.expanding import expand
 from sojourn.envs.tables.exploring import rows_of
 from sojourn.envs.tables.rows import Rows
 from sojourn.evaluation.simulation.plan import Plan
-from sojourn.evaluation.statistics.intervals import half_width, is_flat
 
 _STATES, _OUTCOMES = 32, 512  # the most that are looked at
 _SELDOM = 5  # times in a run; an interval that rests on fewer is not to be trusted

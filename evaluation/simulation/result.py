@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sojourn.agents.racing.statistics import skewed_half_width
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.errors import SojournError
-from sojourn.evaluation.statistics.intervals import skewed_half_width
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # its sub-packages load on first use
 
+from sojourn.agents.racing.statistics import half_width
 from sojourn.envs.support.arrays import Floats
 
 
@@ -28,5 +28,4 @@ def seed_spread(batches: Floats) -> SeedSpread:
     if count > 1:
         residuals = batches - means[:, None] - batches.mean(axis=0) + means.mean()
         noise = float(np.square(residuals).sum()) / ((seeds - 1) * (count - 1) * count)
-    half_width = float(scipy.special.stdtrit(seeds - 1, 0.975)) * math.sqrt(variance / seeds)
-    return SeedSpread(math.sqrt(max(variance - noise, 0.0)), half_width)
+    return SeedSpread(math.sqrt(max(variance - noise, 0.0)), half_width(means))

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import pytest
 
+from sojourn.agents.racing.statistics import less_control, rests_on_few, skewed_half_width
 from sojourn.envs import Model, Outcome, SojournWarning, TransitionTable, make_model
 from sojourn.evaluation import evaluate, simulate
-from sojourn.evaluation.statistics.intervals import less_control, rests_on_few, skewed_half_width
 
 
 @pytest.fixture(autouse=True)
