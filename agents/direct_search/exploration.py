@@ -11,7 +11,7 @@ import numpy as np
 from sojourn.agents.direct_search.evolution import SHORTEST_RUN, Restart, evolve, visits_of
 from sojourn.agents.racing.arena import Arena, Sample, with_parameters
 from sojourn.agents.racing.budget import Budget
-from sojourn.agents.racing.race import Estimate
+from sojourn.agents.racing.statistics import Estimate
 from sojourn.envs.support.arrays import Floats
 
 _ROUNDING = 1e-9

@@ -60,6 +60,8 @@ def _act(
 class PlayedRule(PlayedPolicy):
     """A user's `rule(parameters, observation)`. Its answer is rounded into the action space."""
 
+    holds_code = True
+
     def __init__(
         self,
         actions: ActionVector,

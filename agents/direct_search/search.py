@@ -28,7 +28,8 @@ from sojourn.agents.racing.arena import Sample, work_of
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.played_arena import PlayedArena
-from sojourn.agents.racing.race import UNKNOWN, Race
+from sojourn.agents.racing.race import Race
+from sojourn.agents.racing.statistics import UNKNOWN
 from sojourn.agents.result import Record
 from sojourn.envs.engine.process import action_grid, state_grid
 from sojourn.envs.models.simulator.simulator import Simulator, description_of

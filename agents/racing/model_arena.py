@@ -21,7 +21,10 @@ _TIMING, _QUICKEST = 0.01, 1e-8  # seconds; a coarse clock may show none
 
 
 class ModelArena:
-    def __init__(self, codec: Codec, discount: float | None) -> None:
+    """With `in_expectation`, `play` adds up expected rewards, so that a rare loss counts."""
+
+    def __init__(self, codec: Codec, discount: float | None, in_expectation: bool = False) -> None:
+        self._in_expectation = in_expectation
         self.codec, self.model, self.discount = codec, codec.model, discount
         self._threads = 1 if calls_python(self.model) else thread_count()
         self._kept: tuple[Any, int, list[tuple[Any, Rollouts]]] = (None, 0, [])
@@ -29,7 +32,7 @@ class ModelArena:
     def play(self, policy: Any, sample: Sample) -> Totals:
         generator = np.random.default_rng(sample.seed)
         # A station model's clocks tie runs more closely than a fitted slope would leave them.
-        has_clocks = has_events(self.model) and self.discount is None
+        has_clocks = has_events(self.model) and self.discount is None and not self._in_expectation
         rollouts = Rollouts(
             self.model,
             policy,
@@ -37,6 +40,7 @@ class ModelArena:
             generator,
             discount=self.discount,
             control=None if has_clocks else compiled_value_of(policy),
+            in_expectation=self._in_expectation,
             actor=policy.actor(generator.spawn(1)[0]) if hasattr(policy, "actor") else None,
         )
         if self.discount is None:

@@ -33,6 +33,8 @@ class PlayedPolicy:
 
     #: Whether a worker process can be given a copy.
     travels = True
+    #: Whether that needs the user's code, which a worker may be unable to import.
+    holds_code = False
 
     def act(self, observation: Any, mask: Flags | None, is_first: bool) -> Any:
         raise NotImplementedError
@@ -127,7 +129,7 @@ class PlayedArena:
             return
         self._parcel = parcel, self.discount
         self._started = [
-            self._pool.submit(_work, *self._parcel, None, np.inf) for _ in range(thread_count())
+            self._pool.submit(_work, *self._parcel, [], np.inf) for _ in range(thread_count())
         ]
 
     def _stay_here(self, error: BaseException) -> None:
@@ -141,7 +143,7 @@ class PlayedArena:
             elif jobs[0][0].travels and self._expected_seconds(jobs) > _WORTH_SENDING:
                 try:
                     return self._send(jobs)
-                except (BrokenExecutor, PicklingError) as failure:
+                except (BrokenExecutor, PicklingError, SojournError) as failure:
                     self._stay_here(failure)
         began, found = time.perf_counter(), _play(self._series, self.discount, jobs)
         self._seconds_per_step = (time.perf_counter() - began) / _size(jobs)
@@ -152,8 +154,9 @@ class PlayedArena:
 
     def _send(self, jobs: list[_Job]) -> list[Floats]:
         edges = np.linspace(0, len(jobs), min(thread_count(), len(jobs)) + 1).astype(int).tolist()
+        packed = shipping.pack if jobs[0][0].holds_code else list
         sent = [
-            self._pool.submit(_work, *self._parcel, jobs[first:last], seconds_left())
+            self._pool.submit(_work, *self._parcel, packed(jobs[first:last]), seconds_left())
             for first, last in pairwise(edges)
         ]
         return [rows for each in sent for rows in each.result()]
@@ -209,10 +212,11 @@ _in_worker: dict[str, EpisodeSeries] = {}
 
 
 def _work(
-    parcel: str, discount: float | None, jobs: list[_Job] | None, seconds: float
+    parcel: str, discount: float | None, jobs: list[_Job] | str, seconds: float
 ) -> list[Floats]:
     if parcel not in _in_worker:
         _in_worker[parcel] = EpisodeSeries(shipping.unpack(parcel).content(), discount)
     end = time.perf_counter() + seconds
+    own = shipping.unpack(jobs).content if isinstance(jobs, str) else jobs
     with deadline(lambda: end - time.perf_counter()):
-        return _play(_in_worker[parcel], discount, jobs or [])
+        return _play(_in_worker[parcel], discount, own)

@@ -18,7 +18,8 @@ from sojourn.agents.racing.arena import work_of
 from sojourn.agents.racing.budget import Budget, budget_of
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.played_arena import PlayedArena
-from sojourn.agents.racing.race import Estimate, Race
+from sojourn.agents.racing.race import Race
+from sojourn.agents.racing.statistics import Estimate
 from sojourn.agents.result import Record, StopReason
 from sojourn.agents.solvers.agent import Agent, values_at
 from sojourn.agents.solvers.fitted_agent import FittedAgent, estimated_bounds
