@@ -11,14 +11,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sojourn.agents.gap_estimate.gap import Gap
+from sojourn.agents.gap_estimate.gap import TOO_FEW, UNSETTLED, WORTHLESS, Gap
 from sojourn.agents.gap_estimate.single_changes import Finding, single_changes
-from sojourn.agents.greedy.policy import GreedyPolicy
 from sojourn.agents.greedy.scoring import work_per_decision
 from sojourn.agents.racing.arena import Arena
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.model_arena import ModelArena
-from sojourn.agents.racing.race import UNKNOWN, Race
+from sojourn.agents.racing.race import Race
+from sojourn.agents.racing.statistics import UNKNOWN, shortfall
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import dynamics_of, is_numbered
 from sojourn.envs.engine.rollouts import Rollouts
@@ -37,7 +37,6 @@ _FIRST, _CHALLENGING, _CHOOSING, _CONFIRMING = 0.15, 0.7, 0.1, 0.5
 _CHECK_WORK = 1.5e8  # outcomes looked at, at most
 _CHECK_STEPS = 5e4, 1e7
 _NEGLIGIBLE = 0.04  # a check that can rule out more than this stops early
-_ROUNDING = 1e-9  # relatively
 
 
 def check_gap(
@@ -85,39 +84,41 @@ def find_gap(
     """Without a `challenge`, the challengers are only those that single changes suggest."""
     can_change = isinstance(arena, ModelArena) and is_numbered(arena.model)
 
-    def examine(tried: Any, share: float, earlier: Finding | None = None) -> Finding:
+    def examine(tried: Any, share: float) -> Finding:
         if not (isinstance(arena, ModelArena) and can_change):
             return Finding(Gap(0.0, 0.0, 0.0))
-        own = budget.portion(share)
-        return single_changes(arena.model, tried, arena.discount, own, generator, earlier)
+        return single_changes(arena.model, tried, arena.discount, budget.portion(share), generator)
 
-    first = examine(policy, _FIRST)
-    if first.gap.mean + first.gap.half_width < negligible and not first.gap.doubt:
-        return first.gap
-    greedy = first.fitted and GreedyPolicy(first.fitted)
-    rivals = [each for each in (policy, greedy, first.patched) if each is not None]
+    first, challengers = examine(policy, _FIRST)
+    if first.mean + first.half_width < negligible and not first.doubt:
+        return first
+    entrants = [policy, *challengers]
     if challenge is not None:
-        best = challenge(rivals, budget.portion(_CHALLENGING))
+        best = challenge(entrants, budget.portion(_CHALLENGING))
     else:
-        best = rivals[Race(arena, rivals, budget.portion(_CHOOSING), generator).ranking()[0]]
+        best = entrants[Race(arena, entrants, budget.portion(_CHOOSING), generator).ranking()[0]]
     confirming = (_CONFIRMING if can_change else 1) if challenge else _CHOOSING
     shown = _confirmed(arena, policy, best, budget.portion(confirming), generator)
     if shown.failure:
-        return first.gap if first.gap.failure and not shown.is_unstable else shown
+        return first if first.failure and not shown.is_unstable else shown
     if not shown.lead:
-        last = examine(policy, 1.0, first).gap
-        gap = first.gap if last.failure and not last.is_unstable else last
-        return gap._replace(value=shown.value)
-    shown = shown._replace(changes=first.gap.changes)
+        last = examine(policy, 1.0).gap
+        return (first if last.failure and not last.is_unstable else last)._replace(
+            value=shown.value
+        )
+    shown = shown._replace(changes=first.changes)
     if negligible and shown.is_poor:
         return shown
-    gap = examine(best, 1.0, first if best is first.patched else None).gap
-    if gap.failure or not can_change:
+    rest = examine(best, 1.0).gap
+    if rest.failure or not can_change:
         return shown._replace(doubt="it is only the lead of a policy whose own gap is unknown")
-    scale = abs(1 + shown.lead * np.sign(shown.value.mean))  # the better value, over the policy's
-    gain, noise, unresolved, overlap = (float(scale * figure) for figure in gap[:4])
-    shown = shown._replace(changes_gain=gain, noise=math.hypot(noise, shown.noise))
-    return shown._replace(unresolved=unresolved, overlap=overlap, doubt=gap.doubt)
+    scale = abs(1 + shown.lead * math.copysign(1, shown.value.mean))  # its value, over the policy's
+    return shown._replace(
+        changes_gain=scale * rest.changes_gain,
+        noise=math.hypot(scale * rest.noise, shown.noise),
+        unresolved=scale * rest.unresolved,
+        doubt=rest.doubt,
+    )
 
 
 def _confirmed(
@@ -130,14 +131,15 @@ def _confirmed(
     if value.mean == -math.inf:
         return Gap.unknown("the policy looks unstable: a queue reached its limit", True)
     if value is UNKNOWN:
-        return Gap.unknown("there was time for too few runs: raise seconds")
+        return Gap.unknown(TOO_FEW)
     if not all(map(race.has_settled, range(len(pair)))):
-        return Gap.unknown("its runs had not settled in the time: raise seconds")
+        return Gap.unknown(UNSETTLED)
     if not (size := abs(value.mean)) > value.half_width:
-        return Gap.unknown("the policy's value, of which it is a share, may be 0")
-    if best is policy or not (least := race.settled_lead(1, 0)) > _ROUNDING * size:
+        return Gap.unknown(WORTHLESS)
+    least = 0.0 if best is policy else race.settled_lead(1, 0)
+    at_least = shortfall(value.mean, value.mean + least, size + value.half_width) or 0.0
+    if not at_least > 0:
         return Gap(0.0, 0.0, 0.0, value=value)
     lead = race.lead(1, 0)
     noise = math.hypot(lead.half_width, lead.mean / size * value.half_width) / size
-    at_least = least / (size + value.half_width)
     return Gap(0.0, noise, 0.0, lead=lead.mean / size, at_least=at_least, value=value)

@@ -3,10 +3,12 @@
 import math
 from typing import NamedTuple
 
-from sojourn.agents.racing.race import UNKNOWN, Estimate
+from sojourn.agents.racing.statistics import UNKNOWN, Estimate
 
+TOO_FEW = "there was time for too few runs: raise seconds"
+UNSETTLED = "its runs had not settled in the time: raise seconds"
+WORTHLESS = "the policy's value, of which it is a share, may be 0"
 _POOR, _NOTABLE, _VERY_POOR = 0.05, 0.02, 0.1
-_METHOD_ERROR = 0.5  # of what single changes gain: they are not the gap, even with no noise
 _UNFOUND = 0.1  # of a lead: the policy that has it is not known to be optimal
 _WIDE = 0.05  # a half-width
 
@@ -34,7 +36,6 @@ class Gap(NamedTuple):
     changes_gain: float  # what single changes gain. 0 unless that is clear of the noise
     noise: float  # the half-width of a 95% interval for `mean`, from sampling alone
     unresolved: float  # how much more may be there, to judge by what was not clear
-    overlap: float = 0.0  # how much the correction for overlapping changes may have left out
     lead: float = 0.0  # of a better policy, if one was found. The changes are then made to that
     at_least: float = 0.0  # the low end of a 95% interval for the lead
     changes: tuple[Change, ...] = ()  # those that gain most
@@ -53,8 +54,8 @@ class Gap(NamedTuple):
 
     @property
     def half_width(self) -> float:
-        allowance = max(_METHOD_ERROR * self.changes_gain, self.overlap, _UNFOUND * self.lead)
-        return self.noise + self.unresolved + allowance
+        """Changes may overlap or lead to others, so their whole gain is in doubt."""
+        return self.noise + self.unresolved + max(self.changes_gain, _UNFOUND * self.lead)
 
     @property
     def is_poor(self) -> bool:

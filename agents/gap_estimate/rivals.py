@@ -1,8 +1,9 @@
 """The actions to try in place of the policy's."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from sojourn.agents.gap_estimate.advantages import Rivals
 from sojourn.envs.engine.process import has_events, legal_actions, strides_of
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Ints
@@ -10,6 +11,17 @@ from sojourn.envs.support.arrays import Ints
 _MOST_CHOICES = 32  # of one part; past it, the nearest half of these and as many others at random
 _SHARES = np.outer([-1, 1], 0.5 ** np.arange(1, 7)).ravel()  # of a real part's range
 _TRIES = 4  # at a second change that makes room for the first
+
+
+class Rivals(NamedTuple):
+    """One row for each action that is tried in place of the policy's."""
+
+    places: Ints  # the number of the state, among those sampled
+    parts: Ints  # the part of the action that it changes
+    actions: Ints
+
+    def take(self, rows: Ints) -> "Rivals":
+        return Rivals(*(column[rows] for column in self))
 
 
 def list_rivals(model: Model, states: Ints, own: Ints, generator: np.random.Generator) -> Rivals:
@@ -34,7 +46,7 @@ def list_rivals(model: Model, states: Ints, own: Ints, generator: np.random.Gene
         columns.append((places, np.full(len(places), part), actions))
     rivals = Rivals(*map(np.concatenate, zip(*columns, strict=True)))
     if (len(choices) == 1 and not is_fine[0]) or has_events(model):
-        return rivals.take(np.argsort(rivals.places, kind="stable"))
+        return rivals
     is_legal = legal_actions(model, states[rivals.places], rivals.actions) == rivals.actions
     # Only a part that is not at its lowest choice can give anything up.
     second = rivals.take(np.repeat(np.flatnonzero(~is_legal), _TRIES))

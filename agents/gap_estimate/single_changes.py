@@ -12,36 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.agents.gap_estimate.advantages import (
-    OPENINGS,
-    RUNS,
-    TIMES,
-    UNMET,
-    WORK,
-    Rivals,
-    Sampler,
-    moments,
-    noise_left,
-)
-from sojourn.agents.gap_estimate.gap import Change, Gap
-from sojourn.agents.gap_estimate.patched import Patched
-from sojourn.agents.gap_estimate.race import (
-    FEWEST_STATES,
-    FIRST_RUNS,
-    ROUND,
-    Race,
-    survivors,
-    thin,
-)
-from sojourn.agents.gap_estimate.rivals import join, list_rivals
+from sojourn.agents.gap_estimate.advantages import APART, RUNS, STEPS, TIME, Sampler, moments
+from sojourn.agents.gap_estimate.elimination import FEWEST_STATES, FIRST_RUNS, ROUND, eliminate
+from sojourn.agents.gap_estimate.gap import TOO_FEW, UNSETTLED, WORTHLESS, Change, Gap
+from sojourn.agents.gap_estimate.patched import Patched, remembering
+from sojourn.agents.gap_estimate.rivals import Rivals, join, list_rivals
 from sojourn.agents.gap_estimate.visits import Visits, count_runs, visit
-from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
-from sojourn.agents.policies import ForeignPolicy
+from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, compiled_value_of
 from sojourn.agents.policy_value import control_at
 from sojourn.agents.racing.budget import Budget, OverdueError
-from sojourn.envs.engine.policy import compile_policy, decide, is_remembered
+from sojourn.envs.engine import dynamics
+from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import dynamics_of, has_events
-from sojourn.envs.engine.rollouts import LONGEST_EPISODE, Control, Rollouts
+from sojourn.envs.engine.rollouts import Rollouts
+from sojourn.envs.engine.stepping import outcomes_of
 from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
@@ -50,28 +34,31 @@ from sojourn.envs.support.deadline import OutOfTimeError
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.exploring import rows_of
 
-# Shares of the budget by which each stage ends.
-_VISITED, _RACED, _JOINED, _SCORED = 0.1, 0.72, 0.78, 0.98
-_REVISITED = 0.5
-_LEAST_HORIZON, _MEMORIES = 100, 12
-_NEGLIGIBLE = 2e-4  # of a step's reward
-_PROBED_STATES, _PROBED_RUNS = 16, 500
+_FITTING, _PILOT, _SCORED = 0.3, 0.008, 0.92  # shares of the budget
+_PILOT_STATES = 16
 _FITTED_OUTCOMES, _STEPS_PER_FITTED, _EXPLORE = 1e6, 50, 0.05
-_FITTING, _PROBE = 0.3, 0.015  # shares of the budget for a control variate, and to try it
+_NEGLIGIBLE = 2e-4  # of a step's reward
+_ENOUGH = 0.02  # scoring stops once its noise is this share of the result
 _CLEAR = 3.0  # standard errors
 _COVERED = 0.25  # the share of the estimate that lies in the very states that were tried
-_ENOUGH = 0.02  # scoring stops once its noise is this share of the result
-_PLACES = 10
-_ASKED_TWICE = 256  # states
-_RARE_LOSS = "changes seem to save more than the whole cost, as a rare loss can make them"
-_TOO_FEW = "there was time for too few runs: raise seconds"
+_LISTED = 10
 
 
 class Finding(NamedTuple):
     gap: Gap
-    control: Control | None = None  # the w that took out the most noise
-    fitted: FittedValue | None = None  # an approximation of the policy's own values
-    patched: StatePolicy | None = None  # with the changes made, if they are much of the gain
+    challengers: tuple[StatePolicy, ...] = ()  # policies that may be better
+
+
+class _Picks(NamedTuple):
+    """One change for each sampled state in which one seems to gain."""
+
+    states: Ints
+    own: Ints
+    actions: Ints
+    seen: Floats  # its advantage in the runs that chose it
+    draws: Ints  # how often the state was drawn
+    shares: Floats  # of all visits, over the size of a step's reward
+    chances: Floats  # with which the state survived
 
 
 def single_changes(
@@ -80,54 +67,39 @@ def single_changes(
     discount: float | None,
     budget: Budget,
     generator: np.random.Generator,
-    earlier: Finding | None = None,
 ) -> Finding:
-    """An `earlier` finding, of this policy or of one much like it, lends its w."""
-    try:
-        visits = visit(model, policy, discount, budget, _VISITED, generator)
-        if visits.instability and earlier:  # a long way from the start looks the same at first
-            visits = visit(model, policy, discount, budget, _REVISITED, generator)
-            budget = budget.portion(1.0)
-    except OverdueError:
-        return Finding(Gap.unknown(_TOO_FEW))
+    challengers: tuple[StatePolicy, ...] = ()
+    with suppress(OverdueError):
+        visits = visit(model, policy, discount, budget, generator)
+        if failure := _failure(model, visits, discount):
+            return Finding(failure)
+        fitted = _fit_values(model, policy, discount, visits.states, budget, generator)
+        challengers += (GreedyPolicy(fitted),) if fitted else ()
+        acting = remembering(policy, visits.states)
+        controls = [w for w in (compiled_value_of(policy), fitted) if w]
+        samplers = [
+            Sampler(model, acting, discount, visits, control, budget, generator)
+            for control in (*controls, None)
+        ]
+        sampler, cost = _most_precise(model, policy, samplers, visits.states[:_PILOT_STATES])
+        count = max(ROUND / cost, min(FEWEST_STATES, 4 * ROUND / cost), FEWEST_STATES / 4)
+        picks = _pick(model, policy, sampler, visits, int(count))
+        sums = _score(sampler, picks)
+        gap, means = _summarize(model, picks, sums, visits), moments(sums)[0]
+        if picks.shares @ means > _COVERED * gap.changes_gain > 0:
+            challengers += (Patched(policy, picks.states[means > 0], picks.actions[means > 0]),)
+        return Finding(gap, challengers)
+    return Finding(Gap.unknown(TOO_FEW), challengers)
+
+
+def _failure(model: Model, visits: Visits, discount: float | None) -> Gap | None:
     if visits.instability and discount is None and not model.unlimited:
-        return Finding(Gap.unknown("its runs had not settled in the time: raise seconds"))
+        return Gap.unknown(UNSETTLED)
     if visits.instability:
-        return Finding(Gap.unknown(f"the policy looks unstable: {visits.instability}", True))
-    if math.isnan(visits.value):
-        cause = "no run came to its end in the time: raise seconds, unless the policy never ends"
-        return Finding(Gap.unknown(cause))
-    if abs(visits.value) <= 3 * visits.error:
-        return Finding(Gap.unknown("the policy's value, of which it is a share, may be 0"))
-    fitted = earlier and earlier.fitted
-    fitted = fitted or _fit_values(model, policy, discount, visits.states, budget, generator)
-    offered = (fitted, earlier.control if earlier else compiled_value_of(policy))
-    controls = list({id(w): w for w in offered if w}.values())
-    horizon = max(_LEAST_HORIZON, 4 * len(model.high), int(_MEMORIES * visits.memory))
-    is_fixed = _is_fixed(policy, visits.states[:_ASKED_TWICE])
-    is_compiled = compile_policy(policy, dynamics_of(model)) is not None
-    samplers = [
-        Sampler(
-            model,
-            policy,
-            discount,
-            baseline=0.0 if discount == 1 else visits.value,
-            horizon=LONGEST_EPISODE if discount == 1 else horizon * (2 if has_events(model) else 1),
-            control=each,
-            remembers=is_remembered(policy) if is_compiled else is_fixed,
-            budget=budget,
-            generator=generator,
-        )
-        # A control variate costs time but no steps, so only a clock can tell against it.
-        for each in [*controls, None][: len(controls) + bool(budget.seconds or not controls)]
-    ]
-    sampler, cost, control = _most_precise(model, policy, samplers, visits.states[:_PROBED_STATES])
-    race = _line_up(model, policy, sampler, visits.states, cost)
-    race.run(_RACED, _NEGLIGIBLE * abs(visits.reward))
-    if np.count_nonzero(race.sums[race.is_in[race.rivals.places], RUNS] < 2) > len(race.sums) / 2:
-        return Finding(Gap.unknown(_TOO_FEW), control, fitted)
-    gap, patch = _score(model, sampler, race, visits, discount, is_fixed)
-    return Finding(gap, control, fitted, patch and Patched(policy, *patch))
+        return Gap.unknown(f"the policy looks unstable: {visits.instability}", True)
+    if math.isnan(visits.value.mean):
+        return Gap.unknown("no run came to its end: raise seconds, unless the policy never ends")
+    return Gap.unknown(WORTHLESS) if abs(visits.reward.mean) <= 3 * visits.reward.error else None
 
 
 def _fit_values(
@@ -142,7 +114,7 @@ def _fit_values(
     if not model.has_vectors:
         return None
     with suppress(SojournError, OutOfTimeError), time_limit(_FITTING * budget.seconds or None):
-        probed = np.unique(visited[:_PROBED_STATES], axis=0)
+        probed = np.unique(visited[:_PILOT_STATES], axis=0)
         rows = rows_of(model, probed, discount, decide(policy, probed))
         affordable = min(_FITTED_OUTCOMES * len(probed) / (rows.transitions.nnz + 1), budget.taken)
         count, runs = int(min(len(visited), affordable / 4)) + 1, count_runs(model, policy)
@@ -153,139 +125,105 @@ def _fit_values(
     return None
 
 
-def _is_fixed(policy: StatePolicy, states: Ints) -> bool:
-    """Whether the policy always gives a state the same action."""
-    if isinstance(policy, ForeignPolicy) and policy.asker.is_random:
-        return False
-    return np.array_equal(decide(policy, states), decide(policy, states))
-
-
 def _most_precise(
     model: Model, policy: StatePolicy, samplers: list[Sampler], states: Ints
-) -> tuple[Sampler, float, Control | None]:
-    """The one with the least noise for its time, the cost of a state's first runs, the best w."""
-    own = decide(policy, states)
-    rivals = list_rivals(model, states, own, samplers[0].generator)
-    runs = np.full(len(rivals.places), _PROBED_RUNS)
-    sums, left = [], []
-    for sampler in samplers:
-        sums.append(
-            each := sampler.sample(states, own, rivals, runs, sampler.budget.spent + _PROBE)
-        )
-        left.append(noise_left(each))
-    best = int(np.argmin(np.multiply(left, [sampler.price for sampler in samplers])))
-    steps = sums[best][:, WORK].sum() / max(sums[best][:, RUNS].sum(), 1) * len(runs) / len(states)
-    return (
-        samplers[best],
-        FIRST_RUNS * steps * samplers[best].price,
-        samplers[np.argmin(left)].control,
-    )
-
-
-def _line_up(
-    model: Model, policy: StatePolicy, sampler: Sampler, visited: Ints, cost: float
-) -> Race:
-    """As many states as the first round can pay for, each with a draw of the policy's action."""
-    generator = sampler.generator
-    visited = visited[: int(np.clip(4 * ROUND / max(cost, 1e-9), 8 * FEWEST_STATES, len(visited)))]
-    drawn = np.column_stack([visited, decide(policy, visited)])
-    distinct, counts = np.unique(drawn, axis=0, return_counts=True)
-    weights = counts / len(visited)
-    chances = thin(weights, np.full(len(weights), cost), ROUND, FEWEST_STATES)
-    kept = generator.permutation(np.flatnonzero(survivors(chances, generator)))
-    states, own = np.ascontiguousarray(distinct[kept, :-1]), distinct[kept, -1]
+) -> tuple[Sampler, float]:
+    """The sampler with the least variance for its time, and the cost of a state's first runs."""
+    own, generator, budget = decide(policy, states), samplers[0].generator, samplers[0].budget
     rivals = list_rivals(model, states, own, generator)
-    return Race(sampler, states, own, weights[kept], chances[kept], rivals, len(visited))
+    places, _, actions = rivals.take(generator.permutation(len(rivals.places))[:_PILOT_STATES])
+    if not len(places):
+        return samplers[-1], 1e-9
+    figures = []
+    for sampler in samplers:
+        began, runs = budget.spent, np.full(len(places), 2)
+        while runs[0] == 2 or (budget.spent - began < _PILOT and runs[0] < 1000):
+            sums, runs = sampler.sample(states[places], own[places], actions, runs), 4 * runs
+        cost = sampler.price * sums[:, STEPS].sum() / sums[:, RUNS].sum()
+        figures.append((cost * moments(sums)[1].sum() / (sums[0, RUNS] - 1), cost))
+    best = figures.index(min(figures))
+    return samplers[best], FIRST_RUNS * figures[best][1] * len(rivals.places) / len(states)
 
 
-def _choose(model: Model, sampler: Sampler, race: Race) -> tuple[Rivals, Floats]:
-    """One rival for each state that has any, and what the race made of its advantage."""
-    rows = race.picks()
-    picks = race.rivals.take(rows)
-    places, firsts = np.unique(picks.places, return_index=True)
-    best, seen = picks.take(firsts), race.means[rows[firsts]]
-    joint = best._replace(actions=join(model, race.states, race.own, picks)[places])
-    together = np.bincount(picks.places, race.means[rows], len(race.states))[places].astype(float)
-    if has_events(model):  # the advantages of its stations add up
-        return joint, together
-    # Other parts may do the same job, so that both changes at once go too far.
-    differs = np.flatnonzero(joint.actions != best.actions)
-    both = Rivals(*np.hstack([np.array(joint)[:, differs], np.array(best)[:, differs]]))
-    runs = np.tile(race.sums[rows[firsts[differs]], RUNS], 2).astype(np.int64)
-    means = moments(sampler.sample(race.states, race.own, both, runs, _JOINED), race.slope)[0]
-    wins = differs[means[: len(differs)] >= means[len(differs) :]]
-    best.actions[wins] = joint.actions[wins]
-    return best, seen
+def _pick(
+    model: Model, policy: StatePolicy, sampler: Sampler, visits: Visits, count: int
+) -> _Picks:
+    """In the first `count` distinct states, each with a draw of the policy's action."""
+    drawn = np.column_stack([visits.states, decide(policy, visits.states)])
+    firsts = np.sort(np.unique(drawn, axis=0, return_index=True)[1])
+    drawn = drawn[: firsts[count]] if count < len(firsts) else drawn
+    distinct, draws = np.unique(drawn, axis=0, return_counts=True)
+    states, own = np.ascontiguousarray(distinct[:, :-1]), distinct[:, -1]
+    size = abs(visits.reward.mean)
+    shares = draws / len(drawn) / size
+    rivals = list_rivals(model, states, own, sampler.generator)
+    winners, means, chances = eliminate(sampler, states, own, shares, rivals, _NEGLIGIBLE * size)
+    places, firsts = np.unique(winners.places, return_index=True)
+    actions = _best_or_joint(model, sampler, states, own, winners)
+    figures = (each[places] for each in (draws, shares, chances))
+    return _Picks(states[places], own[places], actions, means[firsts], *figures)
 
 
-def _score(
-    model: Model,
-    sampler: Sampler,
-    race: Race,
-    visits: Visits,
-    discount: float | None,
-    is_fixed: bool,
-) -> tuple[Gap, tuple[Ints, Ints] | None]:
-    """The gap, and the states and actions of the changes if they are worth making."""
-    picks, seen = _choose(model, sampler, race)
-    places = picks.places
-    counts = race.counts[places] / abs(visits.reward)
-    if is_fixed:
-        sampler.mark(race.states[places], seen, race.chances[places])
-    shares = counts / counts.sum() if len(places) else counts
-    sums, total = np.zeros((len(places), race.sums.shape[1])), 0
-    means, variances = np.zeros((2, len(places)))
-    while len(places) and (not total or sampler.budget.spent < _SCORED):
-        total = 2 * total or 16 * len(places)
-        runs = np.ceil(total * shares).astype(np.int64) + 2
-        sums += sampler.sample(race.states, race.own, picks, runs, _SCORED if sums.any() else 1.05)
-        means, squares = moments(sums, race.slope)
-        variances = squares / np.maximum(sums[:, RUNS] * (sums[:, RUNS] - 1), 1)
-        enough = max(float(_ENOUGH * counts @ means), _NEGLIGIBLE)
-        if sums[:, RUNS].min() > 50 and counts**2 @ variances < enough**2:
-            break
-    if (sums[:, RUNS] < 2).any():
-        return Gap.unknown(_TOO_FEW), None
-    # A gain that is counted at every visit may be had only once, as when the policy is stuck.
-    # Dividing by how fast the changes use up their own openings gives what they gain together. That
-    # is exact for a single state, but leaves out the new openings to which changes lead.
-    runs = sums[:, RUNS]
-    used_up = -(counts @ (sums[:, OPENINGS] / runs)) / (counts @ seen or 1.0)
-    overlap = 1 + max(float(used_up), 0)
-    counts = counts / overlap
-    gains = counts * means
+def _best_or_joint(
+    model: Model, sampler: Sampler, states: Ints, own: Ints, winners: Rivals
+) -> Ints:
+    """Parts may do the same job, so that changing all at once goes further than is good."""
+    places, firsts = np.unique(winners.places, return_index=True)
+    best, joint = winners.actions[firsts], join(model, states, own, winners)[places]
+    runs = (best != joint) * sampler.affordable(ROUND / 2) // max(np.sum(best != joint), 1)
+    gains = moments(sampler.sample(states[places], best, joint, runs))[0]
+    return np.where(gains >= 0, joint, best)
+
+
+def _score(sampler: Sampler, picks: _Picks) -> Floats:
+    """Fresh runs, in proportion to the visits for which each change stands."""
+    weights, changes = picks.shares / picks.chances, (picks.states, picks.own, picks.actions)
+    sums = sampler.sample(*changes, np.full(len(weights), 4))
+    with suppress(OverdueError):
+        while len(weights) and sampler.budget.spent < _SCORED:
+            means, variances = _with_variances(sums)
+            enough = max(float(_ENOUGH * weights @ means), _NEGLIGIBLE)
+            if sums[:, RUNS].min() > 50 and weights**2 @ variances < enough**2:
+                break
+            total = min(4 * sums[:, RUNS].sum(), sampler.affordable(ROUND))
+            sums += sampler.sample(*changes, (total * weights / weights.sum()).astype(np.int64) + 1)
+    return sums
+
+
+def _with_variances(sums: Floats) -> tuple[Floats, Floats]:
+    means, squares = moments(sums)
+    return means, squares / (sums[:, RUNS] * (sums[:, RUNS] - 1))
+
+
+def _summarize(model: Model, picks: _Picks, sums: Floats, visits: Visits) -> Gap:
+    (means, variances), weights = _with_variances(sums), picks.shares / picks.chances
+    gains, reward = weights * means, visits.reward
     mean = float(gains.sum())
-    # The noise of the runs, of thinning the states, of drawing them, and of the policy's value.
-    variance = counts**2 @ variances
-    variance += (discount is None) * (counts @ (sums[:, TIMES] / runs) * visits.error) ** 2
+    # The noise of the runs and of the value; then of the roulette, the draws and the share's base.
+    variance = weights**2 @ variances
+    variance += (weights @ (sums[:, TIME] / sums[:, RUNS]) * visits.value.error) ** 2
     is_clear = mean > _CLEAR * math.sqrt(variance)
-    variance += gains**2 @ (1 - race.chances[places])
-    variance += gains**2 @ (race.chances / race.weights / race.draws)[places]
-    variance += (mean * visits.error / visits.value) ** 2
-    plain = race.weights[places] / abs(visits.reward)
-    order = np.argsort(-plain * (means - 2 * np.sqrt(variances)))[:_PLACES]
-    changes = tuple(
-        Change(
-            tuple(race.states[places[row]].tolist()),
-            int(race.own[places[row]]),
-            int(picks.actions[row]),
-            float(means[row]),
-            float(plain[row] * means[row]),
-        )
-        for row in order
-        if means[row] > 2 * math.sqrt(variances[row]) and plain[row] * means[row] > 1e-9
-    )
+    variance += gains**2 @ (1 - picks.chances + picks.chances / picks.draws)
+    variance += (mean * reward.error / reward.mean) ** 2
+    least = picks.shares * (means - 2 * np.sqrt(variances))
+    listed = [row for row in np.argsort(-least)[:_LISTED] if least[row] > 1e-9]
+    changes = tuple(_change(model, picks, row, float(means[row])) for row in listed)
     doubt = ""
-    if race.sums[:, UNMET].sum() > 0.5 * race.sums[:, RUNS].sum():
+    if sums[:, APART].sum() > sums[:, RUNS].sum() / 2:
         doubt = "most paths never met again after a change, so its later effects were cut off"
     if not visits.is_settled:
         doubt = "the runs were too short for the policy to settle"
-    hoped, noise = max(float(counts @ seen), mean, 0.0), 2 * math.sqrt(variance)
-    if not is_clear:
-        return Gap(0.0, noise, hoped, changes=changes, doubt=doubt), None
-    if visits.value < 0 and mean > 1:  # a share of a cost. The runs have not met all of that cost
-        return Gap(1.0, 0.0, 0.0, changes=changes, doubt=_RARE_LOSS), None
-    gap = Gap(mean, noise, hoped - mean, mean * min(overlap - 1, 1), changes=changes, doubt=doubt)
-    kept = means > 0
-    is_worth_patching = plain @ means > _COVERED * mean * overlap
-    return gap, (race.states[places[kept]], picks.actions[kept]) if is_worth_patching else None
+    if is_clear and reward.mean < 0 and mean > 1:
+        doubt = "changes seem to save more than the whole cost, so they must overlap"
+        return Gap(1.0, 0.0, 0.0, changes=changes, doubt=doubt)
+    hoped, gain = max(float(weights @ picks.seen), mean, 0.0), mean * is_clear
+    return Gap(gain, 2 * math.sqrt(variance), hoped - gain, changes=changes, doubt=doubt)
+
+
+def _change(model: Model, picks: _Picks, row: int, advantage: float) -> Change:
+    state, own, share = picks.states[row], int(picks.own[row]), picks.shares[row] * advantage
+    if has_events(model):  # from one tick of the uniformized clock to the whole stay
+        outcomes_of(listing := dynamics_of(model), state, own)
+        advantage *= listing.numbers[0, dynamics.TIME] * listing.rates[:, dynamics.EVENT_RATE].sum()
+    better = int(picks.actions[row])
+    return Change(tuple(state.tolist()), own, better, float(advantage), float(share))

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from sojourn.agents import highs
-from sojourn.agents.gap_estimate import pair_loop
 from sojourn.agents.planners.fitting import Fitting
 from sojourn.agents.policy_search.softmax_rollouts import SoftmaxRollouts
 from sojourn.agents.racing.arena import work_of
@@ -44,7 +43,6 @@ def counted_time(step=1e-6):
         charge(
             SoftmaxRollouts, "run", lambda sample, _, actor, *others: sample.steps * len(actor) / 30
         )
-        charge(pair_loop, "advance", lambda steps, *_: steps)
         charge(highs, "run", lambda *_: 100_000)
         charge(Fitting, "__init__", lambda _, fit, *others: fit.count * fit.features.size / 10)
         yield
