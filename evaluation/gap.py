@@ -21,6 +21,7 @@ from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
 from sojourn.agents.racing.asked import AskedPolicy
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.played_arena import PlayedArena
+from sojourn.agents.racing.statistics import shortfall
 from sojourn.agents.solvers.contest import Contest, own_starts
 from sojourn.envs.engine.stopwatch import stopwatch, time_limit
 from sojourn.envs.gym_api.no_table import NoTableError
@@ -34,7 +35,7 @@ from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.exact import evaluate
 
 _SHOWN = 5
-_TABLE, _PLACES = 0.3, 0.3  # shares of the time: for an exact gap, and then for its losses
+_TABLE, _LOSSES = 0.3, 0.3  # shares of the time: for an exact gap, and then for its losses
 _ENTRIES_PER_SECOND = 2e5  # of the whole budget. A larger table is not tried
 _TOLERANCE = 1e-9
 _PROVING = 0.25  # of the time
@@ -128,15 +129,11 @@ def estimate_gap(
         )
     with no_deadline(), threadpool_limits(1, "blas"), stopwatch() as watch:
         budget, upper = Budget(seconds, clock=lambda: watch.seconds), None
-        if isinstance(arena, ModelArena):
-            model = arena.model
-            if (
-                use_table
-                and (exact := _exact_gap(env, policy, model, discount, seconds)) is not None
-            ):
-                gap = single_changes(
-                    model, acting, discount, budget.portion(_PLACES), generator
-                ).gap
+        model = arena.model if isinstance(arena, ModelArena) else None
+        if model is not None:
+            exact = _exact_gap(env, policy, model, discount, seconds) if use_table else None
+            if exact is not None:
+                gap, _ = single_changes(model, acting, discount, budget.portion(_LOSSES), generator)
                 return GapEstimate(exact, 0.0, _losses(model, gap), None, exact, True, exact)
             with time_limit(_PROVING * seconds):
                 upper = bound_without_table(model, discount)
@@ -145,11 +142,7 @@ def estimate_gap(
     estimate = _describe(gap, upper, seconds)
     if estimate.warning:
         warn(estimate.warning)
-    return (
-        replace(estimate, losses=_losses(arena.model, gap))
-        if isinstance(arena, ModelArena)
-        else estimate
-    )
+    return estimate if model is None else replace(estimate, losses=_losses(model, gap))
 
 
 def _arena_for(
@@ -178,9 +171,9 @@ def _exact_gap(
             value, table = evaluate(env, policy, discount=discount).value, model.table
             best = optimum(rows := table.rows(discount), _TOLERANCE)
             warn_if_held_back(table, rows, best.pairs, "The optimal policy")
-            shortfall = from_start(table.start_distribution, best.value.figures(rows)) - value
-            if best.result.converged and value and math.isfinite(shortfall):
-                return shortfall / abs(value) if shortfall > 10 * _TOLERANCE * abs(value) else 0.0
+            optimal = from_start(table.start_distribution, best.value.figures(rows))
+            if best.result.converged and value and math.isfinite(optimal - value):
+                return shortfall(value, max(optimal, value), value)
     return None
 
 
@@ -207,15 +200,15 @@ def _challenger(
 def _describe(gap: Gap, upper: float | None, seconds: float) -> GapEstimate:
     lowest, at_most = gap.value.mean - gap.value.half_width, None
     if upper is not None and lowest * (gap.value.mean + gap.value.half_width) > 0:
-        at_most = max((upper - lowest) / abs(lowest), gap.at_least)
+        at_most = max(shortfall(lowest, upper, lowest) or 0.0, gap.at_least)
     known: Any = {"at_least": gap.at_least, "at_most": at_most, "seconds": seconds}
     if gap.failure:
         cause = f"The gap cannot be told, since {gap.failure}."
         return GapEstimate(math.nan, math.nan, warning=cause, **known)
     if not gap.mean > 0:
         return GapEstimate(0.0, math.nan, **known)
-    mean = min(gap.mean, math.inf if at_most is None else at_most)
-    half_width = min(gap.half_width, math.inf if at_most is None else at_most)
+    limit = math.inf if at_most is None else at_most
+    mean, half_width = min(gap.mean, limit), min(gap.half_width, limit)
     rough = rough_gap(mean, half_width)
     doubt = gap.doubt or (rough and f"its interval reaches {rough}")
     warning = f"This estimate may mislead: {doubt}. Raise seconds." if doubt else None

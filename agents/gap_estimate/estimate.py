@@ -20,7 +20,7 @@ from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.race import Race
 from sojourn.agents.racing.statistics import UNKNOWN, shortfall
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import dynamics_of, is_numbered
+from sojourn.envs.engine.process import dynamics_of, has_events, is_numbered
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.engine.stepping import outcomes_of
 from sojourn.envs.engine.stopwatch import stopwatch
@@ -103,9 +103,8 @@ def find_gap(
         return first if first.failure and not shown.is_unstable else shown
     if not shown.lead:
         last = examine(policy, 1.0).gap
-        return (first if last.failure and not last.is_unstable else last)._replace(
-            value=shown.value
-        )
+        gap = first if last.failure and not last.is_unstable else last
+        return gap._replace(value=shown.value)
     shown = shown._replace(changes=first.changes)
     if negligible and shown.is_poor:
         return shown
@@ -125,6 +124,8 @@ def _confirmed(
     arena: Arena, policy: Any, best: Any, budget: Budget, generator: np.random.Generator
 ) -> Gap:
     """The policy's value, and the lead of `best` if its interval is above 0."""
+    if isinstance(arena, ModelArena) and not has_events(arena.model):
+        arena = ModelArena(arena.codec, arena.discount, in_expectation=True)  # rare losses count
     pair = [policy] if best is policy else [policy, best]
     race = Race(arena, pair, budget.portion(len(pair) / 2), generator, eliminates=False)
     value = race.value(0)

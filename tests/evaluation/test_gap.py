@@ -174,7 +174,7 @@ def test_the_planners_check_tells_poor_from_good_and_a_seed_fixes_it():
         for policy in (only_threes, only_threes, twos_and_threes)
     )
     assert poor.is_poor and poor == again
-    assert not (good.is_poor or good.is_undecided)
+    assert not good.is_poor and good.mean + good.half_width < 0.02
 
 
 def test_a_small_problem_gets_its_exact_gap():
