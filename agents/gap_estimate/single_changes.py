@@ -160,7 +160,7 @@ def _pick(
     winners, means, chances = eliminate(sampler, states, own, shares, rivals, _NEGLIGIBLE * size)
     places, firsts = np.unique(winners.places, return_index=True)
     actions = _best_or_joint(model, sampler, states, own, winners)
-    figures = (each[places] for each in (draws, shares, chances))
+    figures = draws[places], shares[places], chances[places]
     return _Picks(states[places], own[places], actions, means[firsts], *figures)
 
 
