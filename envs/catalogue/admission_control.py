@@ -12,7 +12,7 @@ from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.dynamics import ALWAYS, NEVER, set_event
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.stations import CompiledStationModel
-from sojourn.envs.rendering.scene import Count, Panel, Pool
+from sojourn.envs.rendering.panels import Count, Panel, Pool
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -67,12 +67,7 @@ class AdmissionControl(CompiledStationModel):
             "holding_times", holding_times, check_positive, classes, "class"
         )
         self.fees = check_each("fees", fees, check_number, classes, "class")
-        self.arguments = {
-            "servers": self.servers,
-            "arrival_rates": self.arrival_rates,
-            "holding_times": self.holding_times,
-            "fees": self.fees,
-        }
+        self.arguments = dict(vars(self))
         columns = [self.arrival_rates, [1 / time for time in self.holding_times], self.fees]
         super().__init__(
             parameters=np.r_[self.servers, np.column_stack(columns).ravel()],

@@ -6,11 +6,11 @@ import numpy as np
 
 from sojourn.envs.catalogue.optima.gittins import gittins_indices, whittle_value
 from sojourn.envs.catalogue.registry import recipe_of
-from sojourn.envs.catalogue.shared.states import box
+from sojourn.envs.catalogue.shared.states import FullBox
 from sojourn.envs.models.model import KnownOptimum
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.scene import Arm, Panel
+from sojourn.envs.rendering.panels import Arm, Panel
 from sojourn.envs.support.arguments import check_discount, check_integer
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -20,7 +20,7 @@ _MOVE_POWER, _REWARD_POWER = 8, 3
 _LEAST_WEIGHT = 1e-3  # keeps every move possible
 
 
-class Bandit(Simulator):
+class Bandit(FullBox, Simulator):
     """Each arm is a random Markov chain with rewards, and only the arm that is played moves.
 
     It is meant for a discount, such as 0.95. In the long run one arm is best for ever.
@@ -64,9 +64,6 @@ class Bandit(Simulator):
         now = state.arm[action]
         state.arm[action] = rng.choice(self.moves.shape[2], p=self.moves[action, now])
         return float(self.rewards[action, now])
-
-    def list_states(self) -> Ints:
-        return box(self.low, self.high)
 
     def heuristics(self) -> dict[str, Any]:
         return {"myopic": Rule(self, _play_highest, self.rewards)}

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.envs.catalogue.shared import network_rules
-from sojourn.envs.catalogue.shared.network import Network
+from sojourn.envs.catalogue.shared.network import Network, max_pressure, safety_stock
 from sojourn.envs.support.arguments import check_choice
 
 _CLASS_2_RATES = {"I": 1.5, "B": 1.0}
@@ -67,6 +66,6 @@ class CrissCross(Network):
         return {
             "class-1-first": self.priority_rule([0, 1, 2]),
             "class-3-first": self.priority_rule([2, 1, 0]),
-            "safety-stock": network_rules.safety_stock(self, [2, 1, 0]),
-            "max-pressure": network_rules.max_pressure(self),
+            "safety-stock": safety_stock(self, [2, 1, 0]),
+            "max-pressure": max_pressure(self),
         }

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.envs.catalogue.shared.stock_rules import deliver, net_stock
+from sojourn.envs.catalogue.shared.stock_rules import deliver, net_stock, pipeline
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.scene import Count, Panel, Stock
+from sojourn.envs.rendering.panels import Count, Panel, Stock
 from sojourn.envs.support.arguments import check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -102,8 +102,7 @@ class DualSourcing(Simulator):
     def scene(self, state: State, action: int | None) -> list[Panel]:
         most = self.max_demand
         fast, slow = (0, None) if action is None else divmod(action, most + 1)
-        coming = [Count("fast order", fast, 2 * most, active=fast > 0)]
-        coming += [Count(f"due in {at}", units, most) for at, units in enumerate(state[1:], 1)]
+        coming = [Count("fast order", fast, 2 * most, active=fast > 0), *pipeline(state[1:], most)]
         return [Stock(net_stock("stock", self, state, 0), coming, slow, most)]
 
 

@@ -12,7 +12,7 @@ from sojourn.envs.engine.dynamics import set_outcome
 from sojourn.envs.engine.process import Kernels
 from sojourn.envs.models.compiled import CompiledModel
 from sojourn.envs.models.policy import Rule
-from sojourn.envs.rendering.scene import Panel
+from sojourn.envs.rendering.panels import Panel
 from sojourn.envs.support.arguments import check_choice, check_flag, check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
 
@@ -66,12 +66,8 @@ class LostSales(CompiledModel):
         self.lead_time = check_integer("lead_time", lead_time, 1, 20)
         self.penalty = check_number("penalty", penalty, 0.1, 1e6)
         self.demand = check_choice("demand", demand, ["poisson", "geometric"])
-        self.arguments = {
-            "lead_time": self.lead_time,
-            "penalty": self.penalty,
-            "demand": self.demand,
-            "limit_orders": check_flag("limit_orders", limit_orders),
-        }
+        self.limit_orders = check_flag("limit_orders", limit_orders)
+        self.arguments = dict(vars(self))
         fractile = self.penalty / (self.penalty + 1)
         one_period = self.total_demand(1)
         self.position_limit = int(self.total_demand(self.lead_time + 1).ppf(fractile))

@@ -9,14 +9,13 @@ from sojourn.envs.catalogue.optima.like_machines import Counted, solve_by_counti
 from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.catalogue.shared.counts import counts_during
 from sojourn.envs.catalogue.shared.listed_or_drawn import ListedOrDrawn, scenarios_for
-from sojourn.envs.catalogue.shared.states import box
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.dynamics import PROBABILITY, copy_state, set_outcome
 from sojourn.envs.engine.jit import inline
 from sojourn.envs.models.model import KnownOptimum
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.scene import Count, Panel, Workshop
+from sojourn.envs.rendering.panels import Count, Panel, Workshop
 from sojourn.envs.support.arguments import check_discount, check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
 
@@ -85,11 +84,7 @@ class Maintenance(ListedOrDrawn):
         self.machines = check_integer("machines", machines, 1, 30)
         self.repair_cv = check_number("repair_cv", repair_cv, 0, 3)
         self.downtime_cost = check_number("downtime_cost", downtime_cost)
-        self.arguments = {
-            "machines": self.machines,
-            "repair_cv": self.repair_cv,
-            "downtime_cost": self.downtime_cost,
-        }
+        self.arguments = dict(vars(self))
         stays = _stays(self.machines, self.repair_cv)
         starts = _END + 1 + np.cumsum([0, *(stay.size for stay in stays)])
         most = max(4**self.machines, len(stays[-1]) * FAILED ** (self.machines - 1))
@@ -138,9 +133,6 @@ class Maintenance(ListedOrDrawn):
         if action > 0:
             next_states[:count, repaired] = NEW
         return count
-
-    def list_states(self) -> Ints:
-        return box(self.low, self.high)
 
     def heuristics(self) -> dict[str, Any]:
         steps = 300_000 // self.machines**2 if self._simulator is None else 30_000

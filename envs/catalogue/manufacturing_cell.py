@@ -17,13 +17,13 @@ from scipy import special
 from sojourn.envs.catalogue.shared.counts import counts_during
 from sojourn.envs.catalogue.shared.list_arguments import check_each, check_list
 from sojourn.envs.catalogue.shared.listed_or_drawn import ListedOrDrawn, scenarios_for
-from sojourn.envs.catalogue.shared.states import box, simplex
+from sojourn.envs.catalogue.shared.states import simplex
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.dynamics import copy_state, set_outcome
 from sojourn.envs.engine.jit import inline
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.scene import Cell, Count, Panel
+from sojourn.envs.rendering.panels import Cell, Count, Panel
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
 
@@ -92,13 +92,7 @@ class ManufacturingCell(ListedOrDrawn):
         )
         self.penalties = per_line("penalties", penalties, check_number)
         self.buffer = per_line("buffer", buffer, partial(check_integer, minimum=1, maximum=10**6))
-        self.arguments = {
-            "demand_rates": self.demand_rates,
-            "processing_times": self.processing_times,
-            "processing_cv": self.processing_cv,
-            "penalties": self.penalties,
-            "buffer": self.buffer,
-        }
+        self.arguments = dict(vars(self))
         totals = [
             counts_during(time, cv, np.sum(self.demand_rates))
             for time, cv in zip(self.processing_times, self.processing_cv, strict=True)
@@ -155,9 +149,6 @@ class ManufacturingCell(ListedOrDrawn):
             row += 1
         return row
 
-    def list_states(self) -> Ints:
-        return box(self.low, self.high)
-
     def heuristics(self) -> dict[str, Any]:
         rates, buffer = np.array(self.demand_rates), self.buffer
         # The penalty that a unit of the cell's time averts, while a line is starved.
@@ -176,15 +167,10 @@ class ManufacturingCell(ListedOrDrawn):
         }
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
+        lines = enumerate(zip(self.coordinate_names, state, self.buffer, strict=True), start=1)
         buffers = [
-            Count(
-                name,
-                parts,
-                self.buffer[line],
-                "running" if parts else "starved",
-                action == line + 1,
-            )
-            for line, (name, parts) in enumerate(zip(self.coordinate_names, state, strict=True))
+            Count(name, parts, size, "running" if parts else "starved", action == line)
+            for line, (name, parts, size) in lines
         ]
         status = "free" if action is None else f"part {action}" if action else "waits"
         return [Cell(buffers, status)]

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import stats
 
 from sojourn.envs.catalogue.shared.counts import require_few_outcomes
-from sojourn.envs.catalogue.shared.states import box
+from sojourn.envs.catalogue.shared.states import FullBox
 from sojourn.envs.catalogue.shared.stock_rules import ordering_rules, stock_scene
 from sojourn.envs.engine.dynamics import set_outcome
 from sojourn.envs.models.compiled import CompiledModel
-from sojourn.envs.rendering.scene import Panel
+from sojourn.envs.rendering.panels import Panel
 from sojourn.envs.support.arguments import check_choice, check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-10  # the largest listed demand stands for this tail too
 _LIFE, _OLDEST_FIRST, _ORDER, _SHORTAGE, _WASTE, _HOLDING, _DEMANDS = range(7)
 
 
-class PerishableInventory(CompiledModel):
+class PerishableInventory(FullBox, CompiledModel):
     """One product that keeps for a few periods: how much should be ordered?
 
     In each period an order is placed, demand is met from stock or lost, the oldest stock expires,
@@ -77,21 +77,12 @@ class PerishableInventory(CompiledModel):
         self.max_order = check_integer("max_order", max_order, 1, 1000)
         self.demand_mean = check_number("demand_mean", demand_mean, 0.01, 1000)
         self.demand_cv = check_number("demand_cv", demand_cv, 0.01, 3)
-        costs = {
-            "order_cost": check_number("order_cost", order_cost),
-            "shortage_cost": check_number("shortage_cost", shortage_cost),
-            "waste_cost": check_number("waste_cost", waste_cost),
-            "holding_cost": check_number("holding_cost", holding_cost),
-        }
-        self.arguments = {
-            "shelf_life": self.shelf_life,
-            "lead_time": self.lead_time,
-            "issuing": self.issuing,
-            "max_order": self.max_order,
-            "demand_mean": self.demand_mean,
-            "demand_cv": self.demand_cv,
-            **costs,
-        }
+        self.order_cost = check_number("order_cost", order_cost)
+        self.shortage_cost = check_number("shortage_cost", shortage_cost)
+        self.waste_cost = check_number("waste_cost", waste_cost)
+        self.holding_cost = check_number("holding_cost", holding_cost)
+        self.arguments = dict(vars(self))
+        costs = self.order_cost, self.shortage_cost, self.waste_cost, self.holding_cost
         demand = stats.gamma(self.demand_cv**-2, scale=self.demand_mean * self.demand_cv**2)
         largest = round(demand.isf(_NEGLIGIBLE))
         require_few_outcomes(largest + 1, "Lower demand_mean or demand_cv.")
@@ -99,7 +90,7 @@ class PerishableInventory(CompiledModel):
         names = [f"expires in {left + 1}" for left in range(self.shelf_life)]
         names += [f"due in {wait}" for wait in range(1, self.lead_time)]
         super().__init__(
-            parameters=[self.shelf_life, self.issuing == "fifo", *costs.values(), *chances],
+            parameters=[self.shelf_life, self.issuing == "fifo", *costs, *chances],
             high=[self.max_order] * len(names),
             n_actions=self.max_order + 1,
             costs=True,
@@ -127,9 +118,6 @@ class PerishableInventory(CompiledModel):
             cost += parameters[_SHORTAGE] * unmet
             set_outcome(numbers, demand, parameters[_DEMANDS + demand], -cost)
         return len(parameters) - _DEMANDS
-
-    def list_states(self) -> Ints:
-        return box(self.low, self.high)
 
     def heuristics(self) -> dict[str, Any]:
         mean = round(self.demand_mean)

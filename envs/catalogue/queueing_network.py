@@ -8,9 +8,8 @@ import numpy as np
 
 from sojourn.envs.catalogue.optima.klimov import klimov_order, mean_queues
 from sojourn.envs.catalogue.registry import recipe_of
-from sojourn.envs.catalogue.shared import network_rules
+from sojourn.envs.catalogue.shared import network
 from sojourn.envs.catalogue.shared.list_arguments import check_each, check_list
-from sojourn.envs.catalogue.shared.network import NO_LIMIT, Network
 from sojourn.envs.models.model import KnownOptimum
 from sojourn.envs.support.arguments import (
     check_choice,
@@ -40,10 +39,10 @@ _PRESETS: dict[str, dict[str, Any]] = {
 _ONE_STATION = {"one-station": 0.0, "one-station-feedback": 0.8}  # the most that return
 _ONE_STATION_LOAD = 0.85
 _ROUNDING = 1e-12
-_LONGEST_MEAN_QUEUE = NO_LIMIT / 50  # past this, the limit that stands in for none starts to count
+_LONGEST_MEAN_QUEUE = network.NO_LIMIT / 50  # past this, the stand-in for no limit counts
 
 
-class QueueingNetwork(Network):
+class QueueingNetwork(network.Network):
     """Classes of job share stations, one server each: which class should each station serve?
 
     Jobs arrive by Poisson processes. Service is exponential and preemptive, and a served job joins
@@ -111,19 +110,15 @@ class QueueingNetwork(Network):
         classes = len(speeds)
 
         def per_class(name: str, value: Any, check: Any, otherwise: Any) -> Any:
-            return np.array(
-                check_each(name, filled(name, value, otherwise), check, classes, "class")
-            )
+            given = filled(name, value, otherwise)
+            return np.array(check_each(name, given, check, classes, "class"))
 
+        check_station = partial(check_integer, maximum=10**6)
         arrays = {
             "arrival_rates": per_class("arrival_rates", arrival_rates, check_number, 0.0),
             "service_rates": np.array(speeds),
-            "stations": per_class(
-                "stations", stations, partial(check_integer, maximum=10**6), range(classes)
-            ),
-            "routing": _check_routing(
-                filled("routing", routing, np.zeros((classes, classes))), classes
-            ),
+            "stations": per_class("stations", stations, check_station, range(classes)),
+            "routing": _check_routing(filled("routing", routing, 0 * np.eye(classes)), classes),
             "holding_costs": per_class("holding_costs", holding_costs, check_number, 1.0),
         }
         if not arrays["arrival_rates"].any():
@@ -143,14 +138,14 @@ class QueueingNetwork(Network):
         order = np.argsort(-self.holding_costs * self.service_rates, kind="stable").tolist()
         rules = {
             "c-mu": self.priority_rule(order),
-            "longest-queue": network_rules.longest_queue(self),
-            "max-pressure": network_rules.max_pressure(self),
+            "longest-queue": network.longest_queue(self),
+            "max-pressure": network.max_pressure(self),
         }
         if self.routing.any() and self.idling:
-            rules["kanban"] = network_rules.kanban(self, order)
+            rules["kanban"] = network.kanban(self, order)
         if self.routing.any() and any(len(group) > 1 for group in self.controlled):
             exits_first = sorted(order, key=lambda job: self.routing[job].sum())
-            rules["safety-stock"] = network_rules.safety_stock(self, exits_first)
+            rules["safety-stock"] = network.safety_stock(self, exits_first)
         return rules
 
     def known_optimum(self, discount: float | None = None) -> KnownOptimum | None:
@@ -166,10 +161,7 @@ class QueueingNetwork(Network):
 
 
 def _preset(name: str | None, classes: int | None) -> dict[str, Any]:
-    if (
-        name is not None
-        and check_choice("preset", name, [*_PRESETS, *_ONE_STATION]) not in _PRESETS
-    ):
+    if name is not None and check_choice("preset", name, _PRESETS | _ONE_STATION) in _ONE_STATION:
         count = 12 if classes is None else check_integer("classes", classes, 2, 30)
         return _one_station(count, _ONE_STATION[name])
     if classes is not None:
@@ -185,9 +177,8 @@ def _one_station(classes: int, feedback: float) -> dict[str, Any]:
     drawn = np.random.PCG64(classes).random_raw((5, classes)) / 2.0**64
     arrivals, speeds, costs = 0.5 + drawn[0], 0.5 + 2.5 * drawn[1], 1 + 4 * drawn[2]
     jobs, routing = np.arange(classes), np.zeros((classes, classes))
-    routing[jobs, (jobs + 1 + (drawn[3] * (classes - 1)).astype(int)) % classes] = (
-        feedback * drawn[4]
-    )
+    targets = (jobs + 1 + (drawn[3] * (classes - 1)).astype(int)) % classes
+    routing[jobs, targets] = feedback * drawn[4]
     load = np.linalg.solve(np.eye(classes) - routing.T, arrivals) @ (1 / speeds)
     return {
         "arrival_rates": np.round(arrivals * _ONE_STATION_LOAD / load, 5),

@@ -9,7 +9,7 @@ import scipy
 from sojourn.envs.catalogue.shared.stock_rules import base_stock, net_stock
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.scene import Count, Panel, Stock
+from sojourn.envs.rendering.panels import Count, Panel, Stock
 from sojourn.envs.support.arguments import check_number, check_positive
 from sojourn.envs.support.arrays import State
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.envs.catalogue.shared import network_rules
-from sojourn.envs.catalogue.shared.network import Network
+from sojourn.envs.catalogue.shared.network import Network, max_pressure, safety_stock
 from sojourn.envs.support.arguments import check_integer
 
 _ARRIVAL_RATE = 9 / 140
@@ -78,6 +77,6 @@ class ReentrantLine(Network):
         return {
             "last-buffer-first": self.priority_rule(classes[::-1]),
             "first-buffer-first": self.priority_rule(classes),
-            "safety-stock": network_rules.safety_stock(self, classes[::-1]),
-            "max-pressure": network_rules.max_pressure(self),
+            "safety-stock": safety_stock(self, classes[::-1]),
+            "max-pressure": max_pressure(self),
         }

@@ -8,7 +8,7 @@ from sojourn.envs.engine.process import as_parts
 from sojourn.envs.models.coupled import Coupled
 from sojourn.envs.models.priority import Priority
 from sojourn.envs.models.table import TransitionTable
-from sojourn.envs.rendering.scene import Count, Panel, Workshop
+from sojourn.envs.rendering.panels import Count, Panel, Workshop
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Floats, State
 

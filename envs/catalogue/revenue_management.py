@@ -13,7 +13,7 @@ from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.catalogue.shared.list_arguments import check_each
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.scene import Count, Flights, Panel
+from sojourn.envs.rendering.panels import Count, Flights, Panel
 from sojourn.envs.support.arguments import check_choice, check_discount, check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -88,22 +88,16 @@ class RevenueManagement(Simulator):
         seats: int | Sequence[int] | None = None,
     ) -> None:
         self.spokes = spokes = check_choice("spokes", check_integer("spokes", spokes), _SEATS)
-        load = check_choice("load", check_number("load", load), _SEATS[spokes])
-        fare_ratio = check_number("fare_ratio", fare_ratio, 1, 1000)
+        self.load = check_choice("load", check_number("load", load), _SEATS[spokes])
+        self.fare_ratio = check_number("fare_ratio", fare_ratio, 1, 1000)
         self.periods = check_integer("periods", periods, 1, 1000)
-        given = _SEATS[spokes][load] if seats is None else seats
+        given = _SEATS[spokes][self.load] if seats is None else seats
         check_seats = partial(check_integer, minimum=1, maximum=1000)
         self.seats = check_each("seats", given, check_seats, 2 * spokes, "flight")
-        self.arguments = {
-            "spokes": spokes,
-            "load": load,
-            "fare_ratio": fare_ratio,
-            "periods": self.periods,
-            "seats": self.seats,
-        }
+        self.arguments = dict(vars(self))
         low_fares, weights, switches = _trips(spokes)
         #: By origin, destination and fare.
-        self.fares = low_fares[:, :, None] * [1.0, fare_ratio]
+        self.fares = low_fares[:, :, None] * [1.0, self.fare_ratio]
         self.origins = weights.sum(axis=1)
         self.destinations = weights / self.origins[:, None]
         elapsed = np.arange(self.periods)[:, None, None] / self.periods

@@ -10,11 +10,11 @@ import scipy
 from sojourn.envs.catalogue.optima.clark_scarf import echelon_levels
 from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.catalogue.shared.list_arguments import check_each, check_list
-from sojourn.envs.catalogue.shared.stock_rules import deliver, net_stock
+from sojourn.envs.catalogue.shared.stock_rules import deliver, net_stock, pipeline
 from sojourn.envs.models.model import KnownOptimum
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.scene import Count, Panel, Stock
+from sojourn.envs.rendering.panels import Panel, Stock
 from sojourn.envs.support.arguments import (
     check_discount,
     check_integer,
@@ -86,14 +86,9 @@ class SerialInventory(Simulator):
                 "first stage is the one that meets the demand."
             )
         self.backlog_cost = check_positive("backlog_cost", backlog_cost)
-        mean_demand = check_number("mean_demand", mean_demand, 0.1, 20)
-        self.arguments = {
-            "lead_times": self.lead_times,
-            "holding_costs": self.holding_costs,
-            "backlog_cost": self.backlog_cost,
-            "mean_demand": mean_demand,
-        }
-        law = scipy.stats.poisson(mean_demand)
+        self.mean_demand = check_number("mean_demand", mean_demand, 0.1, 20)
+        self.arguments = dict(vars(self))
+        law = scipy.stats.poisson(self.mean_demand)
         largest = int(law.ppf(_DEMAND_QUANTILE))
         self.demand = np.r_[law.pmf(range(largest)), law.sf(largest - 1)]
         self.limit = (sum(self.lead_times) + 1) * largest
@@ -154,9 +149,8 @@ class SerialInventory(Simulator):
         panels: list[Panel] = []
         for stage, due in enumerate(np.split(state[stages:], self.first_due[1:-1])):
             shelf = net_stock(f"stage {stage}", self, state, stage)
-            coming = [Count(f"due in {at}", int(units), largest) for at, units in enumerate(due, 1)]
             order = None if orders is None else int(orders[stage])
-            panels.append(Stock(shelf, coming, order, largest))
+            panels.append(Stock(shelf, pipeline(due.tolist(), largest), order, largest))
         return panels
 
 

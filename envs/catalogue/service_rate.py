@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from sojourn.envs.catalogue.shared.list_arguments import check_each, check_list
-from sojourn.envs.catalogue.shared.states import box
-from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
+from sojourn.envs.catalogue.shared.states import FullBox
+from sojourn.envs.catalogue.shared.tuned_rule import TunedRule, constant_action
 from sojourn.envs.engine.dynamics import ALWAYS, NEVER, set_event
 from sojourn.envs.models.stations import CompiledStationModel
-from sojourn.envs.rendering.scene import Count, Panel, Station
+from sojourn.envs.rendering.panels import Count, Panel, Station
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Floats, Ints, State
 from sojourn.envs.support.errors import SojournError
@@ -20,7 +20,7 @@ from sojourn.envs.support.errors import SojournError
 _ARRIVAL_RATE, _HOLDING_COST, _BUFFER, _LOSS_COST, _SPEEDS = range(5)
 
 
-class ServiceRate(CompiledStationModel):
+class ServiceRate(FullBox, CompiledStationModel):
     """Faster service costs more: how fast should the server run?
 
     Jobs arrive by a Poisson process and are served one at a time, in exponential times. The speed
@@ -64,23 +64,21 @@ class ServiceRate(CompiledStationModel):
         buffer: int = 50,
         loss_cost: float = 0.0,
     ) -> None:
+        self.arrival_rate = check_positive("arrival_rate", arrival_rate)
+        self.holding_cost = check_number("holding_cost", holding_cost)
+        self.buffer = check_integer("buffer", buffer, 1, 10**9)
+        self.loss_cost = check_number("loss_cost", loss_cost)
         self.speeds = check_list("speeds", speeds, check_number)
         if (np.diff(self.speeds) <= 0).any():
             raise SojournError(f"speeds must be in rising order, not {self.speeds}.")
         self.running_costs = check_each(
             "running_costs", running_costs, check_number, len(self.speeds), "speed"
         )
-        self.buffer = check_integer("buffer", buffer, 1, 10**9)
-        header = {
-            "arrival_rate": check_positive("arrival_rate", arrival_rate),
-            "holding_cost": check_number("holding_cost", holding_cost),
-            "buffer": self.buffer,
-            "loss_cost": check_number("loss_cost", loss_cost),
-        }
-        self.arguments = {**header, "speeds": self.speeds, "running_costs": self.running_costs}
+        self.arguments = dict(vars(self))
+        header = self.arrival_rate, self.holding_cost, self.buffer, self.loss_cost
         gears = np.column_stack([self.speeds, self.running_costs])
         super().__init__(
-            parameters=[*header.values(), *gears.ravel()],
+            parameters=[*header, *gears.ravel()],
             high=[self.buffer],
             choices=[len(self.speeds)],
             max_events=len(self.speeds) + 1,
@@ -100,14 +98,11 @@ class ServiceRate(CompiledStationModel):
             set_event(moves, rates, 1 + speed, slot, parameters[at], -parameters[at + 1], 0, -1)
         return 1 + speeds
 
-    def list_states(self) -> Ints:
-        return box(self.low, self.high)
-
     def heuristics(self) -> dict[str, Any]:
         fastest = len(self.speeds) - 1
         tuned = partial(TunedRule, self, steps=500_000)
         return {
-            "constant-speed": tuned(_keep_speed, starts=[[fastest]], high=[fastest]),
+            "constant-speed": tuned(constant_action, starts=[[fastest]], high=[fastest]),
             "two-speed": tuned(
                 _switch_speed,
                 starts=[[0, fastest, 2], [fastest // 2, fastest // 2 + 1, 4]],
@@ -119,10 +114,6 @@ class ServiceRate(CompiledStationModel):
         speed = "" if action is None else f"{self.speeds[action]:g}"
         queue = Count("jobs", state[0], self.buffer, active=state[0] > 0)
         return [Station("server and its speed", [queue], speed if state[0] else "idle")]
-
-
-def _keep_speed(speed: Floats, state: Ints) -> int:
-    return int(speed[0])
 
 
 def _switch_speed(settings: Floats, state: Ints) -> int:

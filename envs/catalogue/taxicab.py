@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.envs.catalogue.shared.states import box
+from sojourn.envs.catalogue.shared.states import FullBox
 from sojourn.envs.engine.dynamics import set_outcome
 from sojourn.envs.models.compiled import CompiledModel
 from sojourn.envs.models.policy import Rule
-from sojourn.envs.rendering.scene import Panel, Towns
+from sojourn.envs.rendering.panels import Panel, Towns
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
 
 TOWNS = ("A", "B", "C")
@@ -27,7 +27,7 @@ _FARES = [
 ]
 
 
-class Taxicab(CompiledModel):
+class Taxicab(FullBox, CompiledModel):
     """A cab works three towns: how should its driver look for the next fare?
 
     Actions:
@@ -79,9 +79,6 @@ class Taxicab(CompiledModel):
             next_states[town, 0] = town
             set_outcome(numbers, town, parameters[at], parameters[at + 1])
         return len(TOWNS)
-
-    def list_states(self) -> Ints:
-        return box(self.low, self.high)
 
     def state_label(self, state: Sequence[int]) -> str:
         return TOWNS[state[0]]

@@ -6,11 +6,11 @@ import numpy as np
 
 from sojourn.envs.catalogue.optima.federgruen_zipkin import marginal_costs, pooled_optimum
 from sojourn.envs.catalogue.registry import recipe_of
-from sojourn.envs.catalogue.shared.stock_rules import net_stock
+from sojourn.envs.catalogue.shared.stock_rules import net_stock, pipeline
 from sojourn.envs.engine.process import as_parts
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.scene import Count, Lines, Panel, Stock
+from sojourn.envs.rendering.panels import Count, Lines, Panel, Stock
 from sojourn.envs.support.arguments import check_discount, check_flag, check_integer
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -102,19 +102,16 @@ class Warehouse(Simulator):
         positions = np.arange(-MOST_OWED, MOST_HELD + 2 * MOST_SHIPPED)
         costs = WAREHOUSE_COST, STORE_COST, SHORTAGE_COST
         means = _DELAY * self.means
-        return marginal_costs(means, positions, *costs), *pooled_optimum(means, means.sum(), *costs)
+        return marginal_costs(means, positions, *costs), *pooled_optimum(means, *costs)
 
     def scene(self, state: State, action: Any) -> list[Panel]:
         n, largest = self.stores, self.choices[0] - 1
         parts = [None] * (n + 1) if action is None else as_parts(self, [action])[0].tolist()
-        due = [Count(f"due in {at}", state[at], largest) for at in (1, 2)]
-        panels: list[Panel] = [
-            Stock([Count("warehouse", state[0], 20 * n)], due, parts[0], largest)
-        ]
+        shelf = [Count("warehouse", state[0], 20 * n)]
+        panels: list[Panel] = [Stock(shelf, pipeline(state[1:3], largest), parts[0], largest)]
         for k in range(min(n, _STORES_SHOWN)):
-            shelf = net_stock(f"store {k}", self, state, 3 + k)
-            coming = [Count("due in 1", state[3 + n + k], MOST_SHIPPED)]
-            panels.append(Stock(shelf, coming, parts[1 + k], MOST_SHIPPED))
+            shelf, due = net_stock(f"store {k}", self, state, 3 + k), [state[3 + n + k]]
+            panels.append(Stock(shelf, pipeline(due, MOST_SHIPPED), parts[1 + k], MOST_SHIPPED))
         return panels + [Lines([f"and {n - _STORES_SHOWN} more stores"])] * (n > _STORES_SHOWN)
 
 

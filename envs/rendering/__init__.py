@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sojourn.envs.engine.process import Process, check_states, is_numbered, shown_states
-from sojourn.envs.rendering.scene import Gauge, Lines, Panel, Readout, Scene
-from sojourn.envs.rendering.text import write_scene
+from sojourn.envs.rendering.panels import Lines, Panel, Readout
+from sojourn.envs.rendering.scene import draw_scene, write_scene
 from sojourn.envs.support.arguments import check_choice, check_integer
 from sojourn.envs.support.arrays import Array, State
 from sojourn.envs.support.errors import SojournError
@@ -39,10 +39,8 @@ def render_state(
     if len(states) != 1:
         raise SojournError(f"One state can be drawn at a time, not {len(states)}.")
     notes = [] if time is None else [f"time {time:,.2f}"]
-    action, last_action = (
-        _checked(model, "action", action),
-        _checked(model, "last action", last_action),
-    )
+    action = _checked(model, "action", action)
+    last_action = _checked(model, "last action", last_action)
     for name, each in (("action", action), ("last action", last_action)):
         if each is not None:
             notes.append(f"{name}: {model.action_label(each)}")
@@ -58,12 +56,7 @@ def render_state(
         raise SojournError(
             f"{model.name}.scene() returns {type(drawing).__name__}. Return text or an array."
         )
-    scene = Scene(model.name, caption, drawing)
-    if mode == "ansi":
-        return write_scene(scene)
-    from sojourn.envs.rendering.picture import draw_scene  # Pillow is slow to import
-
-    return draw_scene(scene)
+    return (write_scene if mode == "ansi" else draw_scene)(model.name, caption, drawing)
 
 
 def _checked(model: Process, name: str, action: Any) -> Any:
@@ -89,7 +82,10 @@ def _gauges(model: Process, state: State) -> list[Panel]:
     if not model.has_vectors:
         return [Readout(label, [])]
     columns = shown_states(model, np.array([state, model.low, model.high])).tolist()
-    gauges = [Gauge(*fields) for fields in zip(model.coordinate_names, *columns, strict=True)]
+    gauges = [
+        (name, value, (value - low) / (high - low or 1))
+        for name, value, low, high in zip(model.coordinate_names, *columns, strict=True)
+    ]
     return [
         Readout("" if first else label, gauges[first : first + _GAUGES_PER_PANEL])
         for first in range(0, len(gauges), _GAUGES_PER_PANEL)

@@ -1,28 +1,22 @@
 """A few shapes on a Pillow image, which is drawn large and then shrunk for smooth edges."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import matplotlib
 import numpy as np
-from numpy.typing import NDArray
-from PIL import Image, ImageDraw, ImageFont
 
-from sojourn.envs.rendering.scene import printable
+from sojourn.envs.support.arrays import Array
 
 INK, FAINT, EMPTY, PAPER, WHITE = "#1f2933", "#66727f", "#dde2e8", "#f4f6f8", "#ffffff"
 # From the palette of Okabe and Ito, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, SKY, PINK = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#56b4e9",
-    "#cc79a7",
-)
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", INK, FAINT)
+BLUE, ORANGE, GREEN, _, SKY, RED = PALETTE[:6]
 _SCALE = 2
+_MOST_SQUARES = 300  # past this, one stands for several units
+_LONGEST_LABEL = 200
 
 
 class Box(NamedTuple):
@@ -36,11 +30,13 @@ class Canvas:
     """Coordinates are pixels of the finished frame, counted from `origin`."""
 
     def __init__(self, width: int, height: int) -> None:
+        from PIL import Image, ImageDraw  # slow to import
+
         self._image = Image.new("RGB", (width * _SCALE, height * _SCALE), WHITE)
         self._draw = ImageDraw.Draw(self._image)
         self.origin = (0.0, 0.0)
 
-    def pixels(self) -> NDArray[np.uint8]:
+    def pixels(self) -> Array:
         return np.array(self._image.reduce(_SCALE))
 
     def box(self, box: Box, fill: str, radius: float = 0, outline: str | None = None) -> None:
@@ -84,11 +80,42 @@ class Canvas:
             text = text[: min(len(text) - 2, int(len(text) * room * _SCALE / length))] + "…"
         self._draw.text(self._at(x, y), text, colour, font, f"{align}m")
 
+    def units(
+        self, area: Box, groups: Sequence[tuple[int, str]], places: int, scale: int = 0
+    ) -> None:
+        """Fill `places` squares from the bottom left, of a size at which `scale` would fit too."""
+        scale = max(scale, places, 1)
+        units = math.ceil(scale / _MOST_SQUARES)
+        squares = math.ceil(scale / units)
+        side, columns = max(
+            (min(area.width / columns, area.height / math.ceil(squares / columns), 32), columns)
+            for columns in range(1, squares + 1)
+        )
+        ends = np.cumsum([count for count, _ in groups])
+        colours = [colour for _, colour in groups] + [EMPTY]
+        left = area.x + (area.width - side * columns) / 2
+        for square, group in enumerate(
+            np.searchsorted(ends, range(0, places, units), side="right")
+        ):
+            row, column = divmod(square, columns)
+            x, y = left + side * (column + 0.06), area.y + area.height - side * (row + 0.94)
+            self.box(Box(x, y, 0.85 * side, 0.85 * side), colours[group])
+
     def _at(self, x: float, y: float) -> tuple[int, int]:
         return round((x + self.origin[0]) * _SCALE), round((y + self.origin[1]) * _SCALE)
 
 
+def printable(text: str) -> str:
+    """One short line, with control characters spelt out so that no terminal obeys them."""
+    if len(text) > _LONGEST_LABEL:
+        text = text[: _LONGEST_LABEL - 3] + "..."
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
 @cache
-def _font(face: str, size: int) -> ImageFont.FreeTypeFont:
+def _font(face: str, size: int) -> Any:
+    import matplotlib
+    from PIL import ImageFont
+
     path = Path(matplotlib.get_data_path(), "fonts", "ttf", f"{face}.ttf")
     return ImageFont.truetype(str(path), size * _SCALE, layout_engine=ImageFont.Layout.BASIC)

@@ -1,127 +1,39 @@
-"""What there is to see in a state, with no word on how it is drawn."""
+"""A scene is a list of panels under a title. It becomes text or a picture."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+import math
+from typing import TypeAlias
 
+import numpy as np
+
+from sojourn.envs.rendering.canvas import FAINT, PAPER, Box, Canvas, printable
+from sojourn.envs.rendering.panels import Panel
 from sojourn.envs.support.arrays import Array
 
-_LONGEST_LABEL = 200
+_MARGIN, _HEADER = 16, 56
+_MACROBLOCK = 16  # video codecs want each side to be a multiple of this
+_WIDEST_PAIR = 600  # wider panels stand one under another
 
-
-class Count(NamedTuple):
-    """Jobs in a queue, units in stock, or the servers that one class holds."""
-
-    label: str
-    units: int
-    limit: int | None
-    note: str = ""
-    active: bool = False  # the action is about this one
-
-    @property
-    def amount(self) -> str:
-        return f"{self.units:,}" if self.limit is None else f"{self.units:,}/{self.limit:,}"
-
-
-class Station(NamedTuple):
-    """Queues in front of one server."""
-
-    label: str
-    queues: Sequence[Count]
-    status: str
-
-
-class Cell(NamedTuple):
-    """One machine that fills several buffers."""
-
-    buffers: Sequence[Count]
-    status: str
-
-
-class Stock(NamedTuple):
-    """Goods move from right to left: the order, those on their way, and those on the shelf."""
-
-    shelf: Sequence[Count]
-    coming: Sequence[Count]
-    order: int | None
-    largest_order: int
-
-
-class Pool(NamedTuple):
-    """Servers that classes share."""
-
-    servers: int
-    classes: Sequence[Count]
-
-
-class Workshop(NamedTuple):
-    """Machines, each with its condition as a count that ends in failure."""
-
-    machines: Sequence[Count]
-
-
-class Arm(NamedTuple):
-    """One arm of a bandit."""
-
-    label: str
-    rewards: Sequence[float]  # of its states, from 0 to 1
-    state: int
-    active: bool
-
-    @property
-    def note(self) -> str:
-        return f"state {self.state} pays {self.rewards[self.state]:.2f}"
-
-
-class Flights(NamedTuple):
-    """The seats left on each flight, under a line that says what is asked for."""
-
-    label: str
-    flights: Sequence[Count]
-
-
-class Towns(NamedTuple):
-    names: Sequence[str]
-    cab: int  # the town in which it is
-
-
-class Gauge(NamedTuple):
-    label: str
-    value: float
-    low: float
-    high: float
-
-    @property
-    def share(self) -> float:
-        return (self.value - self.low) / (self.high - self.low or 1)
-
-
-class Readout(NamedTuple):
-    """A state of which only its label and its coordinates are known."""
-
-    label: str
-    gauges: Sequence[Gauge]
-
-
-class Lines(NamedTuple):
-    """A user's own text."""
-
-    lines: Sequence[str]
-
-
-Panel: TypeAlias = (
-    Lines | Station | Cell | Stock | Pool | Workshop | Arm | Flights | Towns | Readout
-)
 Drawing: TypeAlias = str | Array | list[Panel]
 
 
-class Scene(NamedTuple):
-    title: str
-    caption: str
-    panels: Sequence[Panel]
+def write_scene(title: str, caption: str, panels: list[Panel]) -> str:
+    lines = [f"{printable(title)}   {printable(caption)}"]
+    lines += [line for panel in panels for line in panel.text()]
+    return "".join(f"{line.rstrip()}\n" for line in lines)
 
 
-def printable(text: str) -> str:
-    """One short line, with control characters spelt out so that no terminal obeys them."""
-    if len(text) > _LONGEST_LABEL:
-        text = text[: _LONGEST_LABEL - 3] + "..."
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+def draw_scene(title: str, caption: str, panels: list[Panel]) -> Array:
+    sizes = np.array([panel.size() for panel in panels])
+    width, height = sizes.max(axis=0).tolist()
+    columns = 1 if width >= _WIDEST_PAIR else min(len(sizes), 2 if len(sizes) <= 8 else 3)
+    rows = math.ceil(len(sizes) / columns)
+    frame = (columns * (width + _MARGIN) + _MARGIN, _HEADER + rows * (height + _MARGIN))
+    canvas = Canvas(*(_MACROBLOCK * math.ceil(side / _MACROBLOCK) for side in frame))
+    canvas.text(_MARGIN, 19, title, frame[0] - 2 * _MARGIN, size=17)
+    canvas.text(_MARGIN, 41, caption, frame[0] - 2 * _MARGIN, colour=FAINT)
+    for number, panel in enumerate(panels):
+        row, column = divmod(number, columns)
+        canvas.origin = (_MARGIN + column * (width + _MARGIN), _HEADER + row * (height + _MARGIN))
+        canvas.box(Box(0, 0, width, height), PAPER, radius=8)
+        panel.draw(canvas, width, height)
+    return canvas.pixels()

@@ -26,16 +26,16 @@ def marginal_costs(
 
 
 def pooled_optimum(
-    means: Floats, mean_in_transit: float, at_warehouse: float, at_store: float, shortage: float
+    means: Floats, at_warehouse: float, at_store: float, shortage: float
 ) -> tuple[int, float]:
     """The best echelon level, and its cost per period."""
-    most = _largest(mean_in_transit)
+    most = _largest(means.sum())
     positions = np.arange(_largest(means.max()))
     changes = np.sort(marginal_costs(means, positions, at_warehouse, at_store, shortage), axis=None)
     # From x = -most on. A unit stays at the warehouse unless a store gains by it.
     shipped = np.r_[np.full(most, -shortage - at_warehouse), changes[changes < 0], np.zeros(most)]
     costs = shortage * (means.sum() + most) + np.r_[0, np.cumsum(shipped + at_warehouse)]
-    demand = stats.poisson.pmf(np.arange(most + 1), mean_in_transit)
+    demand = stats.poisson.pmf(np.arange(most + 1), means.sum())
     by_level = np.convolve(costs, demand, "valid")
     return int(by_level.argmin()), float(by_level.min())
 

@@ -95,9 +95,8 @@ def solve_by_counting(
             for action in range(1, len(stays)):
                 future = sum(weight * later[days] for days, weight in kept[action].items())
                 cost = costs[action] + downtime_cost * lengths[action] * others.counts[:, -1]
-                gains[action, joined[action]] = (future - cost - values[joined[action]]) / times[
-                    action
-                ]
+                states = joined[action]
+                gains[action, states] = (future - cost - values[states]) / times[action]
             best = gains.max(axis=0)
             if np.ptp(best) <= _TOLERANCE * max(np.abs(best).max(), 1.0):
                 break
@@ -117,8 +116,5 @@ def _expected(
         return dict(zip(stay, chances, strict=True)), chances @ times, chances @ times
     decay, squares = decay_of(discount), np.maximum(cvs**2, 1e-18)
     lost = -np.expm1(-np.log1p(decay * times * squares) / squares)
-    return (
-        dict(zip(stay, chances * (1 - lost), strict=True)),
-        chances @ lost,
-        chances @ lost / decay,
-    )
+    kept = dict(zip(stay, chances * (1 - lost), strict=True))
+    return kept, chances @ lost, chances @ lost / decay

@@ -7,7 +7,6 @@ binomial, and given n the length is gamma with shape a + n and scale s / (1 + r 
 import math
 
 import numpy as np
-import scipy  # its sub-packages load on first use
 
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.errors import TooLargeError
@@ -22,14 +21,10 @@ def counts_during(mean: float, cv: float, rate: float) -> Floats:
 
     The last row stands for all later counts too, which together are less likely than NEGLIGIBLE.
     """
-    if rate == 0:
-        return np.array([[1.0, mean, cv]])
+    from scipy import stats  # slow to import
+
     fixed, scale = cv < _NEARLY_FIXED, mean * cv**2
-    law = (
-        scipy.stats.poisson(rate * mean)
-        if fixed
-        else scipy.stats.nbinom(cv**-2, 1 / (1 + rate * scale))
-    )
+    law = stats.poisson(rate * mean) if fixed else stats.nbinom(cv**-2, 1 / (1 + rate * scale))
     largest = int(law.isf(NEGLIGIBLE))
     require_few_outcomes(largest + 1, "Shorten the stays, or lower their cv.")
     counts = np.arange(largest + 1)
@@ -40,10 +35,9 @@ def counts_during(mean: float, cv: float, rate: float) -> Floats:
     return np.column_stack([probabilities, shapes * scale / (1 + rate * scale), shapes**-0.5])
 
 
-def require_few_outcomes(count: int, remedy: str) -> int:
+def require_few_outcomes(count: int, remedy: str) -> None:
     if count > MAX_OUTCOMES:
         raise TooLargeError(
             f"One stay would have about 1e{math.log10(count):.0f} outcomes, and the limit is "
             f"{MAX_OUTCOMES:,}. {remedy}"
         )
-    return count

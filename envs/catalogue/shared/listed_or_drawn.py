@@ -7,6 +7,7 @@ it stays in use at the sizes that it can serve.
 from typing import Any
 
 from sojourn.envs.catalogue.shared.counts import MAX_OUTCOMES
+from sojourn.envs.catalogue.shared.states import FullBox
 from sojourn.envs.engine.process import Kernels, kernels_of
 from sojourn.envs.models.compiled import CompiledModel
 from sojourn.envs.models.simulator.simulator import Simulator
@@ -24,16 +25,15 @@ def scenarios_for(outcomes: int, scenarios: int | None, arguments: dict[str, Any
     return count
 
 
-class ListedOrDrawn(CompiledModel):
+class ListedOrDrawn(FullBox, CompiledModel):
     """It runs as `simulator`, if there is one, which has the same states, actions and law."""
 
     _simulator: Simulator | None = None
 
     def __init__(self, *, simulator: Simulator | None, **description: Any) -> None:
         if simulator is not None:
-            if type(self).write_outcomes.__module__ != type(simulator).__module__ or (
-                type(self).write_actions.__module__ != type(simulator).__module__
-            ):
+            listers = type(self).write_outcomes, type(self).write_actions
+            if any(each.__module__ != type(simulator).__module__ for each in listers):
                 raise TooLargeError(
                     f"{self.name} lists outcomes or actions of its own, and so cannot run on "
                     "scenarios. Make it smaller, or write it as a Simulator."

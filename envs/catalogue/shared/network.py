@@ -1,17 +1,25 @@
-"""The dynamics that every multiclass queueing network shares."""
+"""Multiclass queueing networks, and their classical index rules.
 
+Under such a rule a station serves its waiting class of highest index, or idles if it may and every
+index is negative. A class's index is a constant plus a linear form in the state or, in a rule with
+a level, plus a bonus while that form is below the level.
+"""
+
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sojourn.envs.catalogue.shared import network_rules
 from sojourn.envs.catalogue.shared.list_arguments import check_each
-from sojourn.envs.catalogue.shared.states import box
+from sojourn.envs.catalogue.shared.states import FullBox
+from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.dynamics import ALWAYS, NEVER, set_event
+from sojourn.envs.engine.jit import inline
 from sojourn.envs.models.policy import Rule
-from sojourn.envs.rendering.scene import Count, Panel, Station
+from sojourn.envs.models.stations import CompiledStationModel
+from sojourn.envs.rendering.panels import Count, Panel, Station
 from sojourn.envs.support.arguments import check_flag, check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, State
 from sojourn.envs.support.errors import SojournError
@@ -19,9 +27,11 @@ from sojourn.envs.support.errors import SojournError
 NO_LIMIT = 10_000  # far above any queue that a stable policy sees
 OUTSIDE = -1
 _ROUTE_FIELDS = 4  # slot, rate, source class, target class
+_TOP_LEVEL = 100
+_RUN_STEPS = 1_000_000  # of each run that tunes a level; queues mix slowly
 
 
-class Network(network_rules.NetworkLayout):
+class Network(FullBox, CompiledStationModel):
     """Poisson arrivals, exponential preemptive service, and a cost per job per unit of time.
 
     A station's choices are its classes in order, then idling if that is allowed. A station with
@@ -104,9 +114,6 @@ class Network(network_rules.NetworkLayout):
             row += 1
         return row
 
-    def list_states(self) -> Ints:
-        return box(self.low, self.high)
-
     def action_label(self, action: int) -> str:
         choices = np.unravel_index(action, self.choices)
         labels = [
@@ -122,7 +129,7 @@ class Network(network_rules.NetworkLayout):
                 f"order must list each of the classes 0 to {len(self.stations) - 1} once, "
                 f"not {list(order)}."
             )
-        return network_rules.priority(self, order)
+        return Rule(self, _serve_by_form, _program(self, _ranks(order), 0 * self.routing))
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
         choices = [] if action is None else np.unravel_index(action, self.choices)
@@ -157,3 +164,88 @@ class Network(network_rules.NetworkLayout):
         ways = [f"class {target + 1}" for target in np.flatnonzero(shares)]
         ways += ["exit"] * bool(shares.sum() < 1 - 1e-12)
         return ("arrives, " if self.arrival_rates[job] else "") + f"then {' or '.join(ways)}"
+
+
+def longest_queue(network: Network) -> Rule:
+    classes = len(network.stations)
+    return Rule(network, _serve_by_form, _program(network, np.zeros(classes), np.eye(classes)))
+
+
+def max_pressure(network: Network) -> Rule:
+    """The index is the service rate times the fall in queue, weighted by cost, that a job sees."""
+    classes = len(network.stations)
+    falls = (np.eye(classes) - network.routing) * network.holding_costs
+    forms = network.service_rates[:, None] * falls
+    return Rule(network, _serve_by_form, _program(network, np.zeros(classes), forms))
+
+
+def safety_stock(network: Network, order: Sequence[int]) -> Rule:
+    """Follow `order`, but first feed any other station that holds fewer jobs than the level."""
+    return _with_level(network, _ranks(order))
+
+
+def kanban(network: Network, order: Sequence[int]) -> Rule:
+    """Idle rather than feed another station that holds as many jobs as the level."""
+    feeds = _fed_stations(network).any(axis=1)
+    return _with_level(network, _ranks(order) - feeds)
+
+
+def _ranks(order: Sequence[int]) -> Floats:
+    """An index between 0 and 1 for each class, so that a bonus of 1 outweighs it."""
+    return 1 - (np.argsort(order) + 1) / (len(order) + 1)
+
+
+def _fed_stations(network: Network) -> Floats:
+    """A 1 at [k, j] if class j is at a station that class k feeds, other than its own."""
+    together = network.stations[:, None] == network.stations
+    return np.array((network.routing @ together > 0) & ~together, np.float64)
+
+
+def _with_level(network: Network, constants: Floats) -> Rule:
+    program = _program(network, constants, _fed_stations(network))
+    return TunedRule(
+        network, _serve_by_level, starts=[[2]], high=[_TOP_LEVEL], fixed=program, steps=_RUN_STEPS
+    )
+
+
+def _program(network: Network, constants: Floats, forms: Floats) -> list[float]:
+    """For each station its size and choices; for each of its classes the terms of its index."""
+    program: list[float] = []
+    for group in network.controlled:
+        program += [len(group), len(group) + network.idling]
+        for job in group:
+            terms = np.flatnonzero(forms[job])
+            program += [job, constants[job], len(terms)]
+            program += np.column_stack([terms, forms[job, terms]]).ravel().tolist()
+    return program
+
+
+@inline
+def _serve_highest(program: Floats, state: Ints, level: float) -> int:
+    action, at = 0, 0
+    while at < len(program):
+        classes, choices = int(program[at]), int(program[at + 1])
+        chosen, best = (classes, -1e-9) if choices > classes else (0, -math.inf)
+        at += 2
+        for choice in range(classes):
+            job, index, terms = int(program[at]), program[at + 1], int(program[at + 2])
+            form = 0.0
+            for term in range(at + 3, at + 3 + 2 * terms, 2):
+                form += program[term + 1] * state[int(program[term])]
+            if level < 0:
+                index += form
+            elif terms > 0 and form < level:
+                index += 1.0
+            if state[job] > 0 and index > best:
+                chosen, best = choice, index
+            at += 3 + 2 * terms
+        action = action * choices + chosen
+    return action
+
+
+def _serve_by_form(program: Floats, state: Ints) -> int:
+    return _serve_highest(program, state, -1.0)
+
+
+def _serve_by_level(level_and_program: Floats, state: Ints) -> int:
+    return _serve_highest(level_and_program[1:], state, level_and_program[0])

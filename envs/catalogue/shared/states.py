@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Ints
 
 
-def box(low: Ints, high: Ints) -> Ints:
-    """Every vector from `low` to `high`."""
-    vectors: Ints = np.indices((high - low + 1).tolist()).reshape(len(high), -1).T
-    vectors += low
-    return vectors
+class FullBox(Model):
+    """A model in which every vector from `low` to `high` is a state."""
+
+    def list_states(self) -> Ints:
+        vectors: Ints = np.indices((self.high - self.low + 1).tolist()).reshape(len(self.low), -1).T
+        vectors += self.low
+        return vectors
 
 
 def simplex(dimension: int, total: int, later_limit: int | None = None) -> Ints:

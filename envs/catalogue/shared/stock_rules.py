@@ -1,13 +1,14 @@
 """Ordering rules, deliveries and scenes for models of stock and orders."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
+from sojourn.envs.catalogue.shared.tuned_rule import TunedRule, constant_action
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import Rule
-from sojourn.envs.rendering.scene import Count, Panel, Stock
+from sojourn.envs.rendering.panels import Count, Panel, Stock
 from sojourn.envs.support.arrays import Floats, Ints, State
 
 
@@ -26,7 +27,7 @@ def ordering_rules(
             high=[highest_level, largest_order],
             steps=steps // 2,
         ),
-        "constant-order": tuned(_constant_order, starts=[[demand - 1]], high=[largest_order]),
+        "constant-order": tuned(constant_action, starts=[[demand - 1]], high=[largest_order]),
     }
 
 
@@ -36,10 +37,6 @@ def base_stock(level: Floats, state: Ints) -> int:
 
 def _capped_base_stock(level_and_cap: Floats, state: Ints) -> int:
     return int(min(level_and_cap[0] - state.sum(), level_and_cap[1]))
-
-
-def _constant_order(order: Floats, state: Ints) -> int:
-    return int(order[0])
 
 
 def myopic(parameters: Floats, state: Ints) -> int:
@@ -80,6 +77,10 @@ def net_stock(label: str, model: Model, state: State, axis: int) -> list[Count]:
     backlog = Count("backlog", max(-state[axis], 0), -int(model.low[axis]))
     stock = Count(label, max(state[axis], 0), int(model.high[axis]))
     return [backlog, stock] if backlog.limit else [stock]
+
+
+def pipeline(due: Sequence[int], largest: int) -> list[Count]:
+    return [Count(f"due in {wait}", units, largest) for wait, units in enumerate(due, start=1)]
 
 
 def deliver(due: Ints, order: int) -> int:

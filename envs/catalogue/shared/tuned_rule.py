@@ -1,8 +1,8 @@
 """Choosing the whole-number settings of a heuristic, with no table.
 
-A pattern search compares settings on one simulated run each. All runs share one fixed stream of
-random numbers, so the result is always the same, and is never scored on the draws that chose it.
-Unlike `simulate`'s, these runs add up expected rewards on one clock, which ranks settings sooner.
+A pattern search compares settings on one simulated run each. The runs use common random
+numbers of their own, so the result is always the same, and is never scored on the draws that
+chose it. They add up expected rewards on one clock, which ranks settings sooner.
 """
 
 import itertools
@@ -20,7 +20,7 @@ from sojourn.envs.models.policy import Rule
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.progress import track
 
-Settings = tuple[int, ...]
+Levels = tuple[int, ...]
 
 _PRIVATE_STREAM = 0x5D1E_C0DE_7A11_0F17
 _WARM_UP_PARTS = 100  # the first of this many parts of a run is not counted
@@ -44,7 +44,7 @@ class TunedRule(Rule):
         starts: Sequence[Sequence[int]],
         high: Sequence[int],
         fixed: ArrayLike = (),
-        steps: int = 200_000,
+        steps: int,
     ) -> None:
         super().__init__(model, function, fixed)
         self._fixed = vars(self).pop("parameters")
@@ -56,21 +56,21 @@ class TunedRule(Rule):
         return self._parameters_for(self.settings)
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> Levels:
         # The model remembers them, since each call of heuristics() makes new rules.
-        found: dict[object, Settings] = vars(self.model).setdefault("_tuned_settings", {})
+        found: dict[object, Levels] = vars(self.model).setdefault("_tuned_settings", {})
         key = (self.function, self._fixed.tobytes())
         if key not in found:
             gain = cache(self._simulated_gain)
             with track(f"Tuning a heuristic for {self.model.name}"):
-                ends = [climb(gain, start, self._high) for start in self._starts]
+                ends = [pattern_search(gain, start, self._high) for start in self._starts]
             found[key] = max(ends, key=gain)
         return found[key]
 
-    def _parameters_for(self, settings: Settings) -> Floats:
+    def _parameters_for(self, settings: Levels) -> Floats:
         return np.concatenate([settings, self._fixed], dtype=np.float64)
 
-    def _simulated_gain(self, settings: Settings) -> float:
+    def _simulated_gain(self, settings: Levels) -> float:
         rule = Rule(self.model, self.function, self._parameters_for(settings))
         rollouts = Rollouts(self.model, rule, 1, np.random.default_rng(0), in_expectation=True)
         rollouts.states[0], rollouts.streams[0, OUTCOME_STREAM] = self.model.start, _PRIVATE_STREAM
@@ -80,8 +80,12 @@ class TunedRule(Rule):
         return float(totals[REWARD] / totals[LENGTH])
 
 
-def climb(score: Callable[[Settings], float], start: Settings, high: Settings) -> Settings:
-    """A point from 0 to `high` that no neighbour beats, found with ever shorter strides."""
+def constant_action(action: Floats, state: Ints) -> int:
+    return int(action[0])
+
+
+def pattern_search(score: Callable[[Levels], float], start: Levels, high: Levels) -> Levels:
+    """A point from 0 to `high` that no neighbour beats, found with ever shorter steps."""
     moves = np.vstack([np.eye(len(start), dtype=int), -np.eye(len(start), dtype=int)])
     if len(start) == 2:  # two settings often trade off along a ridge
         moves = np.vstack([moves, list(itertools.product([1, -1], repeat=2))])
@@ -95,5 +99,5 @@ def climb(score: Callable[[Settings], float], start: Settings, high: Settings) -
     return best
 
 
-def _clipped(point: ArrayLike, high: Sequence[int]) -> Settings:
+def _clipped(point: ArrayLike, high: Sequence[int]) -> Levels:
     return tuple(np.clip(point, 0, high).tolist())

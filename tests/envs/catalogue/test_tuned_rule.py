@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from sojourn.envs import make_model
 from sojourn.envs.catalogue.shared.counts import counts_during
-from sojourn.envs.catalogue.shared.tuned_rule import TunedRule, climb
+from sojourn.envs.catalogue.shared.tuned_rule import TunedRule, pattern_search
 from sojourn.evaluation import simulate
 
 points = st.lists(st.tuples(st.integers(0, 30), st.integers(-10, 40)), min_size=1, max_size=4)
@@ -15,7 +15,9 @@ points = st.lists(st.tuples(st.integers(0, 30), st.integers(-10, 40)), min_size=
 @given(points)
 def test_the_search_finds_the_point_in_range_that_is_nearest_a_peak(starts_and_peaks):
     start, peak = zip(*starts_and_peaks, strict=True)
-    found = climb(lambda point: -np.sum(np.subtract(point, peak) ** 2), start, (30,) * len(start))
+    found = pattern_search(
+        lambda point: -np.sum(np.subtract(point, peak) ** 2), start, (30,) * len(start)
+    )
     assert found == tuple(np.clip(peak, 0, 30))
 
 
