@@ -6,7 +6,7 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,8 +14,6 @@ import numpy as np
 from scipy import sparse
 
 from sojourn.envs.files import columns
-from sojourn.envs.files.opening import ZIP
-from sojourn.envs.support.errors import SojournError
 
 NPY, MAT = b"\x93NUMPY", b"MATLAB 5.0"
 #: Stands for an array of Python objects, which only unpickling could read.
@@ -27,7 +25,7 @@ _FLOAT_BYTES = 8  # what each number takes once read, however it was stored
 
 
 def holds_arrays(data: bytes) -> bool:
-    if data.startswith(ZIP):
+    if data.startswith(columns.ZIP):
         with suppress(Exception), zipfile.ZipFile(io.BytesIO(data)) as archive:
             return any(name.endswith(".npy") for name in archive.namelist())
     return data.startswith((NPY, MAT))
@@ -35,7 +33,7 @@ def holds_arrays(data: bytes) -> bool:
 
 def read_arrays(name: str, data: bytes) -> dict[str, Any]:
     """By name: arrays, sparse matrices, lists of either, and `PICKLED`."""
-    with _reading(name):
+    with columns.unreadable(name, "an array file", "Save it again."):
         if data.startswith(MAT):
             return _read_mat(name, data)
         if data.startswith(NPY):
@@ -118,16 +116,3 @@ def _from_matlab(value: Any) -> Any:
 def _require_small(name: str, size: int) -> None:
     if size > columns.MAX_BYTES:
         raise columns.too_large(name, "bytes when unpacked", columns.MAX_BYTES)
-
-
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except SojournError:
-        raise
-    except Exception as error:  # a damaged file fails anywhere in zlib, NumPy or SciPy
-        raise SojournError(
-            f"{name} is not an array file that can be read ({type(error).__name__}: "
-            f"{str(error)[:100]}). Save it again."
-        ) from error

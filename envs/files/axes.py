@@ -90,10 +90,8 @@ def _stacked(layers: Floats | list[Sparse], order: str) -> Sparse:
     shape = _shape(layers)
     if isinstance(layers, list):
         entries = sparse.vstack(layers, format="coo")
-        indices, values = (
-            [*np.divmod(entries.row.astype(np.int64), shape[1]), entries.col],
-            entries.data,
-        )
+        indices = [*np.divmod(entries.row.astype(np.int64), shape[1]), entries.col]
+        values = entries.data
     else:
         indices = list(np.nonzero(layers))
         values = layers[tuple(indices)]

@@ -1,6 +1,7 @@
 """The columns of a model file, the limits of its size, and its rows whatever their format."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ EXCEL_ROWS = 1_048_576
 MAX_COLUMNS = 1000
 HEADER_LINES = 100  # the header must be within this many lines of the top
 
+ZIP = b"PK\x03\x04"  # how a workbook and a .npz file begin
 FORMAT, FORMAT_VERSION = "sojourn_format", 1
 LABELS = ("state", "action", "next_state")
 REQUIRED = (*LABELS, "probability")
@@ -80,6 +82,17 @@ def too_large(name: str, what: str, limit: int) -> TooLargeError:
         f"{name} has more than {limit:,} {what}, the limit for a model file. For a larger problem "
         "use TransitionTable.from_pairs, or write it as a Model."
     )
+
+
+@contextmanager
+def unreadable(name: str, kind: str, remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except (SojournError, MemoryError):
+        raise
+    except Exception as error:  # a damaged file fails anywhere in zlib or in the library
+        cause = f"{type(error).__name__}: {str(error)[:100]}"
+        raise SojournError(f"{name} is not {kind} that can be read ({cause}). {remedy}") from error
 
 
 def quoted(cell: Any) -> str:

@@ -18,7 +18,6 @@ logger = logging.getLogger(__name__)
 
 _DELIMITERS = "\t;|,"  # the first wins a tie, and a comma may be a decimal mark
 _MAX_LINE = 100_000
-_BLOCK = 1 << 20
 _MARKS = (  # UTF-32 comes first, as its mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -85,15 +84,10 @@ def _encoding(name: str, data: bytes, given: str | None) -> str:
 
 
 def _undecodable_line(data: bytes, encoding: str) -> int | None:
-    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
-    for start in range(0, len(data), _BLOCK):
-        end = start + _BLOCK
-        try:
-            line += decoder.decode(data[start:end], final=end >= len(data)).count("\n")
-        except UnicodeDecodeError as error:
-            return line + error.object.count(b"\n", 0, error.start)
-        except UnicodeError:
-            return line
+    try:
+        data.decode(encoding)
+    except UnicodeError as error:
+        return 1 + data.count(b"\n", 0, getattr(error, "start", 0))
     return None
 
 

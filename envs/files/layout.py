@@ -1,15 +1,24 @@
 """Finding the outcomes in a file: on which page, under which headings, long or wide."""
 
+import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from sojourn.envs.files import columns, wide
 from sojourn.envs.files.columns import REQUIRED, Page, Row, Sheet, is_filled, quoted, shown
-from sojourn.envs.files.guessing import guess_columns
 from sojourn.envs.files.headings import IGNORED, Headings, in_turn
-from sojourn.envs.files.labels import text_of
+from sojourn.envs.files.labels import state_spelling, text_of
+from sojourn.envs.files.mending import MAX_ROUNDING
+from sojourn.envs.files.numbers import number_in
 from sojourn.envs.files.records import first_record, header_above
 from sojourn.envs.support.arguments import check_choice
 from sojourn.envs.support.errors import SojournError
+
+_SAMPLE = 5000  # rows
+_WIDEST = 8  # every choice of four among the columns is tried
+_LEAST_SHARE = 0.3  # of sums and of next states that must be right; a sample cuts some off
 
 
 def outcome_page(name: str, pages: Sequence[Page], wanted: str | None, headings: Headings) -> Page:
@@ -31,7 +40,7 @@ def outcome_page(name: str, pages: Sequence[Page], wanted: str | None, headings:
 
 
 def outcome_sheet(page: Page, headings: Headings) -> Sheet:
-    header = best_header(page, headings)
+    header = _best_header(page, headings)
     if headings.in_turn:
         return _named_in_turn(page, headings.in_turn)
     if headings.score(header[1]) == len(REQUIRED):
@@ -52,12 +61,12 @@ def outcome_sheet(page: Page, headings: Headings) -> Sheet:
     raise _lacking(page, above or header, first, headings)
 
 
-def best_header(page: Page, headings: Headings) -> Row:
+def _best_header(page: Page, headings: Headings) -> Row:
     return max(page.top, key=lambda row: headings.score(row[1]), default=(1, []))
 
 
 def _rank(page: Page, headings: Headings) -> tuple[bool, bool, bool, int]:
-    header = best_header(page, headings)
+    header = _best_header(page, headings)
     score, has_records = headings.score(header[1]), first_record(page, len(REQUIRED)) is not None
     if score == len(REQUIRED):
         return True, True, True, score
@@ -76,7 +85,7 @@ def _named_in_turn(page: Page, names: list[str]) -> Sheet:
 
 
 def _without_header(page: Page, first: Row) -> Sheet:
-    guess = guess_columns(page, first)
+    guess = _guess_columns(page, first)
     if guess.is_certain:
         return Sheet(page, first[0], guess.positions, page.rows_from(first[0]))
     amount = {"reward": guess.spare[0]} if guess.spare else {}
@@ -93,10 +102,8 @@ def _lacking(page: Page, header: Row, first: Row | None, headings: Headings) -> 
     known = {name: places[0] for name, places in headings.candidates(cells).items()}
     missing = [name for name in REQUIRED if name not in known]
     fault = f"the header lacks {', '.join(missing)}. It has {shown(cells)}."
-    guess = None if first is None else guess_columns(page, first)
-    guessed = (
-        {} if guess is None or not guess.fits else {name: guess.positions[name] for name in missing}
-    )
+    guess = None if first is None else _guess_columns(page, first)
+    guessed = {name: guess.positions[name] for name in missing} if guess and guess.fits else {}
     spare = [] if guess is None else [at for at in guess.spare if at not in known.values()]
     if guessed and spare and not known.keys() & set(columns.AMOUNTS):
         guessed["reward"] = spare[-1]
@@ -123,3 +130,43 @@ def no_rewards(sheet: Sheet, pages: Sequence[Page]) -> SojournError:
     for heading in [cell for cell in unread if is_header and is_filled(cell)][-1:]:
         remedy += f' If they are here, pass the likes of columns="{heading}:reward".'
     return page.error(sheet.line, f"it lacks reward (or cost). It has {shown(cells)}. {remedy}")
+
+
+class _Guess(NamedTuple):
+    positions: dict[str, int]  # of the required columns
+    spare: list[int]  # those of the other columns of numbers
+    fits: bool  # if not, the positions are just the usual ones
+    is_certain: bool  # no other reading fits as well, and no column is left over
+
+
+def _guess_columns(page: Page, first: Row) -> _Guess:
+    """The reading under which most probabilities sum to 1, and most next states are states."""
+    filled = [at for at, cell in enumerate(first[1]) if is_filled(cell)]
+    used, sample = filled[:_WIDEST], list(itertools.islice(page.rows_from(first[0]), _SAMPLE))
+    grid = [
+        [state_spelling(text_of(cells[at])) for at in used]
+        for _, cells in sample
+        if len(cells) > used[-1] and all(is_filled(cells[at]) for at in used[:4])
+    ]
+    texts = dict(zip(used, zip(*grid, strict=True), strict=True))
+    codes = {at: np.unique(column, return_inverse=True)[1] for at, column in texts.items()}
+    numbers = {at: np.array(list(map(number_in, column)), float) for at, column in texts.items()}
+    distinct = {at: set(column) for at, column in texts.items()}
+    scores: dict[tuple[int, ...], float] = {}
+    for state, action, target, share in itertools.permutations(used, 4):
+        if ((numbers[share] >= 0) & (numbers[share] <= 1)).all():
+            pairs = np.unique(codes[state] * len(grid) + codes[action], return_inverse=True)[1]
+            totals = np.bincount(pairs, numbers[share])
+            known = len(distinct[target] & distinct[state]) / len(distinct[target])
+            whole = (abs(totals - 1) <= MAX_ROUNDING).sum() / max(np.count_nonzero(totals), 1)
+            if min(whole, known) >= _LEAST_SHARE:
+                scores[state, action, target, share] = whole + known
+    usual = tuple(used[:4])
+    best = [order for order, score in scores.items() if score == max(scores.values())] or [usual]
+    is_tested = bool(scores) and (len(sample) < _SAMPLE or best == [usual])
+    return _Guess(
+        dict(zip(REQUIRED, best[0], strict=True)),
+        [at for at in used if at not in best[0] and not np.isnan(numbers[at]).any()],
+        bool(scores),
+        is_tested and len(best) == 1 and len(filled) == 4,
+    )

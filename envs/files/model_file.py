@@ -1,7 +1,6 @@
 """The cells of a file with a row per outcome, as a listing."""
 
 import difflib
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,16 +19,14 @@ _NO_ROWS = -1
 
 
 def list_cells(cells: Cells, start: str | int | None) -> Listing:
-    exported = numbering.is_exported(cells)
-    spell = numbering.spelling("state", exported)
     states, targets = cells.texts["state"], cells.texts["next_state"].codes
-    actions = numbering.number_actions(cells)
-    pairs = pairs_of(states.codes, actions.rows)
+    action_labels, actions, first_action = numbering.number_actions(cells)
+    pairs = pairs_of(states.codes, actions)
     numbers = _outcome_numbers(cells, pairs)
     ends = _ends(cells)
     end = _own_end_state(states.codes, targets, numbers, ends)
 
-    order, vectors, first = numbering.order_states(cells, states, end, exported)
+    order, vectors, first = numbering.order_states(cells, states, end)
     names = [states.distinct[code] for code in order]
     number_of = np.full(len(states.distinct), _NO_ROWS)
     number_of[order] = np.arange(len(order))
@@ -39,16 +36,16 @@ def list_cells(cells: Cells, start: str | int | None) -> Listing:
     )
     listing = Listing(
         states=number_of[states.codes],
-        actions=actions.rows,
+        actions=actions,
         next_states=number_of[targets],
         numbers=numbers,
-        start_probabilities=_starts(cells, number_of[states.codes], names, start, spell),
-        n_actions=len(actions.labels),
+        start_probabilities=_starts(cells, number_of[states.codes], names, start),
+        n_actions=len(action_labels),
         state_vectors=vectors,
         state_labels=names,
-        action_labels=actions.labels,
+        action_labels=action_labels,
         state_offset=first,
-        action_offset=actions.offset,
+        action_offset=first_action,
         costs=not cells.numbers.keys() & {"reward", "reward_rate"},
         name=cells.page.name,
     )
@@ -139,16 +136,10 @@ def _end_label(ended_in: list[str], taken: set[str]) -> str:
     return label
 
 
-def _starts(
-    cells: Cells,
-    states: Ints,
-    names: list[str],
-    start: str | int | None,
-    spell: Callable[[str], str],
-) -> Floats:
+def _starts(cells: Cells, states: Ints, names: list[str], start: str | int | None) -> Floats:
     shares = np.zeros(len(names))
     if start is not None:
-        label = spell(str(start))
+        label = numbering.spelling("state", numbering.is_exported(cells))(str(start))
         if label not in names:
             raise SojournError(
                 f"{cells.page.name} has no state {quoted(label)} to start in.{_hint(label, names)}"

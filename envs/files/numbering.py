@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +11,8 @@ from sojourn.envs.files.arrays import check_vectors
 from sojourn.envs.files.cells import Cells, Texts
 from sojourn.envs.files.columns import quoted
 from sojourn.envs.files.numbers import number_in
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError, warn
-
-
-class Numbering(NamedTuple):
-    """The labels in order, and the number of each row's."""
-
-    labels: list[str]
-    rows: Ints
-    offset: int = 0
 
 
 def is_exported(cells: Cells) -> bool:
@@ -30,12 +21,9 @@ def is_exported(cells: Cells) -> bool:
         return False
     versions, codes = cells.texts[columns.FORMAT]
     known = np.array([not x.strip() or number_in(x) == columns.FORMAT_VERSION for x in versions])
+    limit = f"and this Sojourn reads version {columns.FORMAT_VERSION}. Upgrade Sojourn."
     cells.refuse(
-        ~known[codes],
-        lambda row: (
-            f"{columns.FORMAT} is {quoted(versions[codes[row]])}, and this Sojourn reads version "
-            f"{columns.FORMAT_VERSION}. Upgrade Sojourn."
-        ),
+        ~known[codes], lambda row: f"{columns.FORMAT} is {quoted(versions[codes[row]])}, {limit}"
     )
     return True
 
@@ -64,14 +52,15 @@ def spelling(column: str, exported: bool) -> Callable[[str], str]:
     return labels.tidy if column == "action" else labels.state_spelling
 
 
-def number_actions(cells: Cells) -> Numbering:
+def number_actions(cells: Cells) -> tuple[list[str], Ints, int]:
+    """The labels in order, the number of each row's counted from 0, and the first number."""
     used, codes = np.unique(cells.texts["action"].codes, return_inverse=True)
     names = [cells.texts["action"].distinct[code] for code in used]
     if len(names) > MAX_ACTIONS:
         raise columns.too_large(cells.page.name, "actions", MAX_ACTIONS)
     if "action_number" not in cells.numbers:
         order = sorted(range(len(names)), key=lambda code: labels.sort_key(names[code]))
-        return Numbering([names[code] for code in order], np.argsort(order)[codes])
+        return [names[code] for code in order], np.argsort(order)[codes], 0
     numbers = _stated_numbers(cells, "action_number", codes)
     first = _constant(cells, "first_action", 0)
     count = _constant(cells, "action_count", int(numbers.max()) - first + 1)
@@ -82,12 +71,10 @@ def number_actions(cells: Cells) -> Numbering:
     ordered = [str(first + action) for action in range(count)]
     for code, row in zip(*np.unique(codes, return_index=True), strict=True):
         ordered[numbers[row] - first] = names[code]
-    return Numbering(ordered, numbers - first, first)
+    return ordered, numbers - first, first
 
 
-def order_states(
-    cells: Cells, states: Texts, end: int | None, exported: bool
-) -> tuple[Ints, Ints | None, int]:
+def order_states(cells: Cells, states: Texts, end: int | None) -> tuple[Ints, Ints | None, int]:
     """The codes of the states that have rows in order, their vectors, and the first number."""
     codes, rows = np.unique(states.codes, return_index=True)
     names = [states.distinct[code] for code in codes]
@@ -99,7 +86,7 @@ def order_states(
             "this state has another state_vector on an earlier row. Make them agree.",
         )
         vectors = _vectors(cells, [written[code] for code in which[rows]], rows)
-    elif not exported:
+    elif not is_exported(cells):
         vectors = _vectors(cells, names, rows)
     if "state_number" in cells.numbers:
         numbers = _stated_numbers(cells, "state_number", states.codes)[rows]
@@ -134,7 +121,7 @@ def _vectors(cells: Cells, names: list[str], rows: Ints) -> Ints | None:
 
 
 def _stated_numbers(cells: Cells, column: str, codes: Ints) -> Ints:
-    numbers = _whole(cells, column, cells.numbers[column])
+    numbers = _whole(cells, column)
     for one, other in ((codes, numbers), (numbers, codes)):
         _, firsts, inverse = np.unique(one, return_index=True, return_inverse=True)
         cells.refuse(
@@ -148,12 +135,13 @@ def _stated_numbers(cells: Cells, column: str, codes: Ints) -> Ints:
 def _constant(cells: Cells, column: str, default: int) -> int:
     if column not in cells.numbers:
         return default
-    numbers = _whole(cells, column, cells.numbers[column])
+    numbers = _whole(cells, column)
     cells.refuse(numbers != numbers[0], f"the {column} must be the same on every row.")
     return int(numbers[0])
 
 
-def _whole(cells: Cells, column: str, numbers: Floats) -> Ints:
+def _whole(cells: Cells, column: str) -> Ints:
+    numbers = cells.numbers[column]
     whole = (numbers == np.rint(numbers)) & (np.abs(numbers) <= MAX_COORDINATE)
     cells.refuse(~whole, f"the {column} must be a whole number. Give one, or remove the column.")
     return numbers.astype(np.int64)

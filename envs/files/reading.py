@@ -1,20 +1,36 @@
-"""Any model file as a listing: rows or arrays, in one file or with its rewards in a second."""
+"""Any model file as a listing: rows or arrays, in one file or with its rewards in a second.
+
+The content decides the format, since people rename files.
+"""
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
-from sojourn.envs.files import array_archives, layout, mending, numbering, reward_file
+from sojourn.envs.files import array_archives, columns, layout, mending, numbering, reward_file
 from sojourn.envs.files.array_file import list_array_file
 from sojourn.envs.files.cells import Cells, read_cells
 from sojourn.envs.files.columns import AMOUNTS, Page, shown
+from sojourn.envs.files.delimited import open_delimited
 from sojourn.envs.files.headings import ColumnsLike, Headings
 from sojourn.envs.files.listing import Listing
 from sojourn.envs.files.model_file import list_cells
-from sojourn.envs.files.opening import beside, open_pages, read_bytes
 from sojourn.envs.support.arguments import check_choice
 from sojourn.envs.support.atomic_files import PathLike
 from sojourn.envs.support.errors import SojournError
+
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "is an old (.xls) or locked workbook. Save it as .xlsx or CSV.",
+    **{
+        bytes([0x80, protocol]): "is a pickle, which could run code. Save it with numpy.savez."
+        for protocol in range(2, 6)
+    },
+    **dict.fromkeys(
+        [b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave"],
+        "is in a format that is not read. Save it again with save -v7, or with numpy.savez.",
+    ),
+}
 
 
 class Options(NamedTuple):
@@ -48,7 +64,7 @@ class Options(NamedTuple):
 
 def read_model_file(path: PathLike, options: Options) -> Listing:
     check_choice("decimal", options.decimal, [".", ",", None])
-    name, data = read_bytes(path)
+    name, data = _read_bytes(path)
     if array_archives.holds_arrays(data):
         options.refuse(name, "arrays", "sheet", "decimal", "encoding")
         return _list_arrays(path, name, data, options)
@@ -62,7 +78,7 @@ def _list_arrays(path: PathLike, name: str, data: bytes, options: Options) -> Li
         arrays = {"transitions": arrays.popitem()[1]}
     if options.second is not None:
         place, amount = options.second
-        other, content = read_bytes(beside(path, place))
+        other, content = _read_bytes(_beside(path, place))
         found = array_archives.read_arrays(other, content)
         if len(found) != 1:
             raise SojournError(f"{other} must hold just the {amount}s, not {shown(list(found))}.")
@@ -73,7 +89,7 @@ def _list_arrays(path: PathLike, name: str, data: bytes, options: Options) -> Li
 
 def _read_rows(path: PathLike, name: str, data: bytes, options: Options) -> Cells:
     headings = Headings(options.columns)
-    pages = open_pages(name, data, options.encoding, headings)
+    pages = _open_pages(name, data, options.encoding, headings)
     page = layout.outcome_page(name, pages, options.sheet, headings)
     second = _second_page(path, pages, options, headings)
     searched = [*pages, second[0]] if second else pages
@@ -102,8 +118,42 @@ def _second_page(
     place, amount = options.second
     for page in (each for each in pages if each.delimiter is None and each.title == place):
         return page, amount
-    name, data = read_bytes(beside(path, place))
-    others = [each for each in open_pages(name, data, options.encoding, headings) if each.top]
+    name, data = _read_bytes(_beside(path, place))
+    others = [each for each in _open_pages(name, data, options.encoding, headings) if each.top]
     if len(others) != 1:
         raise SojournError(f"{name} must have just one sheet, of {amount}s, not {len(others)}.")
     return others[0], amount
+
+
+def _read_bytes(path: PathLike) -> tuple[str, bytes]:
+    """The name of a file, and what it holds."""
+    try:
+        name = Path(path).name
+        if Path(path).stat().st_size > columns.MAX_BYTES:
+            raise columns.too_large(name, "bytes", columns.MAX_BYTES)
+        with Path(path).open("rb") as file:
+            data = file.read(columns.MAX_BYTES + 1)
+    except SojournError:
+        raise
+    except (OSError, TypeError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise SojournError(f"Cannot read {path}: {cause}. Give the path of a file.") from error
+    if len(data) > columns.MAX_BYTES:  # a pipe has no size to ask for
+        raise columns.too_large(name, "bytes", columns.MAX_BYTES)
+    for fault in (fault for mark, fault in _REFUSED.items() if data.startswith(mark)):
+        raise SojournError(f"{name} {fault}")
+    return name, data
+
+
+def _beside(path: PathLike, other: PathLike) -> Path:
+    """A second file, looked for in the folder of the first and then in the working one."""
+    near = Path(path).parent / other
+    return Path(other) if not os.path.exists(near) and os.path.exists(other) else near  # noqa: PTH110
+
+
+def _open_pages(name: str, data: bytes, encoding: str | None, headings: Headings) -> list[Page]:
+    if data.startswith(columns.ZIP):
+        from sojourn.envs.files.workbook import open_workbook  # openpyxl is slow to import
+
+        return open_workbook(name, data)
+    return [open_delimited(name, data, encoding, headings)]

@@ -57,7 +57,7 @@ def records(sheet: Sheet, others: Collection[int] = ()) -> Iterator[Row]:
                 continue
             texts = [str(cells[at]).strip() for at in labels]
             if is_first and _are_units(texts, [cells[at] for at in numeric]):
-                _warn(sheet.page, [line], f"{shown(cells)} is left out, as a row of units")
+                warn(f"{sheet.page.place([line])}: {shown(cells)} is left out, as a row of units.")
                 continue
             is_first = False
             if lacks_label and TOTAL.search(" ".join(map(str, texts if any(texts) else cells))):
@@ -71,7 +71,7 @@ def records(sheet: Sheet, others: Collection[int] = ()) -> Iterator[Row]:
                 )
         yield line, cells
     if totals:
-        _warn(sheet.page, totals, "a row of totals is left out")
+        warn(f"{sheet.page.place(totals)}: a row of totals is left out.")
 
 
 def _are_units(labels: list[str], numbers: Sequence[Any]) -> bool:
@@ -81,7 +81,3 @@ def _are_units(labels: list[str], numbers: Sequence[Any]) -> bool:
         for each in labels
     )
     return is_text and any(map(is_filled, numbers)) and any(stand_ins)
-
-
-def _warn(page: Page, lines: list[int], message: str) -> None:
-    warn(f"{page.place(lines)}: {message}.")

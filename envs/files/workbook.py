@@ -6,7 +6,8 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from sojourn.envs.files.columns import Page, Row
 from sojourn.envs.files.labels import FORMULA_STARTS
 from sojourn.envs.support.errors import SojournError, TooLargeError
 
+_reading = partial(columns.unreadable, kind="a workbook", remedy="Save it again as .xlsx or CSV.")
 _UNCALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
 
 
@@ -127,16 +129,3 @@ def _load(data: bytes, *, values: bool) -> Any:
         return openpyxl.load_workbook(
             io.BytesIO(data), read_only=True, data_only=values, keep_links=False
         )
-
-
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (SojournError, MemoryError):
-        raise
-    except Exception as error:  # a damaged archive fails in zlib, in XML or anywhere in openpyxl
-        raise SojournError(
-            f"{name} is not a workbook that can be read ({type(error).__name__}: "
-            f"{str(error)[:100]}). Save it again as .xlsx or CSV."
-        ) from error
