@@ -23,11 +23,7 @@ from sojourn.envs.support.errors import SojournError, warn
 #: Version 2 added finite horizons and an environment's own spaces, and 3 estimates and text. A
 #: model is written in the lowest that holds it, since stored runs are found by that text's digest.
 VERSION = 3
-_DERIVED = (
-    "restarting",
-    "one-clock",
-    "finite-horizon",
-)  # each holds a model as its source
+_DERIVED = ("restarting", "one-clock", "finite-horizon")  # each holds a model as its source
 _KINDS = ("catalogue", "listing", *_DERIVED, "own")
 _SHAPE = ("low", "high", "choices")
 _MAX_NESTING = 8
@@ -37,14 +33,7 @@ def model_to_json(model: Model) -> dict[str, Any]:
     """Enough to rebuild the model or, if it is the user's own code, to recognize it."""
     if isinstance(model, TransitionTable):
         return model_to_json(model.source)
-    data: dict[str, Any] = {
-        "version": 1,
-        "kind": "own",
-        "name": model.name,
-        "low": model.low.tolist(),
-        "high": model.high.tolist(),
-        "choices": list(model.choices),
-    }
+    data: dict[str, Any] = {"version": 1, "kind": "own", "name": model.name, **_shape_of(model)}
     if isinstance(model, RestartingModel):
         data.update(kind="restarting", source=model_to_json(model.source))
     elif isinstance(model, OneClockModel):
@@ -141,24 +130,21 @@ def _check_outline(data: Any) -> None:
 
 
 def _rebuild(data: dict[str, Any]) -> Model | None:
-    model = _rebuild_kind(data)
-    if model is not None and "spaces" in data:
+    if data["kind"] == "catalogue":
+        model = make_model(data["name"], **data["arguments"])
+    elif data["kind"] == "listing":
+        model = _listed(_listing(data["listing"]), data["choices"])
+    elif data["kind"] == "own" or (source := _rebuild(data["source"])) is None:
+        return None
+    elif data["kind"] == "restarting":
+        model = RestartingModel(source)
+    elif data["kind"] == "finite-horizon":
+        model = FiniteHorizonModel(source, data["steps"])
+    else:
+        model = OneClockModel(source, data["discount"], data["tau"])
+    if "spaces" in data:
         give_spaces(model, OwnSpaces.from_json(data["spaces"], model))
     return model
-
-
-def _rebuild_kind(data: dict[str, Any]) -> Model | None:
-    if data["kind"] == "catalogue":
-        return make_model(data["name"], **data["arguments"])
-    if data["kind"] == "listing":
-        return _listed(_listing(data["listing"]), data["choices"])
-    if data["kind"] == "own" or (source := _rebuild(data["source"])) is None:
-        return None
-    if data["kind"] == "restarting":
-        return RestartingModel(source)
-    if data["kind"] == "finite-horizon":
-        return FiniteHorizonModel(source, data["steps"])
-    return OneClockModel(source, data["discount"], data["tau"])
 
 
 def _listed(listing: Listing, choices: Any) -> ListedModel:

@@ -55,11 +55,7 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         strict: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        if not isinstance(model, Model):
-            raise SojournError(
-                f"SemiMarkovEnv needs an instance of Model or TransitionTable, not {model!r}."
-            )
-        self.model = model
+        self.model = check_is_model("SemiMarkovEnv", model)
         self._dynamics = dynamics_of(model)
         self._packed = pack(self._dynamics)  # which numba reads far sooner
         self.codec = Codec(model, observation)
@@ -71,9 +67,8 @@ class SemiMarkovEnv(gym.Env[Any, Any]):
         self._state = np.array(model.start, np.int64)
         self._streams = np.zeros(1, np.uint64)
         self._seeded_by: np.random.Generator | None = None
-        self._plain_actions = range(
-            0 if len(model.choices) > 1 or self.codec.real_actions else model.n_actions
-        )
+        is_plain = len(model.choices) == 1 and not self.codec.real_actions
+        self._plain_actions = range(model.n_actions if is_plain else 0)
         self._action_offset = action_offset(model)
         self._least_limit = int(limits_of(model).min())
         self._time = 0.0
@@ -225,6 +220,12 @@ class _Maker:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Maker":
         return self
+
+
+def check_is_model(user: str, model: object) -> Model:
+    if not isinstance(model, Model):
+        raise SojournError(f"{user} needs an instance of Model or TransitionTable, not {model!r}.")
+    return model
 
 
 def starting_states(

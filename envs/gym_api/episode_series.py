@@ -13,7 +13,7 @@ from sojourn.envs.gym_api.wrapper_checks import layers_of
 
 
 class EpisodeSeries:
-    """The nth episode has the same seed under every policy. The value is `reward / length`.
+    """Common random numbers: the nth episode has one seed. The value is `reward / length`.
 
     `length` is time in the long run, and otherwise the number of episodes that have ended. `age`
     is 0 at the start of each. That start seeds `np.random` and `random`, so work inside
@@ -28,7 +28,7 @@ class EpisodeSeries:
     _last_paid: int
     _weight: float
     _survival: float
-    _fate: float
+    _threshold: float
 
     def __init__(
         self, env: SteppedEnv, discount: float | None, longest_episode: int = LONGEST_EPISODE
@@ -61,7 +61,7 @@ class EpisodeSeries:
             earned = lump + (rate and rate * _discounted_time(discount, duration))
             self.reward += self._weight * earned
             self._last_paid = self.age if earned else self._last_paid
-            ends = ends or self._fades(kept) or (self._weight == 1 and self._is_cut())
+            ends = ends or self._is_killed(kept) or (self._weight == 1 and self._is_cut())
             self.length += ends
         if ends:
             self._has_drawn = len(self.rewards_met) < 2 and self.has_drawn()
@@ -87,15 +87,15 @@ class EpisodeSeries:
         self.age = self._last_paid = 0
         if len(self.rewards_met) < 2 and not self._has_drawn:
             self._random_state_at_start = self._random_state()
-        self._weight, self._survival, self._fate = 1.0, 1.0, (draw + 0.5) / 2**32
+        self._weight, self._survival, self._threshold = 1.0, 1.0, (draw + 0.5) / 2**32
 
-    def _fades(self, kept: float) -> bool:
-        """As in the rollout loop, a light episode goes on at random. One draw settles how far."""
+    def _is_killed(self, kept: float) -> bool:
+        """Russian roulette, as in the rollout loop. One draw settles how long it survives."""
         self._weight *= kept
         if self._weight < LEAST_WEIGHT:
             self._survival *= self._weight / LEAST_WEIGHT
             self._weight = LEAST_WEIGHT
-        return self._survival < self._fate
+        return self._survival < self._threshold
 
     def _is_cut(self) -> bool:
         if self.age < self._longest:

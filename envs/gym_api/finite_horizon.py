@@ -5,11 +5,10 @@ from typing import Any
 import gymnasium as gym
 
 from sojourn.envs.gym_api.count_down import CountDown
-from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.gym_api.old_gym import as_gymnasium
 from sojourn.envs.gym_api.unwrap import has_model, kind_of
-from sojourn.envs.gym_api.wrapper_checks import layers_of
-from sojourn.envs.gym_api.wrapping import RecordedWrapper, rewrapped, semi_markov_under
+from sojourn.envs.gym_api.wrapper_checks import step_limits
+from sojourn.envs.gym_api.wrappers import RecordedWrapper, remade, rewrapped, semi_markov_under
 from sojourn.envs.models.finite_horizon import MAX_STEPS, FiniteHorizonModel
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import check_integer
@@ -40,14 +39,11 @@ class FiniteHorizon(RecordedWrapper):
                 f"not {type(env).__name__}."
             )
         self.steps = check_integer("steps", steps, 1, MAX_STEPS)
-        base, limits = env.unwrapped, (gym.wrappers.TimeLimit,)
+        limits = (gym.wrappers.TimeLimit,)
         if kind_of(env) == "model" and has_model(env):
             ours = semi_markov_under("FiniteHorizon", env)
-            model = FiniteHorizonModel(ours.model, self.steps)
-            base = SemiMarkovEnv(model, strict=ours.strict, render_mode=ours.render_mode)
-            base.spec = ours.spec  # gym.make(spec) makes that, and puts this wrapper on again
-            inner = rewrapped(env, base, limits)
+            inner = rewrapped(env, remade(ours, FiniteHorizonModel(ours.model, self.steps)), limits)
         else:
-            is_limited = any(isinstance(layer, limits) for layer in layers_of(env))
-            inner = CountDown(rewrapped(env, base, limits) if is_limited else env, self.steps)
+            unlimited = rewrapped(env, env.unwrapped, limits) if step_limits(env) else env
+            inner = CountDown(unlimited, self.steps)
         super().__init__(inner, steps=self.steps)

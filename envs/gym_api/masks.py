@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.support.arrays import Flags
+from sojourn.envs.support.errors import SojournError
 
 MASK_KEY = "action_mask"
 
@@ -27,6 +28,14 @@ def mask_in(observation: Any, info: Mapping[str, Any], size: int) -> Flags | Non
         mask = read_mask(given)
         return mask if len(mask) == size else None
     return None
+
+
+def require_size(mask: Flags, size: int, space: gym.Space[Any]) -> None:
+    if len(mask) != size:
+        raise SojournError(
+            f"The environment's action mask has {len(mask)} entries, but {space} needs {size}: "
+            "one for each choice, part after part."
+        )
 
 
 def read_mask(given: Any) -> Flags:

@@ -1,7 +1,8 @@
-"""Copying and comparing the objects that an environment is made of.
+"""Copying and comparing the data that an environment is made of, once for each of its steps.
 
 `copy.deepcopy` would leave a closure bound to the original, would rebuild some environments from
-their arguments, and takes longer than a step.
+their arguments, and takes longer than a step. `parts_of` enters just what `Cloner` copies: unlike
+a `Walk`, it follows no code to the globals, which a copy shares with the user.
 """
 
 import copy
@@ -12,10 +13,9 @@ import io
 import pickle
 import types
 import zlib
-from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
-from weakref import WeakKeyDictionary
+from collections import ChainMap, OrderedDict, defaultdict, deque
+from collections.abc import Callable, Container, Hashable, Iterable
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -29,8 +29,8 @@ _SHARED = (type, enum.Enum, types.ModuleType, np.dtype, np.ufunc, gym.envs.regis
 _OWN_WAYS = ("__reduce__", "__reduce_ex__", "__deepcopy__", "__getstate__", "__new__")
 _SEQUENCES = (list, tuple, deque, set, frozenset)
 _MAPPINGS = (dict, defaultdict, OrderedDict)
+_OF_DISTRIBUTIONS = ("name", "args", "kwds", "xk", "pk", "dist")
 _LARGE = 1_000_000  # bytes
-_plain: WeakKeyDictionary[type, bool] = WeakKeyDictionary()
 
 
 class Sink(io.StringIO):
@@ -40,20 +40,17 @@ class Sink(io.StringIO):
         return len(text)
 
 
+@functools.lru_cache(1024)
 def is_plain(kind: type) -> bool:
     """Whether an instance is no more than its attributes."""
-    if kind not in _plain:
-        _plain[kind] = issubclass(kind, (gym.Env, types.SimpleNamespace)) or _is_usual(kind)
-    return _plain[kind]
+    if issubclass(kind, (gym.Env, types.SimpleNamespace)):
+        return True
+    has_slots = any(vars(parent).get("__slots__") for parent in kind.__mro__)
+    return not has_own_copying(kind) and kind.__dictoffset__ != 0 and not has_slots
 
 
 def has_own_copying(kind: type) -> bool:
     return any(getattr(kind, name, None) is not getattr(object, name, None) for name in _OWN_WAYS)
-
-
-def _is_usual(kind: type) -> bool:
-    has_slots = any(vars(parent).get("__slots__") for parent in kind.__mro__)
-    return not has_own_copying(kind) and kind.__dictoffset__ != 0 and not has_slots
 
 
 class Cloner:
@@ -79,16 +76,16 @@ class Cloner:
             self.memo[key] = self._copy(value, kind)
         return self.memo[key]
 
-    def detach_from_classes(self) -> None:
-        """Give each environment copied its own copy of the data in its class, which may change."""
+    def environment(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+        """A copy that has its own copy of the data in its class too, which may change."""
+        twin: gym.Env[Any, Any] = self(env)
         for made in [each for each in self.memo.values() if isinstance(each, gym.Env)]:
-            for kind in type(made).__mro__:
-                for name, value in (
-                    vars(kind).items() if kind.__module__ != "gymnasium.core" else ()
-                ):
-                    is_data = not hasattr(value, "__get__") and not name.startswith(("__", "_abc"))
-                    if is_data and name not in vars(made) and getattr(type(made), name) is value:
-                        vars(made)[name] = self(value)
+            kinds = [kind for kind in type(made).__mro__ if kind.__module__ != "gymnasium.core"]
+            for name, value in ChainMap(*map(dict, map(vars, kinds))).items():
+                is_data = not hasattr(value, "__get__") and not name.startswith(("__", "_abc"))
+                if is_data and name not in vars(made) and getattr(type(made), name) is value:
+                    vars(made)[name] = self(value)
+        return twin
 
     def _copy(self, value: Any, kind: type) -> Any:
         made: Any
@@ -139,9 +136,8 @@ class Cloner:
         if kind is types.MethodType:
             return kind(value.__func__, self(value.__self__))
         if kind is types.BuiltinMethodType and not isinstance(value.__self__, types.ModuleType):
-            return (
-                value if value.__self__ is None else getattr(self(value.__self__), value.__name__)
-            )
+            owner = value.__self__
+            return value if owner is None else getattr(self(owner), value.__name__)
         if kind is functools.partial:
             return kind(self(value.func), *self(value.args), **self(value.keywords))
         if isinstance(value, tuple) and hasattr(value, "_make"):
@@ -157,10 +153,13 @@ class Cloner:
         try:
             return copy.deepcopy(value, self.memo)
         except Exception as error:  # the user's own objects
-            raise SojournError(
-                f"It holds a {kind.__name__}, which cannot be copied ({error}). Keep its state in "
-                "numbers, arrays and containers."
-            ) from error
+            return self.uncopied(kind, error)
+
+    def uncopied(self, kind: type, error: Exception) -> Any:
+        raise SojournError(
+            f"It holds a {kind.__name__}, which cannot be copied ({error}). Keep its state in "
+            "numbers, arrays and containers."
+        ) from error
 
     def _copy_function(self, function: Any) -> Any:
         if not function.__closure__ and not function.__defaults__:
@@ -168,30 +167,48 @@ class Cloner:
         cells = tuple(types.CellType() for _ in function.__closure__ or ())
         made = types.FunctionType(function.__code__, function.__globals__, closure=cells)
         self.memo[id(function)] = made
-        made.__defaults__, made.__kwdefaults__ = (
-            self(function.__defaults__),
-            function.__kwdefaults__,
-        )
+        made.__defaults__ = self(function.__defaults__)
+        made.__kwdefaults__ = function.__kwdefaults__
         for cell, contents in zip(cells, closure_of(function).values(), strict=True):
             cell.cell_contents = self(contents)
         return made
 
 
-def parts_of(value: Any) -> Iterator[tuple[str, Any]]:
-    """What an object holds that could change, each with what follows the object's name."""
-    kind = type(value)
-    found: Any = ()
+def parts_of(value: Any) -> Iterable[tuple[Any, Any]] | None:
+    """What it holds, by key or by name. None if that does not show."""
+    kind: type = type(value)
+    if isinstance(value, _SHARED):
+        return None
     if isinstance(value, _MAPPINGS):
-        found = value.items()
-    elif isinstance(value, _SEQUENCES):
-        found = enumerate(value)
-    elif kind is np.ndarray and value.dtype.hasobject:
-        found = enumerate(value.flat)
-    elif kind is types.FunctionType:
-        found = enumerate(closure_of(value).values())
-    elif is_plain(kind):
-        yield from ((f".{name}", item) for name, item in vars(value).items())
-    yield from ((f"[{key!r}]", item) for key, item in found if type(item) not in _ATOMS)
+        return value.items()
+    if isinstance(value, _SEQUENCES):
+        return enumerate(value)
+    if kind is np.ndarray and value.dtype.hasobject:
+        return enumerate(value.flat)
+    if kind is types.FunctionType:
+        return enumerate([id(value.__code__), value.__defaults__, *closure_of(value).values()])
+    if kind is types.MethodType:
+        return enumerate([id(value.__func__)])
+    if kind is functools.partial:
+        return enumerate([value.func, value.args, value.keywords])
+    if isinstance(value, gym.Space):  # its generator is no part of the problem
+        return [(name, part) for name, part in vars(value).items() if name != "_np_random"]
+    if kind.__module__.startswith("scipy.stats"):
+        return enumerate(getattr(value, name, None) for name in _OF_DISTRIBUTIONS)
+    return sorted(vars(value).items()) if is_plain(kind) else None
+
+
+def reachable(roots: Iterable[tuple[str, Any]]) -> dict[int, tuple[str, Any]]:
+    """By id, all that they hold and that can change, with a path such as "machines[0].wear"."""
+    found: dict[int, tuple[str, Any]] = {}
+    waiting = list(roots)
+    for path, value in waiting:
+        if id(value) not in found and not is_atom(value):
+            found[id(value)], has_names = (path, value), is_plain(cast(type, type(value)))
+            for key, part in () if is_inert(value) else parts_of(value) or ():
+                if type(part) not in _ATOMS:
+                    waiting.append((f"{path}.{key}" if has_names else f"{path}[{key!r}]", part))
+    return found
 
 
 def is_atom(value: Any) -> bool:
@@ -210,17 +227,7 @@ def is_inert(value: Any) -> bool:
     return isinstance(value, gym.Space) or is_distribution(value)
 
 
-def gather(value: Any, found: dict[int, Any]) -> dict[int, Any]:
-    """Add `value` and all that it holds to `found`, by id."""
-    waiting = [value]
-    for each in waiting:
-        if id(each) not in found and not is_atom(each):
-            found[id(each)] = each
-            waiting += [] if is_inert(each) else [part for _, part in parts_of(each)]
-    return found
-
-
-def freeze(value: Any, fixed: dict[int, Any], seen: dict[int, int] | None = None) -> Hashable:
+def freeze(value: Any, fixed: Container[int] = (), above: tuple[int, ...] = ()) -> Hashable:
     """A hashable that is equal for equal contents. An object in `fixed` stands for itself."""
     kind = type(value)
     if kind in _ATOMS:
@@ -228,56 +235,21 @@ def freeze(value: Any, fixed: dict[int, Any], seen: dict[int, int] | None = None
     if id(value) in fixed:
         return "fixed", id(value)
     if kind is np.ndarray and not value.dtype.hasobject:
-        is_large = value.nbytes > _LARGE  # a checksum spares a copy
-        return value.shape, zlib.crc32(
-            value.ravel().view(np.uint8).data
-        ) if is_large else value.tobytes()
+        if value.nbytes > _LARGE:  # a checksum spares a copy
+            return value.shape, zlib.crc32(value.ravel().view(np.uint8).data)
+        return value.shape, value.tobytes()
     if kind is Undecided:
         return float(value.mean())
     if kind in _SEQUENCES and _ATOMS.issuperset(map(type, value)):
         return frozenset(value) if kind is set else tuple(value)
-    seen = {} if seen is None else seen
-    if id(value) in seen:  # it holds itself
-        return "above", seen[id(value)]
-    seen[id(value)] = len(seen)
-    try:
-        contents = _contents(value, kind)
-        if contents is None:
-            return _opaque(value)
-        return kind.__name__, *[freeze(item, fixed, seen) for item in contents]
-    finally:
-        del seen[id(value)]
-
-
-def _contents(value: Any, kind: type) -> Any:
-    if isinstance(value, _SHARED):
-        return None
-    if isinstance(value, _SEQUENCES):
-        return value
-    if isinstance(value, _MAPPINGS):
-        return [*value, *value.values()]
-    if kind is np.ndarray:
-        return value.flat
-    if kind is types.FunctionType:
-        return value.__code__, value.__defaults__, *closure_of(value).values()
-    if kind is types.MethodType:
-        return (value.__func__,)
-    if kind is functools.partial:
-        return value.func, value.args, value.keywords
-    if isinstance(value, gym.Space):  # its generator is no part of the problem
-        return [item for name, item in vars(value).items() if name != "_np_random"]
-    if kind.__module__.startswith("scipy.stats"):
-        return [getattr(value, name, None) for name in ("name", "args", "kwds", "xk", "pk", "dist")]
-    if not is_plain(kind):
-        return None
-    names = sorted(vars(value))  # their order shows only which was set first
-    return [*names, *map(vars(value).get, names)]
-
-
-def _opaque(value: Any) -> Hashable:
-    if isinstance(value, type | types.CodeType | enum.Enum):
+    if id(value) in above:  # it holds itself
+        return "above", above.index(id(value))
+    if (parts := parts_of(value)) is not None:
+        above = *above, id(value)
+        return kind.__name__, *[freeze(each, fixed, above) for pair in parts for each in pair]
+    if isinstance(value, type | enum.Enum):
         return value
     try:
         return pickle.dumps(value)
     except Exception:  # then only its type can be compared
-        return type(value).__name__
+        return kind.__name__

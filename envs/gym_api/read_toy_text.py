@@ -1,26 +1,38 @@
-"""The table `P` of a Gymnasium environment, as a listing of outcomes.
+"""The table `P` of a Gymnasium environment, as a model.
 
 Gymnasium ends an episode on a transition, and the state that it leads to may have transitions of
 its own. So every such transition is led to one further state, after the last, which absorbs.
 """
 
-import copy
 import operator
+from collections import defaultdict
 from collections.abc import Mapping, Sized
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.files import arrays
 from sojourn.envs.files.listing import Listing, checked_listing, with_end_state
+from sojourn.envs.gym_api.discovery.observer import Key
+from sojourn.envs.gym_api.discovery.player import Point, Result
+from sojourn.envs.gym_api.discovery.search import Row
+from sojourn.envs.gym_api.discovery.walk import misfit
+from sojourn.envs.gym_api.stepped import SteppedEnv, seeded_globals
 from sojourn.envs.gym_api.warning import warn_once
 from sojourn.envs.models.codec import Codec
+from sojourn.envs.models.listed import ListedModel
+from sojourn.envs.models.model import Model
+from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arguments import check_integer
+from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError
 
-_RESETS = 200
+_RESETS = 200  # that estimate a start
+_STEPS, _EPISODE_STEPS = 3_000, 100  # real ones, that test a table
 
 
 @dataclass(frozen=True)
@@ -33,10 +45,20 @@ class ToyText:
     outcomes: list[tuple[int, int, float, float, float, bool]]  # state, action, then as in P
     start: list[float] | None
 
-    @property
-    def last_observation(self) -> int | None:
-        """An observation with which an episode can end."""
-        return next((int(outcome[3]) for outcome in self.outcomes if outcome[5]), None)
+
+_read: WeakKeyDictionary[gym.Env[Any, Any], tuple[ToyText, Codec, str | None]] = WeakKeyDictionary()
+
+
+class _EpisodeCodec(Codec):
+    """Shows policies an observation of Gymnasium's own in place of the end state that we add."""
+
+    def __init__(self, model: Model, last_observation: int) -> None:
+        super().__init__(model)
+        self.last_observation = last_observation
+
+    def to_observations(self, states: Ints) -> Any:
+        ended = states[:, 0] == self.model.high[0]
+        return np.where(ended, self.last_observation, super().to_observations(states))
 
 
 class BareTable(gym.Env[Any, Any]):
@@ -65,9 +87,8 @@ def is_bare_table(table: Any) -> bool:
             return True
         if not (isinstance(table, Mapping | list | tuple) and len(table)):
             return False
-        table = next(
-            filter(_has_entries, table.values() if isinstance(table, Mapping) else table), 0
-        )
+        entries = table.values() if isinstance(table, Mapping) else table
+        table = next((each for each in entries if isinstance(each, Sized) and len(each)), 0)
     return isinstance(table, list | tuple) and not isinstance(table[0], int | float | np.number)
 
 
@@ -76,9 +97,8 @@ def has_toy_text(layer: Any) -> bool:
     if not isinstance(layer, gym.Env) or isinstance(getattr(layer.unwrapped, "codec", 0), Codec):
         return False
     steppers = [kind.__module__ for kind in type(layer).__mro__ if "step" in vars(kind)]
-    if any(_overrides(layer, name) for name in ("step", "reset")) or getattr(
-        layer, "fickle_passenger", False
-    ):
+    is_fickle = getattr(layer, "fickle_passenger", False)  # Taxi leaves that out of its table
+    if is_fickle or _overrides(layer, "step") or _overrides(layer, "reset"):
         return False
     own_spaces = (getattr(layer, f"{kind}_space", None) for kind in ("observation", "action"))
     are_numbered = all(isinstance(each, gym.spaces.Discrete) for each in own_spaces)
@@ -97,11 +117,23 @@ def _keys(container: Any) -> list[int]:
     return [operator.index(key) for key in keys]
 
 
-def _has_entries(value: Any) -> bool:
-    return isinstance(value, Sized) and len(value) > 0
+def toy_text_codec(env: gym.Env[Any, Any]) -> Codec:
+    found = _read_table(env)  # every time, because people edit P in place
+    if env not in _read or _read[env][0] != found:
+        table = TransitionTable(ListedModel(_listing(env, found)))
+        last = next((int(target) for *_, target, _, ends in found.outcomes if ends), None)
+        codec = Codec(table) if last is None else _EpisodeCodec(table, last)
+        _read[env] = found, codec, _contradiction(env, found)
+    _, codec, wrong = _read[env]
+    if wrong:
+        warn_once(
+            f"The {wrong} that {found.name} really gives do not fit its table P, and results here "
+            "are for P. Mend that, or rename it, and the table is found from step() itself."
+        )
+    return codec
 
 
-def read_toy_text(env: gym.Env[Any, Any]) -> ToyText:
+def _read_table(env: gym.Env[Any, Any]) -> ToyText:
     name = env.spec.id if env.spec else type(env).__name__
     table = getattr(env, "P", None)
     states = _members(name, "observation", getattr(env, "observation_space", None))
@@ -136,7 +168,7 @@ def read_toy_text(env: gym.Env[Any, Any]) -> ToyText:
     return ToyText(name, states, actions, outcomes, start)
 
 
-def list_toy_text(env: gym.Env[Any, Any], found: ToyText) -> Listing:
+def _listing(env: gym.Env[Any, Any], found: ToyText) -> Listing:
     if len(found.outcomes) < len(found.states):
         listed = {outcome[0] for outcome in found.outcomes}
         idle = next(state for state in found.states if state not in listed)
@@ -193,9 +225,8 @@ def _observed_start(env: gym.Env[Any, Any], found: ToyText) -> list[float]:
     if type(env).reset is gym.Env.reset:
         return [1.0] + [0.0] * (len(found.states) - 1)
     try:
-        twin = copy.deepcopy(env)
-        twin.unwrapped.render_mode = None
-        starts = [found.states.index(int(twin.reset(seed=seed)[0])) for seed in range(_RESETS)]
+        twin = SteppedEnv(env)
+        starts = [found.states.index(int(twin.reset(seed))) for seed in range(_RESETS)]
     except Exception as error:  # the user's own code
         raise SojournError(
             f"Cannot tell where {found.name} starts ({error!r}). Give it initial_state_distrib: "
@@ -208,3 +239,45 @@ def _observed_start(env: gym.Env[Any, Any], found: ToyText) -> list[float]:
         )
     shares: list[float] = (np.bincount(starts, minlength=len(found.states)) / _RESETS).tolist()
     return shares
+
+
+def _contradiction(env: gym.Env[Any, Any], found: ToyText) -> str | None:
+    """What real steps show the table to have wrong. One that cannot be played is not tested."""
+    if not isinstance(env, gym.Wrapper) and not type(env).step.__module__.startswith("gymnasium."):
+        with suppress(Exception), seeded_globals(0):  # the user's own code
+            return _what_differs(SteppedEnv(env), found)
+    return None
+
+
+def _what_differs(env: SteppedEnv, found: ToyText) -> str | None:
+    listed: dict[int, dict[int, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    for state, action, chance, target, reward, ends in found.outcomes:
+        if chance > 0:
+            listed[state][action].append((None if ends else (target,), (chance, reward, 1.0)))
+    generator, results, rows = np.random.default_rng(0), list[Result](), list[Row]()
+    while len(results) < _STEPS:
+        state = int(env.reset(len(results)))
+        if found.start is not None and not found.start[found.states.index(state)]:
+            return "first states"
+        for draw in generator.random(_EPISODE_STEPS).tolist():
+            action, outcomes = [*listed[state].items()][int(draw * len(listed[state]))]
+            keys, numbers = zip(*outcomes, strict=True)
+            played = env.step(action)
+            state, reward = int(played.observation), played.lump + played.rate * played.duration
+            stops = played.terminated or played.truncated
+            key: Key | None = (float(state),)
+            if None in keys and (played.terminated or (stops and key not in keys)):
+                key = None
+            # An episode may end where P goes on to stay put for ever and pay nothing.
+            if key not in keys or (played.terminated and key and not _is_idle(listed, state)):
+                return "next states"
+            results.append(Result(Point(key, [], 0, None), reward, played.duration, False))
+            rows.append(Row(keys, np.array(numbers)))
+            if stops:
+                break
+    return misfit(results, rows)
+
+
+def _is_idle(listed: dict[int, dict[int, list[Any]]], state: int) -> bool:
+    outcomes = [outcome for each in listed[state].values() for outcome in each]
+    return all(key in (None, (state,)) and not reward for key, (_, reward, _) in outcomes)

@@ -2,7 +2,6 @@
 
 import math
 import random
-import weakref
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,12 +11,12 @@ import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.gym_api.clock_checks import clock_to_undo
-from sojourn.envs.gym_api.masks import mask_in, own_masks
-from sojourn.envs.gym_api.masks import read_mask as read_mask
+from sojourn.envs.gym_api.masks import mask_in, own_masks, read_mask, require_size
 from sojourn.envs.gym_api.old_gym import as_gymnasium
-from sojourn.envs.gym_api.private_copy import Pages, private_copy
-from sojourn.envs.gym_api.private_copy import name_of as name_of
+from sojourn.envs.gym_api.private_copy import SharedArrays, private_copy
+from sojourn.envs.gym_api.protocol import checked_reset, checked_step
 from sojourn.envs.gym_api.vectors import ActionVector, as_numbers
+from sojourn.envs.gym_api.wrapper_checks import name_of as name_of
 from sojourn.envs.models.derived import time_unit
 from sojourn.envs.support import shipping
 from sojourn.envs.support.arrays import Flags
@@ -40,13 +39,14 @@ class SteppedEnv:
 
     Args:
         time_limit: Whether the copy keeps the limit of a `TimeLimit` or a `ModelTimeLimit`.
+        actions: What `step` takes, if that has been found already.
     """
 
     def __init__(
         self,
         env: gym.Env[Any, Any],
         time_limit: bool = True,
-        pages: Pages | None = None,
+        shared: SharedArrays | None = None,
         actions: ActionVector | None = None,
     ) -> None:
         env = as_gymnasium(env)
@@ -58,7 +58,7 @@ class SteppedEnv:
         self.observation_space, self.action_space = env.observation_space, env.action_space
         self.actions = actions or _actions_of(env)
         self.choices, self._mask_size = self.actions.choices, sum(self.actions.choices)
-        self.env, self._generators = private_copy(env, time_limit, pages)
+        self.env, self._generators = private_copy(env, time_limit, shared)
         #: That of the last step or reset.
         self.info: dict[str, Any] = {}
         self._observation: Any = None
@@ -66,15 +66,9 @@ class SteppedEnv:
         self._time_unit, self._reward_scale = 1.0, math.nan
 
     @classmethod
-    def scored_at(
-        cls,
-        env: gym.Env[Any, Any],
-        discount: float | None,
-        pages: Pages | None = None,
-        actions: ActionVector | None = None,
-    ) -> Self:
+    def scored_at(cls, env: gym.Env[Any, Any], discount: float | None, **given: Any) -> Self:
         """An episode's return is counted as Gymnasium counts it. Other criteria have no horizon."""
-        stepped = cls(env, discount == 1, pages, actions)
+        stepped = cls(env, discount == 1, **given)
         clocked = clock_to_undo(getattr(stepped.env.unwrapped, "model", None), discount)
         if clocked is not None and discount is not None:
             stepped._time_unit = time_unit(clocked)
@@ -85,37 +79,16 @@ class SteppedEnv:
         if seed is not None:
             for number, generator in enumerate(self._generators):
                 _reseed(generator, np.random.SeedSequence(seed, spawn_key=(number,)))
-        answer = self.env.reset(seed=seed)
-        is_pair = isinstance(answer, tuple) and len(answer) == 2
-        if not (is_pair and isinstance(answer[1], dict | None)):
-            raise SojournError(f"{self.name}.reset must return (observation, info).")
-        self._observation, self.info = answer[0], answer[1] or {}
+        self._observation, self.info = checked_reset(self.env.reset(seed=seed))
         self._masks = own_masks(self.env)  # an attribute may be set only by reset
         return self._observation
 
-    @contextmanager
-    def episode(self, seed: int) -> Iterator[Any]:
-        """Gives the first observation. The seed fixes draws from `np.random` and `random` too."""
-        with seeded_globals(seed):
-            yield self.reset(seed)
-
     def step(self, action: Any) -> Played:
         """Take an action of the environment's own space, legal or not."""
-        answer: Any = self.env.step(as_numbers(action) if self.actions.as_numbers else action)
-        if len(answer) != 5:
-            raise SojournError(
-                f"{self.name}.step must return (observation, reward, terminated, truncated, info), "
-                f"not {len(answer)} values."
-            )
-        observation, reward, terminated, truncated, info = answer
-        self._observation, self.info = observation, (info := info or {})
-        if not isinstance(reward, int | float) and np.size(reward) != 1:
-            raise SojournError(
-                f"{self.name}.step gave a reward of {np.size(reward)} numbers. Weigh them into "
-                "one, as with gymnasium.wrappers.TransformReward."
-            )
-        reward = float(reward.item() if isinstance(reward, np.ndarray) else reward)
-        duration = float(info.get("duration", 1.0))
+        answer = self.env.step(as_numbers(action) if self.actions.as_numbers else action)
+        observation, reward, terminated, truncated, info = checked_step(answer)
+        self._observation, self.info = observation, info
+        reward, duration = float(reward), float(info.get("duration", 1.0))
         if not (math.isfinite(reward) and 0 <= duration < math.inf):
             raise SojournError(
                 f"{self.name}.step gave a reward of {reward} and a duration of {duration} for "
@@ -126,7 +99,7 @@ class SteppedEnv:
         if lump + rate * duration != reward:
             lump, rate = self._split(reward, lump, rate, duration)
         stay = rate / self._time_unit, duration * self._time_unit
-        return Played(observation, lump, *stay, bool(terminated), bool(truncated))
+        return Played(observation, lump, *stay, terminated, truncated)
 
     def _split(self, reward: float, lump: float, rate: float, time: float) -> tuple[float, float]:
         """A reward that a wrapper has changed is paid when the original one was."""
@@ -148,11 +121,8 @@ class SteppedEnv:
         else:  # the value of a property or an attribute changes
             given = given() if callable(given) else own_masks(self.env)
             mask = None if given is None else read_mask(given)
-        if mask is not None and len(mask) != self._mask_size:
-            raise SojournError(
-                f"The action mask of {self.name} has {len(mask)} entries, but {self.action_space} "
-                f"needs {self._mask_size}: one for each choice, part after part."
-            )
+        if mask is not None:
+            require_size(mask, self._mask_size, self.action_space)
         return mask
 
     def legal(self) -> Flags | None:
@@ -174,11 +144,12 @@ class EnvMaker:
 
     def _hold(self, env: gym.Env[Any, Any], discount: float | None, actions: ActionVector) -> None:
         self._env, self._discount, self._actions = env, discount, actions
-        self._pages: Pages = {}
-        weakref.finalize(self, _close, self._pages)
+        self._shared = SharedArrays(env)
 
     def __call__(self) -> SteppedEnv:
-        return SteppedEnv.scored_at(self._env, self._discount, self._pages, self._actions)
+        return SteppedEnv.scored_at(
+            self._env, self._discount, shared=self._shared, actions=self._actions
+        )
 
     def __getstate__(self) -> str:
         inner, held = self._env.unwrapped, (self._env, self._discount, self._actions)
@@ -193,11 +164,6 @@ class EnvMaker:
         self._hold(*held)
 
 
-def _close(pages: Pages) -> None:
-    for file in pages.values():
-        file.close()
-
-
 def _actions_of(env: gym.Env[Any, Any]) -> ActionVector:
     """What `step` takes, where it refuses members of its own space, as pyRDDLGym's does.
 
@@ -209,7 +175,7 @@ def _actions_of(env: gym.Env[Any, Any]) -> ActionVector:
 
     def takes(action: Any) -> bool:
         with suppress(Exception), seeded_globals(0):  # the user's own code
-            trial = private_copy(env, True, None)[0]
+            trial = private_copy(env)[0]
             trial.reset(seed=0)
             trial.step(action)
             return True

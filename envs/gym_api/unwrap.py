@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, Protocol, TypeAlias
-from weakref import WeakKeyDictionary
 
 import gymnasium as gym
 import numpy as np
@@ -18,18 +17,14 @@ from sojourn.envs.gym_api.discovery.discover import Discovery, discover
 from sojourn.envs.gym_api.no_table import NoTableError as NoTableError
 from sojourn.envs.gym_api.read_toy_text import (
     BareTable,
-    ToyText,
     has_toy_text,
     is_bare_table,
-    list_toy_text,
-    read_toy_text,
+    toy_text_codec,
 )
-from sojourn.envs.gym_api.toy_text_check import doubt_about
 from sojourn.envs.gym_api.warning import warn_once
 from sojourn.envs.gym_api.wrapper_checks import (
+    changes_problem,
     check_wrappers,
-    innermost,
-    is_changing,
     is_normalizing,
     layers_of,
     leaves_problem,
@@ -38,12 +33,9 @@ from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import RestartingModel
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel
 from sojourn.envs.models.layout import Layout
-from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.own_spaces import OwnSpaces, give_spaces, spaces_of
-from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arguments import check_discount, check_flag, check_integer
-from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError
 
 
@@ -57,21 +49,6 @@ class VecEnv(Protocol):
 
 #: What every public call takes as `env`.
 EnvLike: TypeAlias = gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | VecEnv | Model
-
-
-class _EpisodeCodec(Codec):
-    """Shows policies an observation of Gymnasium's own in place of the end state that we add."""
-
-    def __init__(self, model: Model, last_observation: int) -> None:
-        super().__init__(model)
-        self.last_observation = last_observation
-
-    def to_observations(self, states: Ints) -> Any:
-        ended = states[:, 0] == self.model.high[0]
-        return np.where(ended, self.last_observation, super().to_observations(states))
-
-
-_read: WeakKeyDictionary[gym.Env[Any, Any], tuple[ToyText, Codec, str | None]] = WeakKeyDictionary()
 
 
 def codec_of(env: EnvLike, discount: float | None, *, estimate: bool = False) -> Codec:
@@ -145,10 +122,11 @@ def _resolve(
         kernels_of(env, False)  # says so if its constructor left the description out
         return Codec(env), None
     if is_bare_table(env):
-        return _toy_text_codec(BareTable(env)), None
+        return toy_text_codec(BareTable(env)), None
     layers = layers_of(env)
     if kind_of(env) == "model":
-        return innermost(env).codec, None
+        check_wrappers(layers)
+        return layers[-1].codec, None
     if not isinstance(layers[-1], gym.Env):
         hint = f" Pass gym.make({env!r})." if isinstance(env, str) else ""
         if isinstance(env, type):
@@ -163,7 +141,7 @@ def _resolve(
         check_wrappers(layers_of(layer)[:2])
     first = _first_that_counts(layers_of(single))
     if state is None and has_toy_text(first):
-        return _toy_text_codec(first), None
+        return toy_text_codec(first), None
     if state is None and isinstance(first, CountDown):
         with suppress(NoTableError):  # the steps left may be just what its observation lacked
             codec, found = _resolve(first.env, None, max_steps, estimate)
@@ -172,8 +150,9 @@ def _resolve(
     try:
         found = discover(single, state, max_steps, estimate)
     except NoTableError:
-        if state is None and has_toy_text(layers[-1]) and not any(map(is_changing, layers)):
-            return _toy_text_codec(innermost(env)), None  # which warns of what it leaves out
+        if state is None and has_toy_text(layers[-1]) and not changes_problem(layers):
+            check_wrappers(layers)  # which warns of what the table leaves out
+            return toy_text_codec(layers[-1]), None
         raise
     for doubt in found.doubts:
         warn_once(doubt)
@@ -207,20 +186,6 @@ def _within_horizon(codec: Codec, env: CountDown) -> Codec:
 def numbered(model: Model, codec: Codec) -> Model:
     """The form of `model` to derive another from, so that observations keep their meaning."""
     return model.table if codec.indexed and model.has_vectors else model
-
-
-def _toy_text_codec(env: gym.Env[Any, Any]) -> Codec:
-    # P is read every time, because people edit it in place.
-    found = read_toy_text(env)
-    if env not in _read or _read[env][0] != found:
-        table = TransitionTable(ListedModel(list_toy_text(env, found)))
-        last = found.last_observation
-        codec = Codec(table) if last is None else _EpisodeCodec(table, last)
-        _read[env] = found, codec, doubt_about(env, found)
-    _, codec, doubt = _read[env]
-    if doubt:
-        warn_once(doubt)
-    return codec
 
 
 def _restarting(model: Model) -> Model:

@@ -9,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from sojourn.envs.engine.process import action_offset, was_mended
 from sojourn.envs.gym_api.copies import Copies
-from sojourn.envs.gym_api.env import require_legal, starting_states, warn_at_limit
+from sojourn.envs.gym_api.env import check_is_model, require_legal, starting_states, warn_at_limit
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import check_choice, check_flag, check_integer
@@ -52,16 +52,12 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: None = None,
     ) -> None:
-        if not isinstance(model, Model):
-            raise SojournError(
-                f"SemiMarkovVectorEnv needs an instance of Model or TransitionTable, not {model!r}."
-            )
+        self.model = check_is_model("SemiMarkovVectorEnv", model)
         if render_mode is not None:
             raise SojournError(
                 "The native vector environment does not render. Pass vectorization_mode='sync' "
                 "to gym.make_vec, or leave render_mode out."
             )
-        self.model = model
         self.num_envs = check_integer("num_envs", num_envs, 1, MAX_COPIES)
         self.max_episode_steps = None
         if max_episode_steps not in (None, -1):
@@ -162,9 +158,8 @@ class SemiMarkovVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _final_info(self, facts: dict[str, Array], ended: Flags) -> dict[str, Any]:
         observations = np.full(self.num_envs, None, object)
-        observations[ended] = np.fromiter(
-            self.codec.each_observation(self._started().states[ended]), object
-        )
+        last_seen = self.codec.each_observation(self._started().states[ended])
+        observations[ended] = np.fromiter(last_seen, object)
         facts = {**facts, "action_mask": self._started().masks}
         last = _flagged({key: values.copy() for key, values in facts.items()}, ended)
         return _flagged({"final_obs": observations, "final_info": last}, ended)

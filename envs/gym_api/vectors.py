@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import reduce
+from operator import getitem
 from typing import Any, Self
 
 import numpy as np
@@ -26,14 +28,9 @@ class ObservationVector:
     """
 
     def __init__(self, space: spaces.Space[Any], keep_text: bool = False) -> None:
-        self._describe(
-            [
-                (keys, leaf)
-                for keys, leaf in _leaves(space, ())
-                if keys != (MASK_KEY,)
-                and (not _is_text(leaf) or (keep_text and isinstance(leaf, spaces.Text)))
-            ]
-        )
+        leaves = [(keys, leaf) for keys, leaf in _leaves(space, ()) if keys != (MASK_KEY,)]
+        kept = spaces.Text if keep_text else ()
+        self._describe([(keys, x) for keys, x in leaves if isinstance(x, kept) or not _is_text(x)])
 
     def _describe(self, leaves: list[tuple[tuple[Any, ...], Any]]) -> None:
         widths = [_width(leaf) for _, leaf in leaves]
@@ -59,13 +56,9 @@ class ObservationVector:
         vector = np.empty(self.size)
         for keys, leaf, place, is_array in self._leaves:
             try:
-                part = _at(observation, keys)
-                if not is_array:
-                    vector[place] = _coded(leaf, part)
-                elif isinstance(part, np.ndarray) and part.size == place.stop - place.start:
-                    vector[place] = part.ravel()
-                else:
-                    vector[place] = np.asarray(part, float).reshape(place.stop - place.start)
+                part = reduce(getitem, keys, observation)
+                numbers = np.asarray(part, float) if is_array else _coded(leaf, part)
+                vector[place] = numbers.reshape(place.stop - place.start)
             except (TypeError, ValueError, LookupError) as error:
                 where = "".join(f"[{key!r}]" for key in keys)
                 raise SojournError(
@@ -80,7 +73,7 @@ class ObservationVector:
         blocks, single = [], True
         for keys, leaf, place, is_array in self._leaves:
             try:
-                part = _at(given, keys)
+                part = reduce(getitem, keys, given)
                 if is_array:
                     part, width = np.asarray(part, float), place.stop - place.start
                     single &= part.ndim <= len(leaf.shape) and part.size == width
@@ -167,12 +160,6 @@ def _leaves(space: Any, keys: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...]
             yield from _leaves(inner, (*keys, key))
     else:
         yield keys, space
-
-
-def _at(nest: Any, keys: tuple[Any, ...]) -> Any:
-    for key in keys:
-        nest = nest[key]
-    return nest
 
 
 def _is_text(leaf: spaces.Space[Any]) -> bool:

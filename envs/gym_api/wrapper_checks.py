@@ -6,39 +6,21 @@ import gymnasium as gym
 
 from sojourn.envs.gym_api.count_down import CountDown
 from sojourn.envs.gym_api.no_table import NoTableError
-from sojourn.envs.gym_api.old_gym import as_gymnasium
+from sojourn.envs.gym_api.old_gym import OldGymEnv, as_gymnasium
 from sojourn.envs.gym_api.warning import warn_once
 
 # By name, since Stable-Baselines3 must not be imported to be recognized.
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "sojourn"}
-_HARMLESS = {
-    "ActionMasker",
-    "Autoreset",
-    "DictInfoToList",
-    "HumanRendering",
-    "ModelTimeLimit",
-    "Monitor",
-    "OneClock",
-    "OrderEnforcing",
-    "PassiveEnvChecker",
-    "RecordEpisodeStatistics",
-    "RecordVideo",
-    "RenderCollection",
-    "TimeLimit",
-    "VecCheckNan",
-    "VecMonitor",
-    "VecVideoRecorder",
-}
+_RECORDING = {"Monitor", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"}
+_INCIDENTAL = {*_RECORDING, "Autoreset", "HumanRendering", "OrderEnforcing", "PassiveEnvChecker"}
+_OF_VECTORS = {"DictInfoToList", "VecCheckNan", "VecMonitor", "VecVideoRecorder"}
+_HARMLESS = {*_INCIDENTAL, *_OF_VECTORS, "ActionMasker", "ModelTimeLimit", "OneClock", "TimeLimit"}
 _VECTORS = {"SyncVectorEnv", "DummyVecEnv"}
 _CHANGING = {
-    "ActionWrapper": "actions",
-    "VectorActionWrapper": "actions",
-    "ObservationWrapper": "observations",
-    "VectorObservationWrapper": "observations",
-    "RewardWrapper": "rewards",
-    "VectorRewardWrapper": "rewards",
-    "NormalizeReward": "rewards",
-    "VecNormalize": "observations or rewards",
+    "actions": {"ActionWrapper", "VectorActionWrapper"},
+    "observations": {"ObservationWrapper", "VectorObservationWrapper"},
+    "rewards": {"RewardWrapper", "VectorRewardWrapper", "NormalizeReward"},
+    "observations or rewards": {"VecNormalize"},
 }
 
 
@@ -54,11 +36,16 @@ def layers_of(env: Any) -> list[Any]:
     return [env] if adapted is env else layers_of(adapted)
 
 
-def innermost(env: Any) -> Any:
-    """What lies under the wrappers, if they leave its problem as it is."""
-    layers = layers_of(env)
-    check_wrappers(layers)
-    return layers[-1]
+def name_of(env: gym.Env[Any, Any]) -> str:
+    inner = as_gymnasium(env).unwrapped
+    if isinstance(inner, OldGymEnv):
+        return inner.name
+    return str(inner.spec.id) if inner.spec else type(inner).__name__
+
+
+def is_incidental(layer: Any) -> bool:
+    """Whether it is a library's wrapper that only records, checks or restarts."""
+    return type(layer).__name__ in _INCIDENTAL and _is_known(type(layer))
 
 
 def leaves_problem(layer: Any) -> bool:
@@ -66,9 +53,9 @@ def leaves_problem(layer: Any) -> bool:
     return len(layers_of(layer)) > 1 and not _changed_by(layer) and not _has_own_step(layer)
 
 
-def is_changing(layer: Any) -> bool:
-    """Whether it is a wrapper that is known to change observations, actions or rewards."""
-    return len(layers_of(layer)) > 1 and bool(_changed_by(layer))
+def changes_problem(layers: list[Any]) -> bool:
+    """Whether a wrapper among them is known to change observations, actions or rewards."""
+    return any(map(_changed_by, layers[:-1]))
 
 
 def is_normalizing(layer: Any) -> bool:
@@ -93,18 +80,13 @@ def check_wrappers(layers: list[Any]) -> None:
             check_wrappers(layers_of(wrapper.env))
         if changed := _changed_by(wrapper):
             remedy = (
-                "Make the change in the model, or pass env.unwrapped to work on the problem "
-                "without it."
+                "To score a network that was trained under it, pass TrainedPolicy(model, env) as "
+                "the policy, which keeps the scaling."
             )
-            if "observations" in changed:
-                remedy = (
-                    "Pass env.unwrapped to work on the problem without it. To score a network that "
-                    "was trained under it, pass TrainedPolicy(model, env) as the policy, which "
-                    "keeps the scaling."
-                )
             raise NoTableError(
                 f"The wrapper {name} changes {changed}, and the model under it knows nothing of "
-                f"that. {remedy}"
+                "that. Pass env.unwrapped to work on the problem without it. "
+                + (remedy if "observations" in changed else "Or make the change in the model.")
             )
         if _has_own_step(wrapper):
             warn_once(
@@ -123,7 +105,7 @@ def _changed_by(wrapper: Any) -> str | None:
         return "actions"
     if "FlattenObservation" in ancestry:  # it had nothing to flatten
         return None
-    return next((_CHANGING[name] for name in sorted(ancestry & _CHANGING.keys())), None)
+    return next((what for what, names in _CHANGING.items() if ancestry & names), None)
 
 
 def _has_own_step(wrapper: Any) -> bool:

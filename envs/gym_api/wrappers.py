@@ -1,7 +1,10 @@
 """Wrappers for code that knows nothing of holding times."""
 
+import copy
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -12,13 +15,28 @@ from sojourn.envs.gym_api.least_stay import least_stay
 from sojourn.envs.gym_api.toy_text import ToyTextTable
 from sojourn.envs.gym_api.unwrap import numbered
 from sojourn.envs.gym_api.vector import SemiMarkovVectorEnv
-from sojourn.envs.gym_api.wrapping import RecordedWrapper, rewrapped, semi_markov_under
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import OneClockModel, time_unit
-from sojourn.envs.models.model import has_table
+from sojourn.envs.models.model import Model, has_table
 from sojourn.envs.support.arguments import check_discount, check_positive
 from sojourn.envs.support.arrays import Flags
 from sojourn.envs.support.errors import SojournError
+
+Env = TypeVar("Env", gym.Env[Any, Any], gym.vector.VectorEnv[Any, Any, Any])
+
+
+class RecordedWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Gymnasium can make it again from its spec."""
+
+    def __init__(self, env: gym.Env[Any, Any], **arguments: Any) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, **arguments)
+        gym.Wrapper.__init__(self, env)
+
+    @property
+    def action_masks(self) -> Callable[[], Flags]:
+        """That of the environment. It is absent if that has none."""
+        masks: Callable[[], Flags] = self.env.get_wrapper_attr("action_masks")
+        return masks
 
 
 class OneClock(RecordedWrapper):
@@ -40,9 +58,7 @@ class OneClock(RecordedWrapper):
             states. A step that finds `tau` too large raises an error.
     """
 
-    def __new__(
-        cls, env: Any = None, discount: float | None = None, tau: float | None = None
-    ) -> Any:
+    def __new__(cls, env: Any = None, discount: Any = None, tau: Any = None) -> Any:
         if isinstance(env, VectorEnv):
             return VectorOneClock(env, discount, tau)
         return super().__new__(cls)
@@ -52,13 +68,7 @@ class OneClock(RecordedWrapper):
     ) -> None:
         base = semi_markov_under("OneClock", env)
         self._model = _on_one_clock(base.codec, discount, tau)
-        clocked = SemiMarkovEnv(
-            self._model,
-            observation=base.codec.observation,
-            strict=base.strict,
-            render_mode=base.render_mode,
-        )
-        clocked.spec = base.spec  # gym.make(spec) makes that, and puts this wrapper on again
+        clocked = remade(base, self._model, base.codec.observation)
         super().__init__(rewrapped(env, clocked), discount=self._model.discount, tau=self.tau)
 
     @property
@@ -157,3 +167,36 @@ class ModelTimeLimit(RecordedWrapper):
         over = self._elapsed >= self.max_time * (1 - 1e-12)  # ten times 0.1 falls short of 1
         info = {**info, "elapsed_time": self._elapsed}
         return observation, reward, terminated, truncated or over, info
+
+
+def semi_markov_under(user: str, env: Any) -> SemiMarkovEnv:
+    if not (isinstance(env, gym.Env) and isinstance(env.unwrapped, SemiMarkovEnv)):
+        raise SojournError(
+            f"{user} needs a single Sojourn environment, from gym.make or SemiMarkovEnv(model), "
+            f"not {env!r}."
+        )
+    return env.unwrapped
+
+
+def remade(env: SemiMarkovEnv, model: Model, observation: str | None = None) -> SemiMarkovEnv:
+    """An environment with the settings of `env`, for a model that a wrapper has derived."""
+    made = SemiMarkovEnv(
+        model, observation=observation, strict=env.strict, render_mode=env.render_mode
+    )
+    made.spec = env.spec  # gym.make(spec) makes that, and puts the wrapper on again
+    return made
+
+
+def rewrapped(env: Env, base: Env, without: tuple[type, ...] = ()) -> Env:
+    """Copies of the wrappers of `env`, each with records of its own, round another environment."""
+    if not isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return base
+    inner: Env = rewrapped(env.env, base, without)
+    if isinstance(env, without):
+        return inner
+    twin = copy.copy(env)
+    for name, value in vars(env).items():
+        with suppress(TypeError):  # an open file is shared
+            known = {id(env): twin, id(env.env): inner, id(env.unwrapped): base}
+            vars(twin)[name] = None if name == "_cached_spec" else copy.deepcopy(value, known)
+    return twin

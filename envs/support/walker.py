@@ -125,9 +125,8 @@ class Walk:
         if isinstance(value, type):
             return self._class(path, value)
         if id(value) in self._by_name:
-            self._unread.append(
-                (path, {k: v for k, v in vars(value).items() if not _is_ours(k, v)})
-            )
+            members = {name: x for name, x in vars(value).items() if not _is_ours(name, x)}
+            self._unread.append((path, members))
             return kind.__name__, [(".__class__", kind)]
         if isinstance(value, property | functools.cached_property):
             return "property", [(".get", value.fget if isinstance(value, property) else value.func)]

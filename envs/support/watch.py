@@ -36,11 +36,8 @@ class Watch:
 
     def add(self, value: Any, name: str | None = None) -> bool:
         """Whether it is a generator, which is then watched."""
-        torch_generator = getattr(sys.modules.get("torch"), "Generator", _STATEFUL)
-        if (
-            not isinstance(value, (_STATEFUL, torch_generator))
-            or type(value) is random.SystemRandom
-        ):
+        kinds = _STATEFUL, getattr(sys.modules.get("torch"), "Generator", ())
+        if not isinstance(value, kinds) or type(value) is random.SystemRandom:
             return False
         name = name or f"a {type(value).__module__}.{type(value).__name__}, in a way"
         read, write = _accessors(getattr(value, "bit_generator", value))

@@ -19,18 +19,23 @@ from numba.extending import is_jitted
 from sojourn.envs.engine.branching import ContinuousDrawError, TooManyBranchesError
 from sojourn.envs.engine.process import MAX_ACTIONS
 from sojourn.envs.gym_api.discovery import starts, walk
-from sojourn.envs.gym_api.discovery.budget import LEAST_SAMPLES, Budget, TooManyDrawsError
 from sojourn.envs.gym_api.discovery.hidden_state import HiddenState, unknown_source
 from sojourn.envs.gym_api.discovery.player import Player, Result
-from sojourn.envs.gym_api.discovery.sandbox import Sandbox, StepError, UntrackedChange, copy_of
-from sojourn.envs.gym_api.discovery.search import TRUNCATED, Search
-from sojourn.envs.gym_api.discovery.stand_ins import Source
+from sojourn.envs.gym_api.discovery.sandbox import Sandbox, UntrackedChange, copy_of
+from sojourn.envs.gym_api.discovery.search import (
+    LEAST_SAMPLES,
+    TRUNCATED,
+    Budget,
+    Search,
+    TooManyDrawsError,
+)
+from sojourn.envs.gym_api.discovery.stand_ins import RandomSource
 from sojourn.envs.gym_api.discovery.tabulating import model_of
 from sojourn.envs.gym_api.no_table import WITHOUT_TABLE, NoTableError, TooManyStatesError
 from sojourn.envs.gym_api.objects import Sink, freeze
-from sojourn.envs.gym_api.stepped import name_of
+from sojourn.envs.gym_api.protocol import StepError
 from sojourn.envs.gym_api.vectors import ActionVector
-from sojourn.envs.gym_api.wrapper_checks import step_limits
+from sojourn.envs.gym_api.wrapper_checks import name_of, step_limits
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.support.deadline import OutOfTimeError, seconds_left
 from sojourn.envs.support.errors import SojournError, TooLargeError
@@ -41,7 +46,7 @@ _log = logging.getLogger(__name__)
 
 _SHORT_STEPS, _LONG_STEPS = 1_000, 2_000  # real ones
 _LEAST_TESTS, _TEST_SHARE = 20_000, 0.2  # steps for each test of hidden state: of the search's
-_SURPRISES = 10  # real rewards or durations that the table does not list, and that are looked into
+_MISMATCHES = 10  # real rewards or durations that the table lacks, and that are looked into
 _SAMPLE_STEPS = 5  # real ones, whose results show a change that no attribute does
 _MOST_SAMPLES, _SAMPLE_SHARE = 10_000, 0.7  # of a state and action; of the budget, for all of them
 _MANY_FRACTIONS = 300  # of one coordinate, in the real steps
@@ -75,7 +80,7 @@ def discover(
     if id(base) not in _found:
         _found[id(base)] = {}
         weakref.finalize(base, _found.pop, id(base))
-    kept, source, key = _found[id(base)], Source(), None
+    kept, source, key = _found[id(base)], RandomSource(), None
     failure = estimate, *step_limits(env)  # on which the message of a refusal depends too
     try:
         if not (choices := ActionVector(env.action_space).choices):
@@ -110,19 +115,18 @@ def discover(
     return found
 
 
-def _code_of(env: gym.Env[Any, Any], source: Source) -> tuple[Namespaces, list[Any]]:
+def _code_of(env: gym.Env[Any, Any], source: RandomSource) -> tuple[Namespaces, list[Any]]:
     """Its modules' globals, and the modules and functions that it reaches."""
     code, ours = Walk(copy_of(env, source)), {id(source.rng), id(source.legacy), id(source.python)}
     reached = [each for _, each in code.objects.values() if id(each) not in ours]
     for each in reached:
         source.watch.add(each)
-    return list(code.namespaces), [
-        x for x in reached if inspect.ismodule(x) or (callable(x) and not inspect.ismethod(x))
-    ]
+    called = [x for x in reached if callable(x) and not inspect.ismethod(x)]
+    return code.namespaces, [*filter(inspect.ismodule, reached), *called]
 
 
 @contextmanager
-def _standing_in(source: Source, namespaces: Namespaces) -> Iterator[None]:
+def _standing_in(source: RandomSource, namespaces: Namespaces) -> Iterator[None]:
     quiet = warnings.catch_warnings(action="ignore")
     with source.everywhere(namespaces), quiet, redirect_stdout(Sink()):
         try:
@@ -138,7 +142,7 @@ def _cause_and_remedy(error: Exception, estimate: bool) -> str:
     return cause if isinstance(error, StepError) else f"{cause} {WITHOUT_TABLE}"
 
 
-def _unwatched(name: str, inputs: list[Any], source: Source) -> list[str]:
+def _unwatched(name: str, inputs: list[Any], source: RandomSource) -> list[str]:
     homes = (x.__name__ if inspect.ismodule(x) else getattr(x, "__module__", "") for x in inputs)
     used = {str(home).partition(".")[0] for home in homes} & _UNWATCHED
     used |= {"numba"} if not source.watch.sees_numba and any(map(is_jitted, inputs)) else set()
@@ -158,7 +162,7 @@ def _keep(kept: dict[Hashable, Any], key: Hashable, found: Any) -> None:
             del kept[next(iter(kept))]
 
 
-def _fingerprint(env: gym.Env[Any, Any], source: Source, namespaces: Namespaces) -> Hashable:
+def _fingerprint(env: gym.Env[Any, Any], source: RandomSource, namespaces: Namespaces) -> Hashable:
     """A few steps, and a copy after a reset. None if a change of it might not show."""
     with _standing_in(source, namespaces):
         twin, results = copy_of(env, source), []
@@ -166,7 +170,7 @@ def _fingerprint(env: gym.Env[Any, Any], source: Source, namespaces: Namespaces)
         twin.reset()
         with suppress(Exception):  # an action that is not legal
             for _ in range(_SAMPLE_STEPS):
-                results.append(freeze(twin.step(twin.action_space.sample())[:2], {}))
+                results.append(freeze(twin.step(twin.action_space.sample())[:2]))
         source.draw_really(seed=0)
         twin.reset()
     start = Walk(twin)
@@ -175,7 +179,7 @@ def _fingerprint(env: gym.Env[Any, Any], source: Source, namespaces: Namespaces)
 
 def _discover(
     env: gym.Env[Any, Any],
-    source: Source,
+    source: RandomSource,
     state: Sequence[str] | None,
     max_steps: int | None,
     estimate: bool,
@@ -237,9 +241,10 @@ def _tested_table(
 
     def searched() -> tuple[Search, float]:
         """With the share of its budget that it took."""
-        before, search = player.runs, Search(player, max_steps, hidden.time_limit, hidden.note)
+        before = player.runs
         budget = Budget(player, max_steps, {step.point.key or () for step in steps})
-        search.run(first, budget)
+        search = Search(budget, hidden.time_limit, hidden.note)
+        search.run(first)
         spent, tests = budget.spent, max(_LEAST_TESTS, int(_TEST_SHARE * (player.runs - before)))
         if player.samples <= LEAST_SAMPLES:  # more samples would only repeat the tests
             hidden.test_rivals(search, tests)
@@ -286,7 +291,7 @@ def _stopped_at_time_limit(search: Search, time_limit: float) -> bool:
 
 def _test_against_steps(search: Search, hidden: HiddenState, steps: list[walk.Step]) -> None:
     player, rows, tested = search.player, [], []
-    surprises, is_cut = 0, False
+    mismatches, is_cut = 0, False
     for step in steps:
         point, action, result = step
         if point.key not in search.rows:
@@ -302,8 +307,8 @@ def _test_against_steps(search: Search, hidden: HiddenState, steps: list[walk.St
             hidden.test_point(search, point)
         elif player.samples:  # a sample need not hold each outcome
             continue
-        elif surprises < _SURPRISES and not walk.is_listed(row, result, player.rounding):
-            surprises += 1
+        elif mismatches < _MISMATCHES and not walk.is_listed(row, result, player.rounding):
+            mismatches += 1
             hidden.test_point(search, point)
             if not player.is_noisy:
                 raise unknown_source(player, point, action)

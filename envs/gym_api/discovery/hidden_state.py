@@ -127,7 +127,7 @@ class HiddenState:
         """Name the attributes that make the difference between two points."""
         player, slots = self._player, self._differing(one, other)
         if action is not None and (row := self._try(one, action)):
-            mended = {slot: self._try(_mixed(other, one, slot), action) for slot in slots}
+            mended = {k: self._try(other.having({k: one.snapshot[k]}), action) for k in slots}
             slots = [slot for slot, now in mended.items() if now and self._agree(row, now)] or slots
         if not slots:
             raise unknown_source(player, other, action)
@@ -157,7 +157,7 @@ class HiddenState:
             return all(row and _stops(row) for row in rows)
 
         last = max((step.point for step in self._steps), key=lambda point: point.steps)
-        is_limit = stops(last) and not stops(_mixed(last, early, *slots))
+        is_limit = stops(last) and not stops(last.having({k: early.snapshot[k] for k in slots}))
         return min(last.steps + 1 if is_limit else math.inf, self._wrapper_limit)
 
     def _compare(self, one: Point, other: Point, action: int, row: Row, rival: Row) -> None:
@@ -249,12 +249,9 @@ def _stops(row: Row) -> bool:
 
 
 def _is_count(one: Point, other: Point, slot: int) -> bool:
-    sizes = [
-        len(x) if isinstance(x, list) else x for x in (one.snapshot[slot], other.snapshot[slot])
-    ]
-    return (
-        all(map(_is_number, sizes)) and abs(sizes[0] - sizes[1]) == abs(one.steps - other.steps) > 0
-    )
+    values = one.snapshot[slot], other.snapshot[slot]
+    a, b = (len(value) if isinstance(value, list) else value for value in values)
+    return _is_number(a) and _is_number(b) and abs(a - b) == abs(one.steps - other.steps) > 0
 
 
 def _is_number(value: Any) -> bool:
@@ -272,11 +269,4 @@ def _moved(point: Point, slot: int, distance: int) -> Point:
         plain = value.item() if isinstance(value, np.generic) else value  # which cannot overflow
         return plain + distance if _is_number(plain) or isinstance(plain, Undecided) else value
 
-    snapshot = list(point.snapshot)
-    snapshot[slot] = move(snapshot[slot])
-    return point._replace(snapshot=snapshot)
-
-
-def _mixed(point: Point, donor: Point, *slots: int) -> Point:
-    snapshot = [(donor if k in slots else point).snapshot[k] for k in range(len(point.snapshot))]
-    return point._replace(snapshot=snapshot)
+    return point.having({slot: move(point.snapshot[slot])})

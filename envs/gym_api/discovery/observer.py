@@ -4,6 +4,7 @@ import bisect
 import math
 import operator
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -47,10 +48,8 @@ class Observer:
         return key
 
     def note_ending(self, observation: Any) -> None:
-        try:
+        with suppress(SojournError):  # nothing acts on it, so it need not be in the space
             self.endings[self._row(observation)] = None
-        except SojournError:  # nothing acts on it, so it need not be in the space
-            return
 
     def label(self, key: Key) -> str:
         if self.named is not None:
@@ -97,7 +96,7 @@ class Observer:
         try:
             numbers = np.asarray(list(value.values()) if isinstance(value, dict) else value, float)
         except (TypeError, ValueError):
-            return repr(freeze(value, {}))
+            return repr(freeze(value))
         if isinstance(value, str) or not np.isfinite(numbers).all():
             return repr(value)
         return tuple([self._level((name, k), x) for k, x in enumerate(numbers.ravel().tolist())])

@@ -17,8 +17,9 @@ from sojourn.envs.engine.branching import (
 )
 from sojourn.envs.engine.branching.path import PROBES, Path, Pin, used_as_real
 from sojourn.envs.gym_api.discovery.observer import Key, Observer
-from sojourn.envs.gym_api.discovery.sandbox import Sandbox, Snapshot, StepError
-from sojourn.envs.gym_api.masks import mask_in, own_masks, read_mask
+from sojourn.envs.gym_api.discovery.sandbox import Sandbox, Snapshot
+from sojourn.envs.gym_api.masks import mask_in, own_masks, read_mask, require_size
+from sojourn.envs.gym_api.protocol import StepError, checked_reset, checked_step
 from sojourn.envs.models.layout import Layout
 from sojourn.envs.support.deadline import check_time
 from sojourn.envs.support.errors import SojournError
@@ -36,6 +37,10 @@ class Point(NamedTuple):
     snapshot: Snapshot
     steps: int
     info_mask: Any
+
+    def having(self, values: dict[int, Any]) -> "Point":
+        """With other values in some slots of the snapshot."""
+        return self._replace(snapshot=[values.get(k, own) for k, own in enumerate(self.snapshot)])
 
 
 class Result(NamedTuple):
@@ -103,7 +108,7 @@ class Player:
         return legal, sorted({*range(self.choices[0])} - {*legal})
 
     def reset(self) -> Result:
-        observation, info = self.sandbox.reset()
+        observation, info = checked_reset(self.sandbox.env.reset())
         key, mask = self.observer.key(observation), mask_in(observation, info, self._mask_size)
         return Result(Point(key, self.sandbox.take(), 0, mask), 0.0, 1.0, False)
 
@@ -117,44 +122,33 @@ class Player:
                 f"Its step() fails in {self.place(point, action)} ({error_text(error)}). If that "
                 "action is not allowed there, say so in an action_masks() method."
             ) from error
-        if len(answer) != 5:
-            raise StepError(
-                "Its step() must return (observation, reward, terminated, truncated, info)."
-            )
-        observation, reward, terminated, truncated, info = answer
-        info = info or {}
+        observation, reward, terminated, truncated, info = checked_step(answer)
         key = None if terminated else self.observer.key(observation)
         if terminated:
             self.observer.note_ending(observation)
         duration = float(info.get("duration", 1.0))
         self.approximates_durations |= "reward_rate" in info
-        if isinstance(reward, np.ndarray | list | tuple):
-            if np.size(reward) != 1:
-                raise StepError(
-                    f"Its reward is a vector of {np.size(reward)} numbers. Weigh them into one, as "
-                    "with gymnasium.wrappers.TransformReward."
-                )
-            reward = np.asarray(reward).item()
         self.is_noisy |= isinstance(reward, Undecided)
         mask = mask_in(observation, info, self._mask_size)
         after = Point(key, self.sandbox.take(), point.steps + 1, mask)
-        return Result(after, expected(reward), duration, not terminated and bool(truncated))
+        return Result(after, expected(reward), duration, truncated and not terminated)
 
     def starts(self, limit: int, most_draws: float = math.inf) -> Leaves:
-        return self._list(self.sandbox.pristine, self.reset, limit, most_draws, lambda: "reset()")
+        run = partial(self._run, self.sandbox.pristine, self.reset)
+        return self._list(partial(self._path.walk, run, limit, most_draws), lambda: "reset()")
 
     def outcomes(self, point: Point, action: int, limit: int) -> Leaves:
-        source, play = self.sandbox.source, partial(self.step, point, action)
-        reads = source.entropy_reads
+        source, reads = self.sandbox.source, self.sandbox.source.entropy_reads
+        run = partial(self._run, point.snapshot, partial(self.step, point, action))
         if self.samples:
             seed = self._seeds.setdefault(point.key, len(self._seeds))
-            runs = [self._run(point.snapshot, play) for _ in source.scenarios(seed, self.samples)]
+            runs = [run() for _ in source.scenarios(seed, self.samples)]
             self.sandbox.require_constants()
             mean = math.fsum(result.reward for result in runs) / len(runs)  # for a shorter row
             leaves = [(1 / len(runs), Result(each.point, mean, *each[2:])) for each in runs]
         else:
             place = partial(self.place, point, action)
-            leaves = self._list(point.snapshot, play, limit, math.inf, place)
+            leaves = self._list(partial(self._path.walk, run, limit, math.inf), place)
         source.reads_entropy |= source.entropy_reads > reads  # a reset may seed from them
         return leaves
 
@@ -166,20 +160,12 @@ class Player:
         result = play()
         return result._replace(pins=self._path.pins) if self._path.pins else result
 
-    def _list(
-        self,
-        snapshot: Snapshot,
-        play: Callable[[], Result],
-        limit: int,
-        most_draws: float,
-        place: Callable[[], str],
-    ) -> Leaves:
-        path, run = self._path, partial(self._run, snapshot, play)
+    def _list(self, walk: Callable[[], Leaves], place: Callable[[], str]) -> Leaves:
         self.sandbox.source.take_branches()
         try:
-            leaves = path.walk(run, limit, most_draws)
+            leaves = walk()
             if any(result.pins for _, result in leaves):
-                leaves = self._unpinned(leaves, lambda: path.walk(run, limit, most_draws))
+                leaves = self._unpinned(leaves, walk)
         except ContinuousDrawError as error:
             raise ContinuousDrawError(
                 f"In {place()}, {error}, so its outcomes cannot be listed. A continuous draw may "
@@ -191,7 +177,7 @@ class Player:
                 "binomial(n, p)."
             ) from None
         finally:
-            path.probe = {}
+            self._path.probe = {}
             self.sandbox.require_constants()
         return leaves
 
@@ -226,9 +212,8 @@ class Player:
             probed[level] = walk()
             if [_outline(*each) for each in probed[level]] != [_outline(*each) for each in leaves]:
                 raise used_as_real(name)
-        for leaf, ((_, mid), (_, low), (_, high)) in enumerate(
-            zip(leaves, *probed.values(), strict=True)
-        ):
+        triples = zip(leaves, *probed.values(), strict=True)
+        for leaf, ((_, mid), (_, low), (_, high)) in enumerate(triples):
             if len(mid.pins) > k:
                 pin, ends = mid.pins[k], (low.pins[k].value, high.pins[k].value)
                 paid = _slope(pin, ends, mid.reward, low.reward, high.reward)
@@ -241,11 +226,7 @@ class Player:
     def _allowed(self, point: Point, given: Any) -> list[int]:
         mask = np.ones(self._mask_size, bool) if given is None else read_mask(given)
         if mask.tobytes() not in self._legal:
-            if len(mask) != sum(self.choices):
-                raise SojournError(
-                    f"Its action mask has {len(mask)} entries, but {self.actions.space} needs "
-                    f"{sum(self.choices)}: one for each choice, part after part."
-                )
+            require_size(mask, self._mask_size, self.actions.space)
             parts = [np.flatnonzero(each) for each in np.split(mask, np.cumsum(self.choices)[:-1])]
             if not all(map(len, parts)):
                 raise SojournError(

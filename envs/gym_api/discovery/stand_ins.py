@@ -16,19 +16,16 @@ from numba.core import event
 from sojourn.envs.engine.branching import BranchingGenerator, Undecided
 from sojourn.envs.gym_api.objects import is_distribution
 from sojourn.envs.support.user_files import is_user_file
+from sojourn.envs.support.walker import GENERATORS
 from sojourn.envs.support.watch import GLOBAL_NUMPY, Watch
 
 _METHODS = [name for name in dir(np.random.Generator) if name[0] != "_"]
-_GENERATOR, _LEGACY, _PYTHON = _GENERATORS = (
-    np.random.Generator,
-    np.random.RandomState,
-    random.Random,
-)
+_GENERATOR, _LEGACY, _PYTHON = GENERATORS  # the names themselves are patched during a search
 _URANDOM = os.urandom
 _patching = threading.RLock()
 
 
-class Source:
+class RandomSource:
     """It takes every branch or draws as NumPy does, whichever was last asked for."""
 
     def __init__(self) -> None:
@@ -89,15 +86,13 @@ class Source:
 
     def stand_in(self, value: Any) -> Any:
         """What replaces a generator or one of its methods. None for anything else."""
-        kind, stand_ins = type(value), (self.rng, self.legacy, self.python)
-        if isinstance(value, _GENERATORS) and not _has_own_methods(kind):
-            return next(
-                x for x, y in zip(stand_ins, _GENERATORS, strict=True) if issubclass(kind, y)
-            )
+        for kind, stand_in in zip(GENERATORS, (self.rng, self.legacy, self.python), strict=True):
+            if isinstance(value, kind) and not _has_own_methods(type(value)):
+                return stand_in
         if self.watch.add(value):
             return value
         is_method = isinstance(value, types.MethodType | types.BuiltinMethodType)
-        if is_method and isinstance(value.__self__, _GENERATORS):
+        if is_method and isinstance(value.__self__, GENERATORS):
             owner, name = self.stand_in(value.__self__), value.__name__
             return lambda *arguments, **named: getattr(owner, name)(*arguments, **named)
         return None
@@ -168,7 +163,7 @@ class Source:
 class _Compiling(event.Listener):  # type: ignore[misc]
     """numba knows functions by identity, and would remember a stand-in for good."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RandomSource) -> None:
         self._source, self._depth = source, 0
 
     def on_start(self, _: object, change: int = 1) -> None:
@@ -190,7 +185,7 @@ def _is_users(space: dict[str, Any]) -> bool:
     return "__file__" not in space or is_user_file(space["__file__"])  # a notebook has no file
 
 
-def _float_that_keeps_draws(source: Source) -> type:
+def _float_that_keeps_draws(source: RandomSource) -> type:
     """A stand-in for `float`, so that `float(rng.random()) < p` splits as the bare draw would."""
 
     class Kind(type):
@@ -218,7 +213,7 @@ class _Unsaved(BranchingGenerator):
 class _Legacy(np.random.RandomState):
     """`RandomState` and the functions of `np.random`, in terms of a `Generator`."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RandomSource) -> None:
         self._source = source
         super().__init__(0)
 
@@ -249,7 +244,7 @@ class _Legacy(np.random.RandomState):
 class _Python(random.Random):
     """The other methods of `random.Random` are written in terms of these."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RandomSource) -> None:
         self._source = source
 
     def seed(self, a: Any = None, version: int = 2) -> None:

@@ -87,7 +87,7 @@ def drawn_once(env: gym.Env[Any, Any], sandbox: Sandbox) -> list[str]:
             sandbox.source.draw_really(seed)
             twin.reset()
         held = vars(twin.unwrapped)
-        found.append({name: freeze(held[name], {}) for name in held.keys() - changing})
+        found.append({name: freeze(held[name]) for name in held.keys() - changing})
     return sorted(name for name in found[0] if len({each.get(name) for each in found}) > 1)
 
 

@@ -9,10 +9,9 @@ import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.files.listing import Listing, checked_listing, with_end_state
-from sojourn.envs.gym_api.discovery.budget import MAX_STEPS
 from sojourn.envs.gym_api.discovery.observer import Key, Observer
 from sojourn.envs.gym_api.discovery.player import Point
-from sojourn.envs.gym_api.discovery.search import TRUNCATED, Row, Search
+from sojourn.envs.gym_api.discovery.search import MAX_STEPS, TRUNCATED, Row, Search
 from sojourn.envs.gym_api.no_table import TooManyStatesError
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.own_spaces import OwnSpaces, give_spaces
@@ -52,9 +51,7 @@ def model_of(search: Search, name: str) -> ListedModel:
     model = ListedModel(replace(listing, state_labels=None), player.choices)
     last_seen = [*observer.endings, *(endings if observer.named is None else ())]
     inside = [row for row in last_seen if observer.is_within(row)]
-    only_last = np.array(sorted({*last_seen} - {*values.values()})).reshape(
-        -1, observer.layout.size
-    )
+    only_last = np.reshape(sorted({*last_seen} - {*values.values()}), (-1, observer.layout.size))
     own = OwnSpaces(
         observer.layout if shown else None,
         player.actions,
@@ -80,10 +77,8 @@ def _listing(
     found = np.concatenate([row.numbers for *_, row in pairs])
     reached = [target for *_, row in pairs for target in row.keys]
     targets: Ints = np.array([numbers.get(target, -1) for target in reached])
-    final = [
-        search.ends(search.points[key], True) if key in search.points else 0 for key, *_ in pairs
-    ]
-    cut = (found[:, TRUNCATED] != 0) & np.repeat(final, counts).astype(bool)
+    final = {key for key, point in search.points.items() if search.ends(point, truncated=True)}
+    cut = (found[:, TRUNCATED] != 0) & np.repeat([key in final for key, *_ in pairs], counts)
     listing = Listing(
         states=np.repeat([numbers[key] for key, *_ in pairs], counts),
         actions=np.repeat([action for _, action, _ in pairs], counts),
@@ -133,17 +128,14 @@ def _fill_space(
             f"{MAX_STEPS:,}. Observe the parts of the state, in a MultiDiscrete space."
         )
     unseen = sorted({(float(number),) for number in range(low, high + 1)} - {*shown.values()})
-    can_end = any(
-        key not in rows for each in rows.values() for x in each.values() for key in x.keys
-    )
+    outcomes = (row for offered in rows.values() for row in offered.values())
+    can_end = any(key not in rows for row in outcomes for key in row.keys)
     filler = Row((None if can_end else next(iter(search.starts)),), np.array([[1.0, 0, 1, 0, 0]]))
-    every_action = range(
-        math.prod(search.player.choices) if len(unseen) < 10 * _SPARE_STATES else 1
-    )
+    n_actions = math.prod(search.player.choices) if len(unseen) < 10 * _SPARE_STATES else 1
     slot = _number_holder(search) if len(unseen) <= len(rows) + _SPARE_STATES else None
     first = next(iter(search.points.values()))
     for key in unseen:
-        rows[key] = dict.fromkeys(every_action, filler)
+        rows[key] = dict.fromkeys(range(n_actions), filler)
         if slot is not None:
             with suppress(Exception):  # the user's code, in a state that it never meets
                 found = search.expand(_with_number(first, slot, key), lambda _: None)
@@ -179,6 +171,4 @@ def _equals(value: Any, key: Key | None) -> bool:
 
 
 def _with_number(point: Point, slot: int, key: Key) -> Point:
-    snapshot = list(point.snapshot)
-    snapshot[slot] = int(key[0])
-    return Point(key, snapshot, 0, None)
+    return Point(key, point.having({slot: int(key[0])}).snapshot, 0, None)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sojourn.envs import SojournError
-from sojourn.envs.gym_api.stepped import EnvMaker, SteppedEnv
+from sojourn.envs.gym_api.stepped import EnvMaker, SteppedEnv, seeded_globals
 from sojourn.envs.gym_api.vectors import ActionVector
 
 
@@ -60,7 +60,8 @@ def test_copies_of_a_running_process_draw_alike_from_the_global_generators():
     maker = EnvMaker(env, 1)
     before = random.getstate(), repr(np.random.get_state())  # noqa: NPY002
     for copy, seed in (maker(), 1), (pickle.loads(pickle.dumps(maker))(), 1), (maker(), 2):
-        with copy.episode(seed):
+        with seeded_globals(seed):
+            copy.reset(seed)
             rewards.append(copy.step(0).lump)
     assert rewards[0] == rewards[1] != rewards[2]
     assert before == (random.getstate(), repr(np.random.get_state()))  # noqa: NPY002
