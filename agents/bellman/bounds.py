@@ -27,7 +27,9 @@ class Bounds:
 
 
 def upper_bound(rows: Rows, values: Floats) -> Floats:
-    """(3.4) or (2.4), for each state. They divide by t, so they are not for total reward."""
+    """(3.4) or (2.4), for each state. They divide by t, so they say nothing of total reward."""
+    if rows.is_total:
+        return np.full(rows.count, np.inf)
     found = residuals(rows, PolicyValue.plain(values))
     most = float(((found.values + found.rounding) / rows.times).max())
     base = values * (rows.discount is not None)

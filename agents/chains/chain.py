@@ -1,11 +1,12 @@
 """What one policy is worth, and where it spends its time. Any number of closed classes is fine."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from sojourn.agents.chains.components import TRANSIENT, all_reach_the_first, closed_classes
-from sojourn.agents.chains.linear import LARGEST_DENSE, LinearSystem
+from sojourn.agents.chains.components import TRANSIENT, closed_classes
+from sojourn.agents.chains.linear import SMALL_SYSTEM, LinearSystem
 from sojourn.agents.chains.residuals import PolicyValue, refine
 from sojourn.agents.chains.transient import among, total_until_leaving
 from sojourn.envs.support.arrays import Floats, Ints
@@ -28,37 +29,25 @@ class Chain:
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
-        self._discounted = rows.discount is not None
-
-    @cached_property
-    def classes(self) -> Ints:
-        """For each state, the first state of its closed class, or TRANSIENT."""
-        return closed_classes(self.rows)
-
-    @cached_property
-    def closed_classes(self) -> Ints:
-        """The first state of each closed class."""
-        if all_reach_the_first(self.rows):
-            return np.zeros(1, np.int64)
-        return np.flatnonzero(self.classes == np.arange(self.rows.count))
+        self._classes = closed_classes(rows) if rows.discount is None else np.zeros(rows.count, int)
+        #: The first state of each closed class.
+        self.closed_classes = np.flatnonzero(self._classes == np.arange(rows.count))
 
     def value(self, accuracy: Floats | float, guess: PolicyValue | None = None) -> PolicyValue:
         """Solve until each state's Delta is within its `accuracy` of its a0."""
         rows = self.rows
-        is_small = rows.count <= LARGEST_DENSE
-        accuracy = np.broadcast_to(0.0 if is_small else accuracy, rows.count)
-        if self._discounted or (self._is_one_system and not is_small):
-            return self._closed_value(rows, *self._whole, accuracy, None if is_small else guess)
-        recurrent, transient, _ = self._parts
-        kept = rows.take_states(recurrent)
+        if len(self.closed_classes) == 1 and rows.count > SMALL_SYSTEM:
+            return self._whole.value(accuracy, guess)
+        if rows.discount is not None:
+            return self._whole.value()
         # Improvement compares the gains of classes before all else, so rough ones make it cycle.
-        closed = self._closed_value(kept, *self._recurrent, np.zeros(kept.count), None)
+        recurrent, transient, closed = self._split()
         gains, relative = np.zeros(rows.count), np.zeros(rows.count)
-        gains[recurrent], relative[recurrent] = closed.a0, closed.relative
+        gains[recurrent], relative[recurrent] = closed.value()
         if not len(transient):
             return PolicyValue(gains, relative)
         passing, moves = among(rows, transient), rows.transitions[transient]
-        levels = np.unique(closed.a0)
+        levels = np.unique(gains[recurrent])
         if len(levels) == 1:
             gains[transient] = levels[0]
         else:
@@ -75,90 +64,67 @@ class Chain:
         Its product with q / t is the policy's gain or value. The flag says whether the solver
         reached `accuracy`, which is relative to the total flow between states.
         """
-        if self._is_one_system:
-            system, references = self._whole
-            rhs = start * self._discounted
-            rhs[references[0]] += system.border
-            shares, accurate = system.solve(rhs, accuracy * system.border, guess, transposed=True)
+        if len(self.closed_classes) == 1:
+            shares, accurate = self._whole.time_shares(start, accuracy, guess)
         else:
-            recurrent, transient, inflow = self._parts
-            arrivals, accurate = start[recurrent], True
+            recurrent, transient, closed = self._split()
+            shares, arrivals, accurate = np.zeros_like(start), start, True
             if start[transient].any():
-                stays, accurate = self._transient.solve(start[transient], accuracy, transposed=True)
-                arrivals = arrivals + stays @ inflow
-            system, references = self._recurrent
-            rhs = np.asarray(
-                system.border * np.bincount(references, arrivals, len(recurrent)), float
-            )
-            shares = np.zeros_like(start)
-            shares[recurrent], found = system.solve(rhs, accuracy * system.border, transposed=True)
-            accurate = accurate and found
+                passing, times = among(self.rows, transient), self.rows.times[transient]
+                system = LinearSystem(passing.transitions, times, passing.times / times, None)
+                stays, accurate = system.solve(start[transient], accuracy, transposed=True)
+                arrivals = start + (stays / times) @ self.rows.transitions[transient]
+            shares[recurrent], is_found = closed.time_shares(arrivals[recurrent], accuracy)
+            accurate &= is_found
         shares = np.abs(shares)
-        if not shares.sum() > 0:
-            return start, False
-        return shares / shares.sum(), accurate
-
-    @property
-    def _is_one_system(self) -> bool:
-        return self._discounted or len(self.closed_classes) == 1
+        return (shares / shares.sum(), accurate) if shares.sum() > 0 else (start, False)
 
     @cached_property
-    def _whole(self) -> tuple[LinearSystem, Ints]:
-        rows = self.rows
-        references = np.full(rows.count, 0 if self._discounted else self.closed_classes[0])
-        system = LinearSystem(rows.transitions, rows.times, float(self._discounted), references)
-        return system, references
+    def _whole(self) -> "_Bordered":
+        return _Bordered(self.rows, np.full(self.rows.count, self.closed_classes[0]))
 
-    @cached_property
-    def _parts(self) -> tuple[Ints, Ints, Floats]:
-        """Recurrent states, transient states, and the rates from the second into the first."""
-        recurrent = np.flatnonzero(self.classes != TRANSIENT)
-        transient = np.flatnonzero(self.classes == TRANSIENT)
-        leaving = self.rows.transitions[transient][:, recurrent]
-        return recurrent, transient, leaving.multiply(1 / self.rows.times[transient, None]).tocsr()
+    def _split(self) -> tuple[Ints, Ints, "_Bordered"]:
+        """The recurrent states, the transient ones, and the equations of the first."""
+        classes, recurrent = self._classes, np.flatnonzero(self._classes != TRANSIENT)
+        rows = replace(among(self.rows, recurrent), times=self.rows.times[recurrent], discount=None)
+        closed = _Bordered(rows, np.searchsorted(recurrent, classes[recurrent]))
+        return recurrent, np.flatnonzero(classes == TRANSIENT), closed
 
-    @cached_property
-    def _recurrent(self) -> tuple[LinearSystem, Ints]:
-        states = self._parts[0]
-        references = np.searchsorted(states, self.classes[states])
-        matrix = self.rows.transitions[states][:, states]
-        return LinearSystem(matrix, self.rows.times[states], 0.0, references), references
 
-    @cached_property
-    def _transient(self) -> LinearSystem:
-        _, states, inflow = self._parts
-        matrix = self.rows.transitions[states][:, states]
-        return LinearSystem(matrix, self.rows.times[states], inflow.sum(axis=1), None)
+class _Bordered:
+    """The equations of rows in which each state's gain, or a0, is that of its reference state."""
 
-    def _closed_value(
-        self,
-        rows: Rows,
-        system: LinearSystem,
-        references: Ints,
-        accuracy: Floats,
-        guess: PolicyValue | None,
+    def __init__(self, rows: Rows, references: Ints) -> None:
+        self._rows, self._references = rows, references
+        self._leak = float(rows.discount is not None)
+        self._system = LinearSystem(rows.transitions, rows.times, self._leak, references)
+
+    def value(
+        self, accuracy: Floats | float = 0.0, guess: PolicyValue | None = None
     ) -> PolicyValue:
-        def corrected(value: PolicyValue, rhs: Floats, needed: float) -> PolicyValue:
-            x = system.solve(rhs, needed)[0]
-            pinned = x[references]
-            a0 = value.a0 + (system.border + self._discounted) * pinned
-            return self._centred(PolicyValue(a0, value.relative + (x - pinned)))
+        a0, relative = guess or PolicyValue.plain(np.zeros(self._rows.count))
+        first = PolicyValue(a0[self._references], relative)
+        return refine(self._rows, first, self._rows.times, accuracy, self._corrected)
 
-        if guess is None:
-            guess = PolicyValue(np.zeros(rows.count), np.zeros(rows.count))
-        guess = PolicyValue(guess.a0[references], guess.relative)
-        return refine(rows, guess, rows.times, accuracy, corrected)
+    def time_shares(
+        self, start: Floats, accuracy: float, guess: Floats | None = None
+    ) -> tuple[Floats, bool]:
+        border = self._system.border
+        rhs = self._leak * start + border * np.bincount(self._references, start, len(start))
+        return self._system.solve(rhs, accuracy * border, guess, transposed=True)
 
-    def _centred(self, value: PolicyValue) -> PolicyValue:
-        """Put 0 among the ordinary states, so that an extreme one costs them no digits."""
-        a0, relative = value
-        if self._discounted:
+    def _corrected(self, value: PolicyValue, rhs: Floats, accuracy: float) -> PolicyValue:
+        x = self._system.solve(rhs, accuracy)[0]
+        pinned = x[self._references]
+        a0 = value.a0 + (self._system.border + self._leak) * pinned
+        relative = value.relative + (x - pinned)
+        # Put 0 among the ordinary states, so that an extreme one costs them no digits.
+        centre, middle = 0.0, len(relative) // 2
+        if self._leak:
             centre = relative[np.abs(a0 + relative).argmin()]
-            return PolicyValue(a0 + centre, relative - centre)
-        if not self._is_one_system:
-            return value
-        middle = len(relative) // 2
-        return PolicyValue(a0, relative - np.partition(relative, middle)[middle])
+        elif not np.ptp(self._references):
+            centre = np.partition(relative, middle)[middle]
+        return PolicyValue(a0 + self._leak * centre, relative - centre)
 
 
 def unequal_gains(rows: Rows, pairs: Ints, tolerance: float) -> tuple[Floats, Ints] | None:

@@ -21,15 +21,18 @@ class Components(NamedTuple):
 
     labels: Ints  # of each state
     order: Ints  # the states, by their labels
+    places: Ints  # of each state in the order
+    edges: Ints  # where each component starts in the order, and where the last one ends
+
+    @classmethod
+    def of(cls, labels: Ints, order: Ints) -> "Components":
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return cls(labels, order, places, np.r_[0, np.cumsum(np.bincount(labels))])
 
     @property
     def size(self) -> int:
-        return int(self.labels[self.order[-1]]) + 1
-
-    @property
-    def edges(self) -> Ints:
-        """Where each starts in the order, and where the last one ends."""
-        return np.concatenate([[0], np.cumsum(np.bincount(self.labels))])
+        return len(self.edges) - 1
 
 
 def components(rows: Rows, allowed: Flags | None = None) -> Components:
@@ -37,9 +40,9 @@ def components(rows: Rows, allowed: Flags | None = None) -> Components:
     live = rows.transitions.data > 0
     if allowed is not None:
         live &= np.repeat(allowed, np.diff(rows.transitions.indptr))
-    found = Components(np.empty(rows.count, np.int64), np.empty(rows.count, np.int64))
-    _search(arrays_of(rows), live, np.zeros((5, rows.count), np.uint32), found)
-    return found
+    labels, order = np.empty((2, rows.count), np.int64)
+    _search(arrays_of(rows), live, np.zeros((5, rows.count), np.uint32), labels, order)
+    return Components.of(labels, order)
 
 
 def leaves(rows: Rows, labels: Ints) -> Flags:
@@ -64,15 +67,6 @@ def closed_classes(rows: Rows, parts: Components | None = None) -> Ints:
     return np.asarray(firsts[parts.labels])
 
 
-def all_reach_the_first(rows: Rows) -> bool:
-    """A quick proof that one policy has a single closed class, which serves most queues."""
-    matrix = rows.transitions
-    lowest = matrix.indptr[1:-1]  # the entry of each later state's lowest column
-    return bool(
-        ((matrix.indices[lowest] < np.arange(1, rows.count)) & (matrix.data[lowest] > 0)).all()
-    )
-
-
 @kernel
 def _mark_leaving(rows: RowArrays, labels: Ints, found: Flags) -> None:
     for state in range(len(labels)):
@@ -83,7 +77,7 @@ def _mark_leaving(rows: RowArrays, labels: Ints, found: Flags) -> None:
 
 
 @kernel
-def _search(rows: RowArrays, live: Flags, scratch: Array, found: Components) -> None:
+def _search(rows: RowArrays, live: Flags, scratch: Array, labels: Ints, order: Ints) -> None:
     """`lows` is 0 until a state is met, and _PLACED once it has its label."""
     ranks, lows, cursors, path, waiting = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     met = held = placed = label = 0
@@ -108,5 +102,5 @@ def _search(rows: RowArrays, live: Flags, scratch: Array, found: Components) -> 
             while not goes_down and lows[state] == ranks[state]:
                 held -= 1
                 member = waiting[held]
-                found.labels[member], found.order[placed], lows[member] = label, member, _PLACED
+                labels[member], order[placed], lows[member] = label, member, _PLACED
                 placed, label = placed + 1, label + (member == state)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.agents.chains.kernels import RowArrays, arrays_of, entries_of, pairs_of
-from sojourn.agents.chains.linear import LARGEST_DENSE
+from sojourn.agents.chains.linear import SMALL_SYSTEM
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.tables.rows import Rows
@@ -64,7 +64,7 @@ def refine(
     last, least = np.inf, 0.0
     for number in range(_PASSES):
         found = residuals(rows, value)
-        is_polishing = rows.count <= LARGEST_DENSE and number < _POLISHING
+        is_polishing = rows.count <= SMALL_SYSTEM and number < _POLISHING
         noise = (found.rounding if is_polishing else found.noise) / units
         errors, allowed = found.values / units, accuracy + 2 * noise + least
         worst = float(np.abs(errors).max(where=np.abs(errors) > allowed, initial=0))

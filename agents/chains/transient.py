@@ -5,8 +5,6 @@ and Heyman 1985). That subtracts no probabilities, so it is accurate even if the
 steps to come, as it can for a poor policy on a slippery grid.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy  # its sub-packages load on first use
 
@@ -24,12 +22,6 @@ _SMALL_BAND = 20_000  # numbers: room for any component of 99 states
 _LONG_STAY = 1e6  # steps in one component, past which iterating loses too many digits
 
 
-class _Layout(NamedTuple):
-    parts: Components
-    edges: Ints  # where each component starts in the order
-    places: Ints  # of each state in the order
-
-
 def among(rows: Rows, states: Ints) -> Rows:
     """One policy's rows for these states, as an episode that ends on leaving them."""
     moves, outside = rows.transitions[states], np.ones(rows.count)
@@ -43,27 +35,21 @@ def total_until_leaving(
     rows: Rows, guess: Floats | None = None, parts: Components | None = None
 ) -> Floats:
     """V = q + K V, for one pair per state and no closed class. t is the weight that K lacks."""
-    layout, values = _lay_out(parts or components(rows)), np.zeros(rows.count)
+    parts, values = parts or components(rows), np.zeros(rows.count)
     arrays, band, label = arrays_of(rows), np.empty(_SMALL_BAND), 0
-    while (label := _eliminate(arrays, layout, label, band, values)) < layout.parts.size:
-        states = np.sort(layout.parts.order[layout.edges[label] : layout.edges[label + 1]])
+    while (label := _eliminate(arrays, parts, label, band, values)) < parts.size:
+        states = np.sort(parts.order[parts.edges[label] : parts.edges[label + 1]])
         own = among(rows, states).paying(rows.rewards[states] + rows.transitions[states] @ values)
         values[states] = _large(own, np.zeros(len(states)) if guess is None else guess[states])
         label += 1
     return values
 
 
-def _lay_out(parts: Components) -> _Layout:
-    places = np.empty(len(parts.order), np.int64)
-    places[parts.order] = np.arange(len(places))
-    return _Layout(parts, parts.edges, places)
-
-
 def _large(rows: Rows, guess: Floats) -> Floats:
     """One large component."""
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(rows.transitions).astype(np.int64)
-    layout, arrays = _lay_out(Components(np.zeros(rows.count, np.int64), order)), arrays_of(rows)
-    width = _bandwidth(arrays, layout, 0)
+    parts, arrays = Components.of(np.zeros(rows.count, np.int64), order), arrays_of(rows)
+    width = _bandwidth(arrays, parts, 0)
     work, numbers = rows.count * float(width) ** 2, rows.count * (2 * width + 3)
     can_eliminate = work <= _MOST_WORK and numbers <= _MOST_NUMBERS
     if work > _CHEAP_WORK or not can_eliminate:
@@ -73,7 +59,7 @@ def _large(rows: Rows, guess: Floats) -> Floats:
         if not can_eliminate or _is_soon_left(system, rows.count):
             return _iterate(rows, system, units, guess)
     values = np.zeros(rows.count)
-    _eliminate(arrays, layout, 0, np.empty(numbers), values)
+    _eliminate(arrays, parts, 0, np.empty(numbers), values)
     return values
 
 
@@ -90,26 +76,26 @@ def _iterate(rows: Rows, system: LinearSystem, units: Floats, guess: Floats) -> 
 
 
 @kernel
-def _bandwidth(rows: RowArrays, layout: _Layout, label: int) -> int:
+def _bandwidth(rows: RowArrays, parts: Components, label: int) -> int:
     width = 0
-    for place in range(layout.edges[label], layout.edges[label + 1]):
-        state = layout.parts.order[place]
+    for place in range(parts.edges[label], parts.edges[label + 1]):
+        state = parts.order[place]
         for entry in range(rows.entry_starts[state], rows.entry_starts[state + 1]):
-            if layout.parts.labels[rows.columns[entry]] == label:
-                width = max(width, abs(layout.places[rows.columns[entry]] - place))
+            if parts.labels[rows.columns[entry]] == label:
+                width = max(width, abs(parts.places[rows.columns[entry]] - place))
     return width
 
 
 @kernel
-def _eliminate(rows: RowArrays, layout: _Layout, first: int, band: Floats, values: Floats) -> int:
+def _eliminate(rows: RowArrays, parts: Components, first: int, band: Floats, values: Floats) -> int:
     """Solve components from the `first` on. Return the next one that is too large for `band`.
 
     A state's row there holds the weight that leaves, the reward, and the weights of its neighbours.
     """
-    labels, order = layout.parts
-    for label in range(first, len(layout.edges) - 1):
-        origin, size = layout.edges[label], layout.edges[label + 1] - layout.edges[label]
-        width = _bandwidth(rows, layout, label)
+    labels, order = parts.labels, parts.order
+    for label in range(first, len(parts.edges) - 1):
+        origin, size = parts.edges[label], parts.edges[label + 1] - parts.edges[label]
+        width = _bandwidth(rows, parts, label)
         stride = 2 * width + 3
         if size * stride > len(band):
             return label
@@ -121,7 +107,7 @@ def _eliminate(rows: RowArrays, layout: _Layout, first: int, band: Floats, value
             for entry in range(rows.entry_starts[state], rows.entry_starts[state + 1]):
                 target, weight = rows.columns[entry], rows.weights[entry]
                 if labels[target] == label:
-                    band[at + 2 + width + layout.places[target] - origin - row] += weight
+                    band[at + 2 + width + parts.places[target] - origin - row] += weight
                 elif weight > 0:
                     band[at] += weight
                     band[at + 1] += weight * values[target]
@@ -131,7 +117,7 @@ def _eliminate(rows: RowArrays, layout: _Layout, first: int, band: Floats, value
             for step in range(1, min(width, size - 1 - row) + 1):
                 total += band[middle + step] * values[order[origin + row + step]]
             values[order[origin + row]] = total
-    return len(layout.edges) - 1
+    return len(parts.edges) - 1
 
 
 @inline

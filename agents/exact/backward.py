@@ -6,7 +6,6 @@ So a table with no cycle, such as that of a finite horizon, takes one pass and n
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -44,18 +43,18 @@ def backward_iteration(
         result = Result(StopReason.POLICY_STABLE, [{"backward_passes": 1}])
         return Solution(pairs, PolicyValue.plain(values), result)
     direct = cache(partial(toward_the_end, rows))
-    policy = _kept_ending(rows, direct() if first is None else first.copy(), direct)
+    improved = direct() if first is None else first.copy()
+    own, own_parts = _made_proper(rows, improved, direct)
     history: list[Record] = []
-    ahead, edges, idle, reason = values, parts.edges, 0, StopReason.POLICY_STABLE
+    ahead, idle, reason = values, 0, StopReason.POLICY_STABLE
     while True:
-        pairs, before = policy.pairs, values
-        values = total_until_leaving(policy.rows, ahead, policy.parts)
+        pairs, before, values = improved, values, total_until_leaving(own, ahead, own_parts)
         idle = 0 if (values - before > _IDLE_GAIN * np.abs(values)).any() else idle + 1
         improved, ahead = pairs.copy(), values.copy()
-        sweep(arrays, parts.order, edges, _SWEEPS, improved, ahead)
+        sweep(arrays, parts.order, parts.edges, _SWEEPS, improved, ahead)
         if (improved != pairs).any():
-            policy = _kept_ending(rows, improved, pairs.copy)
-        history.append({"changes": (changes := int((policy.pairs != pairs).sum()))})
+            own, own_parts = _made_proper(rows, improved, pairs.copy)
+        history.append({"changes": (changes := int((improved != pairs).sum()))})
         if not changes or idle > _IDLE_ITERATIONS:
             break
         if len(history) >= iteration_limit(rows, max_iterations):
@@ -64,18 +63,12 @@ def backward_iteration(
     return Solution(pairs, PolicyValue.plain(values), Result(reason, history))
 
 
-class _Policy(NamedTuple):
-    pairs: Ints
-    rows: Rows
-    parts: Components
-
-
-def _kept_ending(rows: Rows, pairs: Ints, safe: Callable[[], Ints]) -> _Policy:
-    """Go back to the `safe` pairs wherever rounding has made a cycle look worth keeping to."""
+def _made_proper(rows: Rows, pairs: Ints, safe: Callable[[], Ints]) -> tuple[Rows, Components]:
+    """Put the `safe` pairs back wherever rounding has made a cycle look worth keeping to."""
     while True:
         own = rows.take_pairs(pairs)
         parts = components(own)
         trapped = closed_classes(own, parts) != TRANSIENT
         if not trapped.any() or (pairs[trapped] == safe()[trapped]).all():
-            return _Policy(pairs, own, parts)
+            return own, parts
         pairs[trapped] = safe()[trapped]

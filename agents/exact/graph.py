@@ -127,49 +127,40 @@ def _arrivals(rows: Rows) -> _Arrivals:
 def _prune(rows: Rows, arrivals: _Arrivals, allowed: Flags, exits: Flags) -> None:
     """Forbid the pairs that can lead to another state that has none of the `exits` left."""
     left = np.bincount(rows.pair_states[exits], minlength=rows.count)
-    stuck = np.flatnonzero(left == 0)
-    _spread_back(arrivals, allowed, left, _queue(stuck, rows.count), len(stuck))
+    allowed &= _attractor(arrivals, allowed, left)[1] > rows.count
 
 
 def _steps_to(rows: Rows, arrivals: _Arrivals, allowed: Flags, goals: Flags) -> tuple[Ints, Flags]:
     """The fewest moves to a state with a goal, or `rows.count`, and the pairs that can save one."""
-    steps, nearer = np.full(rows.count, rows.count), goals.copy()
-    first = np.unique(rows.pair_states[goals])
-    steps[first] = 0
-    _search_back(arrivals, allowed, steps, nearer, _queue(first, rows.count), len(first))
-    return steps, nearer
+    is_away = np.bincount(rows.pair_states[goals], minlength=rows.count) == 0
+    steps, by_pair = _attractor(arrivals, allowed, is_away.astype(np.int64))
+    return steps, goals | (by_pair <= steps[rows.pair_states])
 
 
-def _queue(first: Ints, room: int) -> Ints:
-    return np.concatenate([first, np.empty(room - len(first), np.int64)])
+def _attractor(arrivals: _Arrivals, allowed: Flags, needed: Ints) -> tuple[Ints, Ints]:
+    """The step at which a backward search takes each state and each pair, if it does.
 
-
-@kernel
-def _spread_back(arrivals: _Arrivals, allowed: Flags, left: Ints, queue: Ints, size: int) -> None:
-    done = 0
-    while done < size:
-        state, done = queue[done], done + 1
-        for place in range(arrivals.starts[state], arrivals.starts[state + 1]):
-            pair = arrivals.pairs[place]
-            owner = arrivals.owners[pair]
-            if allowed[pair] and owner != state:
-                allowed[pair] = False
-                left[owner] -= 1
-                if left[owner] == 0:
-                    queue[size], size = owner, size + 1
+    It takes an allowed pair once that can lead to another state that is taken, and a state once it
+    has taken `needed` of its pairs. Otherwise the step is the number of states, or for a pair more.
+    """
+    count = len(needed)
+    steps, by_pair = np.where(needed == 0, 0, count), np.full(len(allowed), count + 1)
+    queue = np.argsort(needed > 0, kind="stable")
+    _search_back(arrivals, allowed, needed, queue, int((needed == 0).sum()), (steps, by_pair))
+    return steps, by_pair
 
 
 @kernel
 def _search_back(
-    arrivals: _Arrivals, allowed: Flags, steps: Ints, nearer: Flags, queue: Ints, size: int
+    arrivals: _Arrivals, allowed: Flags, left: Ints, queue: Ints, size: int, out: tuple[Ints, Ints]
 ) -> None:
-    done = 0
+    (steps, by_pair), done = out, 0
     while done < size:
         state, done = queue[done], done + 1
-        for place in range(arrivals.starts[state], arrivals.starts[state + 1]):
-            pair = arrivals.pairs[place]
+        for pair in arrivals.pairs[arrivals.starts[state] : arrivals.starts[state + 1]]:
             owner = arrivals.owners[pair]
-            if allowed[pair] and steps[owner] > steps[state]:
-                nearer[pair] = True
-                if steps[owner] == len(steps):
-                    steps[owner], queue[size], size = steps[state] + 1, owner, size + 1
+            if allowed[pair] and owner != state and by_pair[pair] > len(steps):
+                by_pair[pair] = steps[state] + 1
+                left[owner] -= 1
+                if left[owner] == 0:
+                    steps[owner], queue[size], size = by_pair[pair], owner, size + 1

@@ -18,10 +18,7 @@ _WIDEST = 1e9  # typical rewards. HiGHS cannot hold a wider range, so the rest i
 
 
 def linear_program(rows: Rows) -> Solution:
-    """The optimal V, with the duals as frequencies of pairs, scaled to sum to 1.
-
-    HiGHS drops small entries and has tolerances of its own, so the answer is still to be checked.
-    """
+    """HiGHS drops small entries and has its own tolerances, so the answer is to be checked."""
     if len(rows.actions) > MAX_PAIRS:
         raise TooLargeError(
             f"The exact LP takes at most {MAX_PAIRS:,} pairs, and this table has "
@@ -51,7 +48,6 @@ def linear_program(rows: Rows) -> Solution:
         last = minimize(ones, matrix, (floor - gain - 1e-13, np.inf), (-free, free))
         values = last.x if last.is_optimal else values
     values = values * reward_unit * time_unit
-    frequencies = np.maximum(first.duals, 0) / rows.spans
     value = PolicyValue(np.full(rows.count, gain * reward_unit), values)
     result = Result(StopReason.LP_OPTIMAL, [{"simplex_iterations": first.iterations}])
-    return Solution(greedy(rows, values).pairs, value, result, frequencies / frequencies.sum())
+    return Solution(greedy(rows, values).pairs, value, result)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sojourn.agents.chains.chain import Chain
 from sojourn.agents.chains.residuals import PolicyValue
 from sojourn.agents.exact.backward import backward_iteration, is_acyclic
 from sojourn.agents.exact.linear_program import linear_program
@@ -47,14 +46,10 @@ def solve(
     if method == "policy_iteration" and (ending := policy_if_reduced(rows)) is not None:
         return backward_iteration(rows, ending, max_iterations)
     reduction = Reduction(rows)
-    found = Solution(np.zeros(0, int), PolicyValue.plain(np.zeros(0)), _NOTHING_TO_SOLVE)
+    pairs, values, result = np.zeros(0, int), np.zeros(0), Result(StopReason.POLICY_STABLE)
     if reduction.rows is not None:
-        found = _by_method(reduction.rows, tolerance, method, max_iterations, None)
-    value = PolicyValue.plain(reduction.values(found.value.relative))
-    return Solution(reduction.pairs(found.pairs), value, found.result)
-
-
-_NOTHING_TO_SOLVE = Result(StopReason.POLICY_STABLE)
+        pairs, (_, values), result = _by_method(reduction.rows, tolerance, method, max_iterations)
+    return Solution(reduction.pairs(pairs), PolicyValue.plain(reduction.values(values)), result)
 
 
 def _by_method(
@@ -62,7 +57,7 @@ def _by_method(
     tolerance: float,
     method: str,
     max_iterations: int | None,
-    first: tuple[Ints, PolicyValue] | None,
+    first: tuple[Ints, PolicyValue] | None = None,
 ) -> Solution:
     if method == "policy_iteration":
         if rows.is_total or (rows.discount is not None and is_acyclic(rows)):
@@ -80,11 +75,4 @@ def _by_method(
     last = _by_method(rows, tolerance, "policy_iteration", None, (found.pairs, found.value))
     stands = found.result.converged and last.result.converged and (last.pairs == found.pairs).all()
     reason = found.result.stop_reason if stands else last.result.stop_reason
-    history = [*found.result.history, *last.result.history]
-    frequencies = found.frequencies
-    if is_lp and not rows.is_total:
-        frequencies, uniform = np.zeros(len(rows.rewards)), np.full(rows.count, 1 / rows.count)
-        own = rows.take_pairs(last.pairs)
-        frequencies[last.pairs] = Chain(own).time_shares(uniform, tolerance)[0] / own.times
-        frequencies /= frequencies.sum()
-    return Solution(last.pairs, last.value, Result(reason, history), frequencies)
+    return last._replace(result=Result(reason, [*found.result.history, *last.result.history]))

@@ -36,7 +36,6 @@ class Solution(NamedTuple):
     pairs: Ints
     value: PolicyValue
     result: Result
-    frequencies: Floats | None = None
 
 
 def step_size(rows: Rows) -> float:
@@ -60,11 +59,8 @@ def policy_iteration(
     pairs, value = first or _opening(rows, is_swept)
     history: list[Record] = []
     rough = (_FIRST_SHARE if first else 0.5) * float(np.ptp(greedy(rows, value.relative).delta))
-    chain, forcing, width = (
-        Chain(rows.take_pairs(pairs)),
-        _SWEPT_FORCING if is_swept else _FORCING,
-        np.inf,
-    )
+    forcing = _SWEPT_FORCING if is_swept else _FORCING
+    chain, width = Chain(rows.take_pairs(pairs)), np.inf
     visits: Counter[int] = Counter()
     least = LEAST_REWARD_SHARE * rows.least_reward
     floors = OWN_REWARD_SHARE * np.abs(rows.rewards / rows.times) + least

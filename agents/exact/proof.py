@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sojourn.agents.bellman.bounds import upper_bound
 from sojourn.agents.chains.chain import Chain
 from sojourn.agents.chains.components import TRANSIENT, closed_classes, components
 from sojourn.agents.chains.kernels import RowArrays, arrays_of, pairs_of
@@ -38,7 +39,7 @@ def is_proved(rows: Rows, pairs: Ints, value: PolicyValue, tolerance: float) -> 
     if is_plainly_solved(rows, pairs, value, tolerance):
         return True
     own = rows.take_pairs(pairs)
-    if rows.is_total and _is_fenced(rows, own, value.figures(rows), tolerance):
+    if rows.is_total and _is_bracketed(rows, own, value.figures(rows), tolerance):
         return True
     ends = (floor(own, value, tolerance), ceiling(rows, value, tolerance))
     return all(is_near(own, value, end, tolerance).all() for end in ends)
@@ -55,7 +56,7 @@ def is_plainly_solved(rows: Rows, pairs: Ints, value: PolicyValue, tolerance: fl
     return bool((found.values <= allowed).all() and (-found.values <= allowed)[pairs].all())
 
 
-def _is_fenced(rows: Rows, own: Rows, values: Floats, tolerance: float) -> bool:
+def _is_bracketed(rows: Rows, own: Rows, values: Floats, tolerance: float) -> bool:
     """The quick proof of total reward: guess both bounds, and push them out where they fail.
 
     If every residual at the upper one is below 0, every cycle loses. The same at the lower one then
@@ -115,10 +116,13 @@ def floor(own: Rows, value: PolicyValue, tolerance: float) -> Floats:
 
 def ceiling(rows: Rows, value: PolicyValue, tolerance: float) -> Floats:
     """What no policy can beat, in each state. It is near `value` if that is near the optimum."""
-    if rows.discount is None:
-        return _gain_ceiling(rows, value, tolerance)
     if not rows.is_total:
-        return _value_ceiling(rows, value)
+        printed, figures = upper_bound(rows, value.relative), value.figures(rows)  # in one step
+        if (np.abs(printed - figures) <= tolerance * np.abs(figures)).all():
+            return printed
+        if rows.discount is None:
+            return np.minimum(printed, _gain_ceiling(rows, value, tolerance))
+        return np.minimum(printed, _value_ceiling(rows, value))
     reduction = Reduction(rows)
     if reduction.rows is None:
         return reduction.values(np.zeros(0))

@@ -25,24 +25,20 @@ def bound_policy(
 ) -> Bounds:
     """Bounds for the policy that uses `pairs`, starting from V = `values`."""
     own, met = rows.take_pairs(pairs), None
-    if rows.is_total:  # (2.4) and (2.6) divide by the chance of ending, which is mostly 0
-        lower, upper = np.full(rows.count, -np.inf), np.full(rows.count, np.inf)
-    else:
-        lower, upper = lower_bound(own, values), upper_bound(rows, values)
+    lower, upper = lower_bound(own, values), upper_bound(rows, values)
     if tolerance is not None or rows.is_total:
         near = tolerance or proof.LEAST_DOUBTED
         aim = _aim(rows, near)
         mine = optimum(own, aim, first=(np.arange(own.count), PolicyValue.plain(values)))
         best = optimum(rows, aim, max_iterations=_MAX_ITERATIONS, first=(pairs, mine.value))
-        chosen = rows.take_pairs(best.pairs)
-        lower = np.maximum(lower, _lower(own, mine.value, near))
-        upper = np.minimum(upper, _upper(rows, chosen, best.value, near))
+        lower = np.maximum(lower, proof.floor(own, mine.value, near))
+        upper = np.minimum(upper, proof.ceiling(rows, best.value, near))
         if tolerance is not None:
             met = bool(
                 mine.result.converged
                 and best.result.converged
                 and proof.is_near(own, mine.value, lower, near).all()
-                and proof.is_near(chosen, best.value, upper, near).all()
+                and proof.is_near(rows.take_pairs(best.pairs), best.value, upper, near).all()
             )
     if met is False:
         warn(
@@ -54,27 +50,11 @@ def bound_policy(
     return Bounds(lower, upper, True, met)
 
 
-def proved_lower(rows: Rows, pairs: Ints, tolerance: float) -> Floats | float:
-    """Just the tightened lower end, for each state or as one gain for all. See `from_start`."""
+def proved_lower(rows: Rows, pairs: Ints, tolerance: float) -> Floats:
+    """Just the tightened lower end, for each state."""
     own = rows.take_pairs(pairs)
-    lower = _lower(own, solve(own, _aim(rows, tolerance)).value, tolerance)
-    return float(lower[0]) if rows.discount is None and (lower == lower[0]).all() else lower
+    return proof.floor(own, solve(own, _aim(rows, tolerance)).value, tolerance)
 
 
 def _aim(rows: Rows, tolerance: float) -> float:
     return tolerance * (_SOLVER_SHARE if rows.discount is None else _DISCOUNTED_SHARE)
-
-
-def _lower(own: Rows, value: PolicyValue, tolerance: float) -> Floats:
-    negated = own.paying(-own.rewards)
-    return -_upper(negated, negated, PolicyValue(-value.a0, -value.relative), tolerance)
-
-
-def _upper(rows: Rows, own: Rows, value: PolicyValue, tolerance: float) -> Floats:
-    """The printed bound if it is near enough, since it costs one step."""
-    if rows.is_total:
-        return proof.ceiling(rows, value, tolerance)
-    upper = upper_bound(rows, value.relative)
-    if proof.is_near(own, value, upper, tolerance).all():
-        return upper
-    return np.minimum(upper, proof.ceiling(rows, value, tolerance))

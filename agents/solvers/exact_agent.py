@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sojourn.agents.bases.basis import BasisLike
-from sojourn.agents.chains.chain import from_start, unequal_gains
+from sojourn.agents.chains.chain import Chain, from_start, unequal_gains
 from sojourn.agents.exact.limits import warn_if_held_back
 from sojourn.agents.exact.optimum import METHODS, optimum
 from sojourn.agents.result import Record, StopReason, numbers_in
@@ -20,6 +20,7 @@ from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.tables.rows import Rows
 
+_DUAL_ACCURACY = 1e-10
 _TOO_FINE = (
     "Its answer could not be proved: some chances or rewards are too small beside others for "
     "floating-point numbers. bounds(tolerance=...) shows what can be proved."
@@ -73,8 +74,12 @@ class ExactAgent(Agent):
     def _learn(self) -> None:
         table = self.model.table
         rows, start = table.rows(self.discount), table.start_distribution
-        solution = optimum(rows, self.tolerance, self.method, self.max_iterations)
-        pairs, value, result, self.visit_frequencies = solution
+        pairs, value, result = optimum(rows, self.tolerance, self.method, self.max_iterations)
+        if self.method == "lp" and not rows.is_total:  # HiGHS's own duals lose small chances
+            own, uniform = rows.take_pairs(pairs), np.full(rows.count, 1 / rows.count)
+            visits = Chain(own).time_shares(uniform, _DUAL_ACCURACY)[0] / own.times
+            self.visit_frequencies = np.zeros(len(rows.times))
+            self.visit_frequencies[pairs] = visits / visits.sum()
         self._index, self._actions = table.state_index, rows.actions[pairs]
         if self.discount is None:
             if self.method != "policy_iteration":

@@ -10,7 +10,6 @@ from scipy import sparse
 from solvers import SOLVERS
 
 from sojourn.agents import ExactAgent, LPAgent, LSAgent, PIAAgent, Polynomial
-from sojourn.agents.exact import proof
 from sojourn.agents.planners import lp
 from sojourn.envs import SojournError, SojournWarning, TransitionTable
 from sojourn.evaluation import evaluate, simulate
@@ -177,8 +176,9 @@ def test_parts_that_almost_never_meet_are_not_solved_in_silence():
         evaluate(table, lambda state: 0)
     with pytest.warns(SojournWarning, match="inaccurate"):
         agent = ExactAgent(table).learn()
-    with pytest.warns(SojournWarning, match="not within"):
+    with pytest.warns(SojournWarning, match="not within") as caught:
         bounds = agent.bounds(1e-3)
+    assert caught[0].filename == __file__
     assert bounds.lower <= 0.5 <= bounds.upper and not bounds.tolerance_met
 
 
@@ -213,11 +213,3 @@ def test_an_unknown_gain_does_not_make_legal_actions_look_illegal():
         agent = PIAAgent(table, seconds=1e-9).learn()
     assert np.isnan(agent.gain)
     assert np.isneginf(agent.q_values([0, 1])).tolist() == [[False, False], [False, True]]
-
-
-def test_a_warning_about_bounds_points_at_the_caller(monkeypatch):
-    agent = PIAAgent(cycle(3, [1, 2, 4])).learn()
-    monkeypatch.setattr(proof, "is_near", lambda *_: np.zeros(3, bool))
-    with pytest.warns(SojournWarning, match="not within") as caught:
-        agent.bounds(1e-3)
-    assert caught[0].filename == __file__
