@@ -13,6 +13,7 @@ from sojourn.envs.support.deadline import check_time
 
 Status = highspy.HighsModelStatus
 Limits = tuple[Floats | float, Floats | float]
+_FREE = (-np.inf, np.inf)
 
 
 class Answer(NamedTuple):
@@ -62,28 +63,25 @@ def run(solver: Any) -> Any:
     return solver.getModelStatus()
 
 
-def add_columns(solver: Any, costs: Floats, limits: Limits = (-np.inf, np.inf)) -> None:
-    """To a solver that has none yet."""
-    solver.addVars(len(costs), *(np.full(len(costs), each, float) for each in limits))
-    solver.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+def add_columns(solver: Any, costs: Floats, limits: Limits = _FREE, columns: Any = None) -> None:
+    """Each row of `columns` holds the entries of one. By default they are empty."""
+    count, *rest = _sparse_lines((len(costs), 0) if columns is None else columns, limits)
+    solver.addCols(count, costs, *rest)
 
 
 def add_rows(solver: Any, matrix: Any, limits: Limits) -> None:
+    solver.addRows(*_sparse_lines(matrix, limits))
+
+
+def _sparse_lines(matrix: Any, limits: Limits) -> tuple[Any, ...]:
     rows = sparse.csr_array(matrix)
-    height, starts, columns = rows.shape[0], rows.indptr[:-1], rows.indices
-    ends = (np.full(height, each, float) for each in limits)
-    solver.addRows(
-        height, *ends, rows.nnz, starts.astype(np.int32), columns.astype(np.int32), rows.data
-    )
+    places = (part.astype(np.int32) for part in (rows.indptr[:-1], rows.indices))
+    ends = (np.full(rows.shape[0], each, float) for each in limits)
+    return rows.shape[0], *ends, rows.nnz, *places, rows.data
 
 
 def minimize(
-    costs: Floats,
-    matrix: Any,
-    row_limits: Limits,
-    limits: Limits = (-np.inf, np.inf),
-    *,
-    tolerance: float = 1e-7,
+    costs: Floats, matrix: Any, row_limits: Limits, limits: Limits = _FREE, tolerance: float = 1e-7
 ) -> Answer:
     """The least `costs @ x`, with `matrix @ x` within `row_limits` and x within `limits`."""
     solver = new_solver(tolerance)

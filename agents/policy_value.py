@@ -18,7 +18,7 @@ from sojourn.envs.tables.exploring import rows_of
 
 _RUNS = 8
 _PILOT_STATES = 6000
-_STEADYING = 20  # decisions; on re-entrant lines it halves the interval that a pilot's w gives
+_BLEND = 20  # `Fitting.steadying`, in decisions. On re-entrant lines it halves an interval
 
 
 def visited_by(
@@ -86,10 +86,10 @@ def control_at(
 ) -> FittedValue:
     """The same, fitted on `states` that the policy has visited."""
 
-    def steadied(fitting: Fitting, pairs: Ints) -> Floats:
+    def blended(fitting: Fitting, pairs: Ints) -> Floats:
         stay = np.average(fitting.rows.times[pairs], weights=fitting.weights)
-        fitting.steadying = _STEADYING * float(stay)
+        fitting.steadying = _BLEND * float(stay)
         return galerkin(fitting, pairs)
 
     features = quadratic_form(model, states)
-    return fitted_value(features, discount, states, decide(policy, states), steadied)
+    return fitted_value(features, discount, states, decide(policy, states), blended)

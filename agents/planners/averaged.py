@@ -1,8 +1,7 @@
-"""Fitting where some coordinates are drawn anew at each decision, such as the present request.
+"""Fitting where some coordinates are exogenous and i.i.d., such as the present request.
 
-Their part of the value is the same whatever was done before, so w can leave them out. It then
-fits the value just before the draw. Each equation is the mean over all draws, which removes their
-noise.
+w can leave them out, and then fits the value just before the draw. Each equation is the mean over
+all draws, which removes their noise.
 """
 
 from collections.abc import Iterator
@@ -21,7 +20,7 @@ from sojourn.envs.tables.exploring import rows_of
 
 
 class AveragedFitting(UnlistedFitting):
-    """A row stands for a group of states that differ only in the `fresh` coordinates.
+    """A row stands for a group of states that differ only in the `exogenous` coordinates.
 
     Each group follows one of the states `before`. A choice numbers an action for each member.
     """
@@ -32,7 +31,7 @@ class AveragedFitting(UnlistedFitting):
         discount: float | None,
         before: Ints,
         weights: Floats,
-        fresh: tuple[int, ...],
+        exogenous: tuple[int, ...],
         generator: np.random.Generator,
     ) -> None:
         model = features.model
@@ -42,10 +41,9 @@ class AveragedFitting(UnlistedFitting):
         moves = rows.transitions[goes_on].tocoo()
         # The least exponential clock picks one outcome by its chance.
         order = np.lexsort((generator.exponential(size=moves.nnz) / moves.data, moves.row))
-        picked = rows.states[
-            moves.col[order[np.searchsorted(moves.row[order], range(len(goes_on)))]]
-        ]
-        lasting = np.setdiff1d(range(len(model.high)), fresh)
+        firsts = np.searchsorted(moves.row[order], range(len(goes_on)))
+        picked = rows.states[moves.col[order[firsts]]]
+        lasting = np.setdiff1d(range(len(model.high)), exogenous)
         is_member = np.ones(moves.nnz, bool)
         for coordinate in lasting:
             is_member &= rows.states[moves.col, coordinate] == picked[moves.row, coordinate]

@@ -50,12 +50,11 @@ class Fitting:
         zero_at: A state at which w must vanish with no help from the constant, as in (3.11).
     """
 
-    #: Further discounting, as a rate per unit of t. It shortens the horizon of the fit, which
-    #: keeps the value of a bad policy tame. For total reward it is per decision. It is 0 in the
-    #: paper.
+    #: Further discounting, per unit of t or for total reward per decision. It bounds the value of
+    #: an unstable policy. It is 0 in the paper.
     extra_decay = 0.0
-    #: A span of t. The Galerkin equations are close to singular on a small sample, so what changes
-    #: faster than this is fitted by least squares. It is 0 in the paper.
+    #: The weight, as a span of t, of residual minimization in the Galerkin (LSTD) equations, which
+    #: alone are close to singular on a small sample. It is 0 in the paper.
     steadying = 0.0
     #: The last theta that a planner looked at, in case its time runs out.
     latest: Floats | None = None

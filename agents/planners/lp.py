@@ -100,7 +100,7 @@ class DualProgram:
             simplex_iteration_limit=2000 + 60 * size,
             ipm_iteration_limit=200,
         )
-        self._highs.addRows(size, np.zeros(size), np.zeros(size), 0, [], [], [])
+        highs.add_rows(self._highs, np.empty((size, 0)), (0.0, 0.0))
         self._minimize(np.eye(1, size)[0])
         self._add_constraints(np.vstack([np.eye(size), -np.eye(size)]), np.full(2 * size, -_BOX))
 
@@ -164,21 +164,10 @@ class DualProgram:
             self._highs.changeRowBounds(row, value, value)
 
     def _add_constraints(
-        self, matrix: Floats, floors: Floats, limits: Floats | None = None
+        self, matrix: Floats, floors: Floats, prices: Floats | float = np.inf
     ) -> None:
         """`matrix @ theta >= floors`, each a column of the dual."""
-        count = len(matrix)
-        owners, places = np.nonzero(np.abs(matrix) > 1e-12)
-        self._highs.addCols(
-            count,
-            -floors,
-            np.zeros(count),
-            np.full(count, np.inf) if limits is None else limits,
-            len(places),
-            np.searchsorted(owners, np.arange(count)).astype(np.int32),
-            places.astype(np.int32),
-            matrix[owners, places],
-        )
+        highs.add_columns(self._highs, -floors, (0.0, prices), matrix * (np.abs(matrix) > 1e-12))
 
 
 def _variables(fitting: Fitting, time_unit: float) -> Floats:

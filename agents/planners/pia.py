@@ -1,7 +1,5 @@
 """The policy iteration approximation: sections 2.4 and 3.4."""
 
-import hashlib
-
 import numpy as np
 
 from sojourn.agents.planners.fitting import Fit, Fitting
@@ -23,7 +21,7 @@ def approximate_policy_iteration(
     history: list[Record] = []
     seen = set()
     for _ in range(max_iterations):
-        seen.add(_digest(policy))
+        seen.add(hash(policy.tobytes()))
         theta = project(fitting, policy)  # (2.9), (2.13), (3.13)
         improved, _ = fitting.improve(theta, divide=divide, keep=policy)
         width = bound_width(fitting, theta)
@@ -33,7 +31,7 @@ def approximate_policy_iteration(
             return Fit(theta, Result(StopReason.POLICY_STABLE, history))
         if bounds_are_close(width, theta, tolerance):
             return Fit(theta, Result(StopReason.BOUNDS_CLOSE, history))
-        if _digest(improved) in seen:
+        if hash(improved.tobytes()) in seen:
             return Fit(theta, Result(StopReason.CYCLE, history))
         policy = improved
     return Fit(theta, Result(StopReason.ITERATION_LIMIT, history))
@@ -48,7 +46,3 @@ def bound_width(fitting: Fitting, theta: Floats) -> float:
 def bounds_are_close(width: float, theta: Floats, tolerance: float) -> bool:
     """Relative to a0, which is the gain or the weighted mean of w."""
     return bool(width <= tolerance * abs(theta[0]))
-
-
-def _digest(policy: Ints) -> bytes:
-    return hashlib.blake2b(policy.tobytes()).digest()
