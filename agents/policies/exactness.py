@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sojourn.agents.policies.foreign import ForeignPolicy
+from sojourn.agents.policies.foreign import ForeignPolicy, mended_chances
 from sojourn.agents.policies.listed import ListedActions
 from sojourn.agents.policies.own_memory import REMEDY
 from sojourn.envs.engine.policy import decide
-from sojourn.envs.engine.process import actions_differ, legal_actions
+from sojourn.envs.engine.process import actions_differ
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
@@ -40,13 +40,7 @@ def choice_probabilities(policy: StatePolicy, states: Ints) -> Floats | None:
     """The chance of each legal action in each state, if the policy gives its probabilities."""
     if not (isinstance(policy, ForeignPolicy) and policy.asker.is_random):
         return None
-    asked = policy.probabilities(states)
-    taken = np.zeros_like(asked)
-    for action in np.flatnonzero(asked.any(axis=0)):
-        rows = np.flatnonzero(asked[:, action])
-        legal = legal_actions(policy.model, states[rows], np.full(len(rows), action))
-        taken[rows, legal] += asked[rows, action]
-    return taken
+    return mended_chances(policy.model, states, policy.probabilities(states))
 
 
 def doubt_about_masks(policy: StatePolicy, reached: Callable[[], Ints]) -> str | None:

@@ -1,5 +1,6 @@
 """A user's policy as a function from a model's states to legal actions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from sojourn.envs.engine.rollouts import Actor
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
-from sojourn.envs.support.arrays import Flags, Floats, Ints
+from sojourn.envs.support.arrays import Array, Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 
 _BLOCK = 65_536
@@ -45,7 +46,7 @@ class ForeignPolicy(StatePolicy):
     def has_memory(self) -> bool:
         if not self.asker.may_remember:
             return False
-        return self._ask(self.model.start_states[:1], np.ones(1, bool), None)[1] is not None
+        return self._ask(self.model.start_states[:1], np.ones(1, bool))[1] is not None
 
     def keeps_own_memory(self, states: Ints) -> bool:
         return not self.asker.is_random and keeps_own_memory(
@@ -54,14 +55,8 @@ class ForeignPolicy(StatePolicy):
 
     def probabilities(self, states: Ints) -> Floats:
         """Those that a random policy gives, legal or not."""
-        return np.concatenate(
-            [
-                self.asker.probabilities(
-                    self.codec.to_observations(block), self._masks(block), len(block)
-                )
-                for block in _blocks(states)
-            ]
-        )
+        ask = self.asker.probabilities
+        return _by_blocks(lambda block: ask(*self._question(block), len(block)), states)
 
     def actor(self, generator: np.random.Generator) -> Actor | None:
         """The policy at work in a set of replications, if `decide` will not do for that."""
@@ -73,7 +68,7 @@ class ForeignPolicy(StatePolicy):
         def remember(states: Ints, asking: Ints, starts: Flags) -> Ints:
             nonlocal memory  # only the policy knows its layout, so the batch is always whole
             actions, memory = self._ask(states, starts, memory)
-            return actions[asking]
+            return self._mended(states, actions)[asking]
 
         if self.asker.is_random:
             return draw
@@ -82,28 +77,21 @@ class ForeignPolicy(StatePolicy):
     def _decide(self, states: Ints) -> Ints:
         if self.asker.is_random:
             return self._draw(states, self._generator.random(len(states)))
-        answers = [self._ask(block, np.ones(len(block), bool), None) for block in _blocks(states)]
-        return np.concatenate([actions for actions, _ in answers])
+        return self._mended(states, self._first_answers(states))
 
     def breaks_mask(self, states: Ints) -> Flags:
         """Where it takes an illegal action, or may."""
-        if not self.asker.is_random:
-            blocks = _blocks(states)
-            answers = [self._asked(block, np.ones(len(block), bool), None)[0] for block in blocks]
-            actions = np.concatenate(answers)
-            return actions_differ(legal_actions(self.model, states, actions), actions)
-        found = np.zeros(len(states), bool)
-        for action, chances in enumerate(self.probabilities(states).T):
-            is_replaced = legal_actions(self.model, states, np.full(len(states), action)) != action
-            found |= is_replaced & (chances > _MASKED)
-        return found
+        if self.asker.is_random:
+            asked = self.probabilities(states)
+            return np.asarray((asked - mended_chances(self.model, states, asked) > _MASKED).any(1))
+        actions = self._first_answers(states)
+        return actions_differ(legal_actions(self.model, states, actions), actions)
+
+    def _first_answers(self, states: Ints) -> Ints:
+        return _by_blocks(lambda block: self._ask(block, np.ones(len(block), bool))[0], states)
 
     def _draw(self, states: Ints, draws: Floats) -> Ints:
         return self._mended(states, draw_actions(self.probabilities(states), draws))
-
-    def _ask(self, states: Ints, starts: Flags, memory: Any) -> tuple[Ints, Any]:
-        actions, memory = self._asked(states, starts, memory)
-        return self._mended(states, actions), memory
 
     def _mended(self, states: Ints, asked: Ints) -> Ints:
         taken = legal_actions(self.model, states, asked)
@@ -114,13 +102,13 @@ class ForeignPolicy(StatePolicy):
     def _illegal_share(self, states: Ints) -> float:
         return self._illegal_answers / max(self._answers, 1)
 
-    def _asked(self, states: Ints, starts: Flags, memory: Any) -> tuple[Ints, Any]:
-        observations = self.codec.to_observations(states)
-        actions, memory = self.asker.actions(observations, self._masks(states), starts, memory)
+    def _ask(self, states: Ints, starts: Flags, memory: Any = None) -> tuple[Ints, Any]:
+        actions, memory = self.asker.actions(*self._question(states), starts, memory)
         return self.codec.to_indices(actions, len(states)), memory
 
-    def _masks(self, states: Ints) -> Masks:
-        return lambda: self.model.action_masks(states).astype(bool)
+    def _question(self, states: Ints) -> tuple[Any, Masks]:
+        observations = self.codec.to_observations(states)
+        return observations, lambda: self.model.action_masks(states).astype(bool)
 
 
 class Transplanted(StatePolicy):
@@ -164,5 +152,15 @@ def same_dynamics(one: Model, other: Model) -> bool:
     )
 
 
-def _blocks(states: Ints) -> list[Ints]:
-    return [states[first : first + _BLOCK] for first in range(0, len(states), _BLOCK)]
+def mended_chances(model: Model, states: Ints, asked: Floats) -> Floats:
+    """Each illegal action's chance goes to the action that replaces it."""
+    taken = np.zeros_like(asked)
+    for action in np.flatnonzero(asked.any(axis=0)):
+        rows = np.flatnonzero(asked[:, action])
+        legal = legal_actions(model, states[rows], np.full(len(rows), action))
+        taken[rows, legal] += asked[rows, action]
+    return taken
+
+
+def _by_blocks(ask: Callable[[Ints], Array], states: Ints) -> Array:
+    return np.concatenate([ask(states[at : at + _BLOCK]) for at in range(0, len(states), _BLOCK)])
