@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,19 +17,10 @@ from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, TooLargeError
 
 Term: TypeAlias = tuple[Factor, ...]  # a product, with at most one factor per coordinate
+Columns: TypeAlias = "GroupColumns | FunctionColumns"  # functions that only NumPy computes
 
 MAX_FUNCTIONS = 5000  # planners solve M x M systems
-_TINY_STATES = 50
 _BLOCK_NUMBERS = 4_000_000
-
-
-class Columns(Protocol):
-    """Basis functions that NumPy computes, rather than the compiled loops."""
-
-    @property
-    def size(self) -> int: ...
-
-    def matrix(self, states: Ints) -> Floats: ...
 
 
 class Features:
@@ -70,16 +61,12 @@ class Features:
         read = read.union(*(total.coordinates for total in self.totals))
         return bool(self.others) or not read.isdisjoint(coordinates)
 
-    @cached_property
-    def _is_tiny(self) -> bool:
-        """Whether NumPy has done long before a kernel could be compiled."""
-        return self.model.count_states() <= _TINY_STATES
-
     def matrix(self, states: Ints) -> Floats:
         """(states, M). Callers keep `states` to about `block_size`."""
-        matrix = np.empty((len(states), len(self.terms)))
-        if not self._is_tiny and self.layout is not None:
-            fill_matrix(self.layout, np.require(states, np.int64, ["C", "W"]), matrix)
+        matrix = np.zeros((len(states), len(self.terms)))
+        if self.layout is not None:
+            scratch = value_function(self.layout, np.zeros(len(self.terms)))
+            fill_matrix(scratch, np.require(states, np.int64, ["C", "W"]), np.ones(1), matrix)
         else:
             points = with_totals(states, self.totals).astype(np.float64)
             low = with_totals(self.model.low[None], self.totals)[0]
@@ -100,7 +87,7 @@ class Features:
     def values(self, states: Ints, coefficients: Floats) -> Floats:
         """w of (1.1)."""
         values = np.empty(len(states))
-        if not self._is_tiny and self.layout is not None and not self.others:
+        if self.layout is not None and not self.others:
             function = value_function(self.layout, coefficients)
             fill_values(function, np.require(states, np.int64, ["C", "W"]), values)
             return values

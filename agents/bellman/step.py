@@ -58,11 +58,6 @@ def greedy(
     return result
 
 
-@inline
-def beats(score: float, rival: float, magnitude: float) -> bool:
-    return score > rival + TIE * magnitude
-
-
 @kernel
 def _maximize(
     rows: RowArrays,

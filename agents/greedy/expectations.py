@@ -2,22 +2,16 @@
 
 import numpy as np
 
-from sojourn.agents.bases.compiled import ValueFunction, outcomes_for, sum_functions, value_function
+from sojourn.agents.bases.compiled import sum_functions
 from sojourn.agents.bases.features import Features
+from sojourn.agents.greedy.backup import Backup, outcomes_for, weigh_outcomes
 from sojourn.agents.greedy.blocks import in_blocks
-from sojourn.envs.engine.dynamics import (
-    PROBABILITY,
-    Dynamics,
-    decay_of,
-    expected_stay,
-    load_action,
-    survey,
-)
-from sojourn.envs.engine.indexing import StateIndex
+from sojourn.agents.greedy.policy import FittedValue
+from sojourn.envs.engine.dynamics import load_action, survey
 from sojourn.envs.engine.jit import kernel
-from sojourn.envs.engine.process import as_rows, dynamics_of
+from sojourn.envs.engine.process import as_rows
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.tables.expanding import expand
+from sojourn.envs.tables.exploring import rows_of
 
 _LISTED_STATES = 64  # at a time, for a basis that NumPy computes
 
@@ -26,52 +20,31 @@ def look_ahead(
     features: Features, discount: float | None, states: Ints, actions: Ints
 ) -> tuple[Floats, Floats, Floats]:
     """q, t and K f for one legal action in each of some distinct states."""
-    model, layout, count = features.model, features.layout, len(states)
-    rewards, times, ahead = np.empty(count), np.empty(count), np.empty((count, features.size))
-    if layout is None or not features.is_compiled:
-        for first in range(0, count, _LISTED_STATES):
-            block = slice(first, first + _LISTED_STATES)
-            index = StateIndex(model.low, model.high, states[block])
-            rows = expand(model, index, discount, limit=len(index), policy=actions[block])
-            rewards[block], times[block] = rows.rewards, rows.times
-            ahead[block] = rows.transitions @ features.matrix(rows.states)
-        return rewards, times, ahead
-
-    def prepare() -> tuple[Dynamics, ValueFunction, Floats, Floats]:
-        w = value_function(layout, np.zeros(features.size))
-        dynamics = dynamics_of(model, for_planning=True)
-        return dynamics, w, np.empty(len(dynamics.numbers)), np.empty(len(layout.lone_terms))
-
-    def work(own: tuple[Dynamics, ValueFunction, Floats, Floats], block: slice) -> None:
-        given = states[block], as_rows(actions[block]), decay_of(discount)
-        _look_ahead(*own, *given, rewards[block], times[block], ahead[block])
-
-    in_blocks(model, count, prepare, work)
-    return rewards, times, ahead
+    model, count = features.model, len(states)
+    rewards, times, ahead = found = (
+        np.empty(count),
+        np.empty(count),
+        np.zeros((count, features.size)),
+    )
+    if features.is_compiled:
+        scratch = FittedValue(features, np.zeros(features.size), discount).backup
+        in_blocks(model, _look_ahead, scratch, states, as_rows(actions), *found)
+        return found
+    for first in range(0, count, _LISTED_STATES):
+        block = slice(first, first + _LISTED_STATES)
+        rows = rows_of(model, states[block], discount, actions[block])
+        rewards[block], times[block] = rows.rewards, rows.times
+        ahead[block] = rows.transitions @ features.matrix(rows.states)
+    return found
 
 
 @kernel
 def _look_ahead(
-    dynamics: Dynamics,
-    w: ValueFunction,
-    weights: Floats,
-    lone: Floats,
-    states: Ints,
-    actions: Ints,
-    decay: float,
-    rewards: Floats,
-    times: Floats,
-    ahead: Floats,
+    backup: Backup, states: Ints, actions: Ints, rewards: Floats, times: Floats, ahead: Floats
 ) -> None:
-    for at in range(len(states)):
-        action = load_action(dynamics, actions[at])
-        count = outcomes_for(w, dynamics, states[at], action, survey(dynamics, states[at]))
-        rewards[at] = times[at] = 0.0
-        for row in range(count):
-            probability, weights[row] = dynamics.numbers[row, PROBABILITY], 0.0
-            if probability != 0.0:
-                earned, lasted, kept = expected_stay(dynamics, row, decay)
-                rewards[at] += probability * earned
-                times[at] += probability * lasted
-                weights[row] = probability * kept
-        sum_functions(w, dynamics.next_states, weights[:count], lone, ahead[at])
+    dynamics = backup.dynamics
+    for row in range(len(states)):
+        action = load_action(dynamics, actions[row])
+        count = outcomes_for(backup, states[row], action, survey(dynamics, states[row]))
+        rewards[row], times[row] = weigh_outcomes(backup, count)
+        sum_functions(backup.w, dynamics.next_states, backup.weights[:count], ahead[row])

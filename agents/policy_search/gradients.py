@@ -1,7 +1,7 @@
 """How the scores of `score_choices` move with the coefficients of w's short terms.
 
-A short term is a product of at most two factors. Gradients are summed in a flat square matrix over
-the factors, followed by those of the lone ones. `places_of` finds the terms in it.
+A short term is a product of at most two factors. The gradient of a lone one goes to `sums`, which
+has an entry for each term. The others wait in `pairs`, a square over the factors, for `collect`.
 """
 
 import numpy as np
@@ -9,96 +9,61 @@ import numpy as np
 from sojourn.agents.bases.compiled import (
     ValueFunction,
     add_lone,
+    factors_of,
     locate,
     lookup_row,
-    outcomes_for,
     read_factors,
 )
-from sojourn.agents.bases.layout import Layout
+from sojourn.agents.greedy.backup import Backup, outcomes_for, weigh_outcomes
 from sojourn.envs.engine.dynamics import (
     ALWAYS,
     EVENT_RATE,
     PROBABILITY,
     SLOT,
     TOTAL,
-    Dynamics,
     apply_event,
     copy_state,
-    expected_stay,
     survey,
 )
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Floats, Ints
 
 
-def short_terms(layout: Layout) -> Ints:
-    """The terms that the search tunes: all but the constant and the long ones."""
-    return np.setdiff1d(np.arange(1, len(layout.terms)), layout.long_terms)
-
-
-def blank_gradients(layout: Layout) -> Floats:
-    side = int(layout.factor_starts[-1]) + 1
-    return np.zeros(side * side + len(layout.lone_terms) + 1)
-
-
-def places_of(layout: Layout, terms: Ints) -> Ints:
-    """For each term, the two places among the gradients whose sum is its own."""
-    side, (one, other) = layout.factor_starts[-1] + 1, layout.terms[:, :2].T
-    places = np.column_stack([one * side + other, other * side + one])
-    places[layout.lone_terms, 0] = side * side + np.arange(len(layout.lone_terms))
-    places[layout.lone_terms, 1] = -1  # which stays 0
-    return places[terms]
-
-
 @kernel
 def add_gradient(
-    dynamics: Dynamics,
-    w: ValueFunction,
-    state: Ints,
-    decay: float,
-    weights: Floats,
-    base_weight: float,
-    gradients: Floats,
+    backup: Backup, state: Ints, weights: Floats, base_weight: float, pairs: Floats, sums: Floats
 ) -> None:
     """Add the gradient of each choice's score, and of the events that are always on, weighted."""
+    dynamics, w, decay = backup.dynamics, backup.w, backup.decay
     events = survey(dynamics, state)
-    for factor in range(len(w.gradient)):
-        w.gradient[factor] = 0.0
     if dynamics.events_address != 0:
         _anchor_at(w, state)
-        target = dynamics.next_states[0]
         for event in range(events):
             slot = dynamics.moves[event, SLOT]
             weight = weights[slot] if slot >= 0 else base_weight * (slot == ALWAYS)
-            weight *= dynamics.rates[event, EVENT_RATE]
+            weight *= dynamics.rates[event, EVENT_RATE] / (decay if decay > 0.0 else 1.0)
             if weight != 0.0:
-                copy_state(state, target)
-                apply_event(dynamics, event, target)
-                _add_change(w, target, weight / (decay if decay > 0.0 else 1.0), gradients)
-        _settle(w, state, 0.0, gradients)
+                copy_state(state, dynamics.next_states[0])
+                apply_event(dynamics, event, dynamics.next_states[0])
+                _add_change(w, dynamics.next_states[0], weight, pairs, sums)
+        _settle(w, state, 0.0, pairs, sums)
         return
     anchored, total = False, 0.0
     for action in range(len(weights)):
-        if weights[action] == 0.0:
-            continue
-        count, time = outcomes_for(w, dynamics, state, action, events), 0.0
+        count = outcomes_for(backup, state, action, 0) if weights[action] != 0.0 else 0
+        _, time = weigh_outcomes(backup, count)
         for row in range(count):
-            time += dynamics.numbers[row, PROBABILITY] * expected_stay(dynamics, row, decay)[1]
-        for row in range(count):
-            kept = expected_stay(dynamics, row, decay)[2]
-            if decay == TOTAL and kept == 0.0:  # the end is worth 0, as each term is at `low`
-                copy_state(w.layout.low[: len(state)], dynamics.next_states[row])
-                kept = 1.0
-            weight = weights[action] * dynamics.numbers[row, PROBABILITY] * kept
-            weight /= 1.0 if decay == TOTAL else time
+            target, weight = dynamics.next_states[row], backup.weights[row]
+            if decay == TOTAL and weight == 0.0:  # the end is worth 0, as each term is at `low`
+                target, weight = dynamics.low, dynamics.numbers[row, PROBABILITY]
+            weight *= weights[action] / (1.0 if decay == TOTAL else time)
             if weight != 0.0:
                 if not anchored:  # outcomes are often more like each other than like the state
-                    _anchor_at(w, dynamics.next_states[row])
-                    anchored = True
-                _add_change(w, dynamics.next_states[row], weight, gradients)
-                total += weight
+                    _anchor_at(w, target)
+                _add_change(w, target, weight, pairs, sums)
+                anchored, total = True, total + weight
     if anchored:
-        _settle(w, state, total, gradients)
+        _settle(w, state, total, pairs, sums)
 
 
 @inline
@@ -106,73 +71,68 @@ def _anchor_at(w: ValueFunction, state: Ints) -> None:
     locate(w, state)
     copy_state(w.point, w.anchor)
     read_factors(w.layout, w.anchor, w.factors)
+    w.gradient.fill(0.0)
 
 
 @kernel
-def _add_change(w: ValueFunction, state: Ints, weight: float, gradients: Floats) -> None:
+def _add_change(w: ValueFunction, state: Ints, weight: float, pairs: Floats, sums: Floats) -> None:
     """From the anchor, a product ab changes by da db + da b + db a.
 
     The first part is sparse, and is added now. For the rest, `w.gradient` sums the weighted da.
     """
-    layout, starts, target, side = w.layout, w.layout.factor_starts, w.point, len(w.factors)
-    _add_lone_change(w, state, weight, gradients)
-    count = 0
-    for moved in layout.product_axes:
-        if target[moved] == w.anchor[moved]:
+    _add_lone_change(w, state, weight, sums)
+    layout, count = w.layout, 0
+    for axis in layout.product_axes:
+        if w.point[axis] == w.anchor[axis]:
             continue
-        row, first = np.uint64(lookup_row(layout, moved, target[moved])), np.uint64(starts[moved])
-        earlier = count
-        for one in range(first, np.uint64(starts[moved + 1])):
-            w.changes[one] = layout.lookup[row, np.uint64(one - first)] - w.factors[one]
-            change, place = weight * w.changes[one], one * np.uint64(side)
-            w.gradient[one] += change
+        row, earlier = lookup_row(layout, axis, w.point[axis]), count
+        for column, factor in enumerate(factors_of(layout, axis)):
+            w.changes[factor] = layout.lookup[row, np.uint64(column)] - w.factors[factor]
+            change = weight * w.changes[factor]
+            w.gradient[factor] += change
             for other in w.moved[:earlier]:
-                gradients[place + other] += change * w.changes[other]
-            w.moved[count] = one
-            count += 1
+                pairs[factor, other] += change * w.changes[other]
+            w.moved[count], count = factor, count + 1
 
 
 @inline
-def _add_lone_change(w: ValueFunction, state: Ints, weight: float, gradients: Floats) -> None:
+def _add_lone_change(w: ValueFunction, state: Ints, weight: float, sums: Floats) -> None:
     locate(w, state)
-    lone = gradients[len(w.factors) ** 2 :]
     for axis in w.layout.lone_axes:
         if w.point[axis] != w.anchor[axis]:
-            add_lone(w.layout, axis, w.point[axis], weight, lone)
-            add_lone(w.layout, axis, w.anchor[axis], -weight, lone)
+            add_lone(w.layout, axis, w.point[axis], weight, sums)
+            add_lone(w.layout, axis, w.anchor[axis], -weight, sums)
 
 
 @inline
-def _settle(w: ValueFunction, state: Ints, total: float, gradients: Floats) -> None:
+def _settle(w: ValueFunction, state: Ints, total: float, pairs: Floats, sums: Floats) -> None:
     """Add what `_add_change` put off, and `total` times the change from `state` to the anchor."""
-    _add_lone_change(w, state, -total, gradients)
+    _add_lone_change(w, state, -total, sums)
     anchor, here = w.factors, w.changes
     read_factors(w.layout, w.point, here)
-    here[len(here) - 1] = 1.0
+    here[-1] = 1.0
     for one in range(len(anchor)):
         half = 0.5 * total * (anchor[one] - here[one])
-        summed, row = w.gradient[one] + half, gradients[one * len(anchor) :]
+        summed = w.gradient[one] + half
         if summed != 0.0 or half != 0.0:
             for other in range(len(anchor)):
-                row[other] += summed * anchor[other] + half * here[other]
+                pairs[one, other] += summed * anchor[other] + half * here[other]
+
+
+@inline
+def collect(w: ValueFunction, pairs: Floats, sums: Floats) -> None:
+    """Empty `pairs` into `sums`. What the constant and the long terms get has no meaning."""
+    for term in w.layout.product_terms:
+        one, other = w.layout.terms[term, 0], w.layout.terms[term, 1]
+        sums[term] += pairs[one, other] + pairs[other, one]
+    pairs.fill(0.0)
 
 
 @kernel
 def fill_gradient_rows(
-    dynamics: Dynamics,
-    w: ValueFunction,
-    states: Ints,
-    decay: float,
-    weights: Floats,
-    base_weight: float,
-    places: Ints,
-    gradients: Floats,
-    rows: Floats,
+    scratch: tuple[Backup, Floats, float], states: Ints, weights: Floats, rows: Floats
 ) -> None:
-    """`add_gradient` for each state on its own, as a row over the terms that have these places."""
+    backup, pairs, base_weight = scratch
     for row in range(len(states)):
-        for place in range(len(gradients)):
-            gradients[place] = 0.0
-        add_gradient(dynamics, w, states[row], decay, weights[row], base_weight, gradients)
-        for column in range(len(places)):
-            rows[row, column] = gradients[places[column, 0]] + gradients[places[column, 1]]
+        add_gradient(backup, states[row], weights[row], base_weight, pairs, rows[row])
+        collect(backup.w, pairs, rows[row])

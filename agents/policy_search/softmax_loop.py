@@ -11,17 +11,17 @@ station then adds noise to the gradient only when one of its own events occurs.
 import math
 from typing import NamedTuple
 
-from sojourn.agents.bases.compiled import ValueFunction, outcomes_for
+import numpy as np
+
+from sojourn.agents.greedy.backup import Backup, outcomes_for, weigh_outcomes
 from sojourn.agents.greedy.decide import score_choices
-from sojourn.agents.policy_search.gradients import add_gradient
+from sojourn.agents.policy_search.gradients import add_gradient, collect
 from sojourn.envs.engine.draws import uniform
 from sojourn.envs.engine.dynamics import (
     ALWAYS,
     EVENT_RATE,
-    PROBABILITY,
     SLOT,
     TOTAL,
-    Dynamics,
     apply_event,
     copy_state,
     expected_stay,
@@ -32,16 +32,20 @@ from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.engine.stepping import draw_outcome, restart
 from sojourn.envs.support.arrays import Floats, Ints, Streams
 
-_NEGLIGIBLE = 2e-3  # a smaller chance counts as none
+_LEAST_LOGIT = math.log(2e-3)  # a smaller chance, beside the greatest, counts as none
 
 
-class Settings(NamedTuple):
-    decay: float
+class ActorCritic(NamedTuple):
+    """Each thread needs its own."""
+
+    actor: Backup
+    critic: Backup  # with the actor's dynamics
     temperature: float
-    trace: float  # how much of an advantage passes back to the step before
+    trace: float  # lambda
     a0: float  # the latest estimate, as a baseline
     start_states: Ints
     start_thresholds: Floats
+    pairs: Floats  # scratch, for `add_gradient`
 
 
 class Trajectory(NamedTuple):
@@ -50,17 +54,25 @@ class Trajectory(NamedTuple):
     states: Ints
     chances: Floats
     taken: Floats  # the chances again, or for an ordinary model the action that was drawn
-    now: Floats
-    later: Floats
     deltas: Floats  # of the critic
     times: Floats  # t
+    now: Floats
+    later: Floats
     goes_on: Floats  # 0 where a discounted episode ends
-    scores: Floats  # scratch, one entry per slot
-    rates: Floats  # likewise
+
+    @classmethod
+    def with_room(cls, steps: int, coordinates: int, slots: int) -> "Trajectory":
+        chances, taken, now, later = np.empty((4, steps, slots))
+        deltas, times, goes_on = np.empty((3, steps))
+        states = np.empty((steps, coordinates), np.int64)
+        return cls(states, chances, taken, deltas, times, now, later, goes_on)
 
 
 @inline
-def soften(dynamics: Dynamics, scores: Floats, temperature: float, chances: Floats) -> None:
+def _softmax(actor: Backup, state: Ints, temperature: float, chances: Floats) -> int:
+    """Survey the state and fill its `chances`. Return the number of events."""
+    dynamics, scores, events = actor.dynamics, actor.scores, survey(actor.dynamics, state)
+    score_choices(actor, state, events)
     for station in range(len(dynamics.first_slots) - 1):
         slots = range(dynamics.first_slots[station], dynamics.first_slots[station + 1])
         top, total = -math.inf, 0.0
@@ -68,125 +80,86 @@ def soften(dynamics: Dynamics, scores: Floats, temperature: float, chances: Floa
             if dynamics.mask[slot] != 0:
                 top = max(top, scores[slot])
         for slot in slots:
-            lag = (scores[slot] - top) / temperature if dynamics.mask[slot] != 0 else -math.inf
-            chances[slot] = (
-                1.0 if lag == 0 else math.exp(lag) if lag > math.log(_NEGLIGIBLE) else 0.0
-            )
+            logit = (scores[slot] - top) / temperature if dynamics.mask[slot] != 0 else -math.inf
+            chances[slot] = 1.0 if logit == 0 else math.exp(logit) if logit > _LEAST_LOGIT else 0.0
             total += chances[slot]
         for slot in slots:
             chances[slot] /= total
+    return events
 
 
 @kernel
-def fill_chances(
-    dynamics: Dynamics,
-    w: ValueFunction,
-    states: Ints,
-    decay: float,
-    temperature: float,
-    scores: Floats,
-    chances: Floats,
-) -> None:
+def fill_chances(policy: tuple[Backup, float], states: Ints, chances: Floats) -> None:
+    actor, temperature = policy
     for row in range(len(states)):
-        events = survey(dynamics, states[row])
-        score_choices(dynamics, w, states[row], events, decay, scores)
-        soften(dynamics, scores, temperature, chances[row])
+        _softmax(actor, states[row], temperature, chances[row])
 
 
 @kernel
 def roll_out(
-    dynamics: Dynamics,
-    actor: ValueFunction,
-    critic: ValueFunction,
-    settings: Settings,
-    state: Ints,
-    streams: Streams,
-    trajectory: Trajectory,
-    gradients: Floats,
+    run: ActorCritic, state: Ints, streams: Streams, trajectory: Trajectory, gradient: Floats
 ) -> None:
-    """Fill the trajectory from `state`, and add the gradient along it to `gradients`."""
-    steps, decay = len(trajectory.times), settings.decay
-    for step in range(steps):
+    """Fill the trajectory from `state`, and add the gradient along it to `gradient`."""
+    for step in range(len(trajectory.times)):
         copy_state(state, trajectory.states[step])
-        events = survey(dynamics, state)
-        score_choices(dynamics, actor, state, events, decay, trajectory.scores)
-        soften(dynamics, trajectory.scores, settings.temperature, trajectory.chances[step])
-        if dynamics.events_address != 0:
-            base, _ = score_choices(dynamics, critic, state, events, decay, trajectory.scores)
-            goes_on = _share_events(
-                dynamics, settings, state, events, base, streams, trajectory, step
-            )
+        events = _softmax(run.actor, state, run.temperature, trajectory.chances[step])
+        if run.actor.dynamics.events_address != 0:
+            trajectory.goes_on[step] = _share_events(run, state, events, streams, trajectory, step)
         else:
-            goes_on = _draw_action(dynamics, critic, settings, state, streams, trajectory, step)
-        trajectory.goes_on[step] = goes_on
-        if not goes_on:
-            restart(settings.start_states, settings.start_thresholds, uniform(streams, 0), state)
-    advantage = 0.0
-    for step in range(steps - 1, -1, -1):
+            trajectory.goes_on[step] = _draw_action(run, state, streams, trajectory, step)
+        if not trajectory.goes_on[step]:
+            restart(run.start_states, run.start_thresholds, uniform(streams, 0), state)
+    advantage, weights = 0.0, run.actor.scores
+    for step in range(len(trajectory.times) - 1, -1, -1):
         advantage *= trajectory.goes_on[step]
-        weights, matters = trajectory.scores, False
         for slot in range(len(weights)):
             weights[slot] = trajectory.now[step, slot] + trajectory.later[step, slot] * advantage
-            matters |= weights[slot] != 0.0
-        if matters:
-            add_gradient(dynamics, actor, trajectory.states[step], decay, weights, 0.0, gradients)
-        residual = trajectory.times[step] * (trajectory.deltas[step] - settings.a0)
-        advantage = residual + settings.trace * advantage
+        if weights.any():
+            add_gradient(run.actor, trajectory.states[step], weights, 0.0, run.pairs, gradient)
+        residual = trajectory.times[step] * (trajectory.deltas[step] - run.a0)
+        advantage = residual + run.trace * advantage
+    collect(run.actor.w, run.pairs, gradient)
 
 
 @inline
 def _draw_action(
-    dynamics: Dynamics,
-    critic: ValueFunction,
-    settings: Settings,
-    state: Ints,
-    streams: Streams,
-    trajectory: Trajectory,
-    step: int,
+    run: ActorCritic, state: Ints, streams: Streams, trajectory: Trajectory, step: int
 ) -> bool:
+    critic, dynamics, scores = run.critic, run.critic.dynamics, run.critic.scores
     chances, draw, action = trajectory.chances[step], uniform(streams, 0), 0
     for slot in range(len(chances)):
         dynamics.mask[slot] = chances[slot] > 0.0  # the critic need not score the others
         if chances[slot] > 0.0 and draw >= 0.0:
             action, draw = slot, draw - chances[slot]
-    base, _ = score_choices(dynamics, critic, state, 0, settings.decay, trajectory.scores)
-    count, time = outcomes_for(critic, dynamics, state, action, 0), 0.0
-    for row in range(count):
-        lasted = expected_stay(dynamics, row, settings.decay)[1]
-        time += dynamics.numbers[row, PROBABILITY] * lasted
-    time, mean = 1.0 if settings.decay == TOTAL else time, 0.0
+    base, _ = score_choices(critic, state, 0)
+    count, mean = outcomes_for(critic, state, action, 0), 0.0
+    time = 1.0 if critic.decay == TOTAL else weigh_outcomes(critic, count)[1]
     for slot in range(len(chances)):
-        mean += chances[slot] * trajectory.scores[slot] if chances[slot] > 0.0 else 0.0
-    trajectory.deltas[step], trajectory.times[step] = base + trajectory.scores[action], time
+        mean += chances[slot] * scores[slot] if chances[slot] > 0.0 else 0.0
+    trajectory.deltas[step], trajectory.times[step] = base + scores[action], time
     # The residual of the mean choice is a baseline that does not depend on the draw.
-    residual = time * (trajectory.deltas[step] - settings.a0)
+    residual = time * (trajectory.deltas[step] - run.a0)
     if step:
-        residual -= trajectory.times[step - 1] * (base + mean - settings.a0)
+        residual -= trajectory.times[step - 1] * (base + mean - run.a0)
     for slot in range(len(chances)):
         trajectory.taken[step, slot] = slot == action
         trajectory.now[step, slot] = ((slot == action) - chances[slot]) * residual
-        trajectory.later[step, slot] = ((slot == action) - chances[slot]) * settings.trace
+        trajectory.later[step, slot] = ((slot == action) - chances[slot]) * run.trace
     draw = uniform(streams, 0)
     if dynamics.draws_address != 0:  # what was listed may be only scenarios
         count = list_for_draw(dynamics, state, action, 0, draw)
     drawn = draw_outcome(dynamics, count, draw)
     copy_state(dynamics.next_states[drawn], state)
-    return uniform(streams, 0) < expected_stay(dynamics, drawn, settings.decay)[2]
+    return uniform(streams, 0) < expected_stay(dynamics, drawn, critic.decay)[2]
 
 
 @inline
 def _share_events(
-    dynamics: Dynamics,
-    settings: Settings,
-    state: Ints,
-    events: int,
-    base: float,
-    streams: Streams,
-    trajectory: Trajectory,
-    step: int,
+    run: ActorCritic, state: Ints, events: int, streams: Streams, trajectory: Trajectory, step: int
 ) -> bool:
-    chances, scores, rates = trajectory.chances[step], trajectory.scores, trajectory.rates
-    delta, total = base, settings.decay
+    dynamics, decay, chances = run.critic.dynamics, run.critic.decay, trajectory.chances[step]
+    scores, rates = run.critic.scores, run.actor.scores  # the actor is done with its own
+    delta, total = score_choices(run.critic, state, events)[0], decay
     for slot in range(len(chances)):
         trajectory.taken[step, slot], rates[slot] = chances[slot], 0.0
         delta += chances[slot] * scores[slot]
@@ -196,11 +169,11 @@ def _share_events(
             rates[slot] += dynamics.rates[event, EVENT_RATE]
         dynamics.rates[event, EVENT_RATE] *= chances[slot] if slot >= 0 else slot == ALWAYS
         total += dynamics.rates[event, EVENT_RATE]
-    time = (settings.decay or 1.0) / total
+    time = (decay or 1.0) / total
     trajectory.deltas[step], trajectory.times[step] = delta, time
-    residual = time * (delta - settings.a0)
+    residual = time * (delta - run.a0)
 
-    fired, draw = -1, uniform(streams, 0) * total - settings.decay
+    fired, draw = -1, uniform(streams, 0) * total - decay
     for event in range(events):
         if draw >= 0.0 and dynamics.rates[event, EVENT_RATE] > 0.0:
             fired, draw = event, draw - dynamics.rates[event, EVENT_RATE]
@@ -217,7 +190,7 @@ def _share_events(
             coming = chances[slot] * (rates[slot] - mean_rate) / total
             direct = time * chances[slot] * (scores[slot] - mean_score)
             trajectory.now[step, slot] = direct - coming * residual
-            trajectory.later[step, slot] = (came - coming) * settings.trace
+            trajectory.later[step, slot] = (came - coming) * run.trace
     if fired >= 0:
         apply_event(dynamics, fired, state)
     return fired >= 0

@@ -1,7 +1,8 @@
 """Policy search: better coefficients by simulated performance, for problems of any size."""
 
-import logging
 import warnings
+from bisect import bisect
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,14 +13,15 @@ from sojourn.agents.auto_weights.table_tuning import USUAL_ROUNDS
 from sojourn.agents.bases.basis import BasisLike, bind
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.quadratic_form import quadratic_form
-from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, compiled_value_of, myopic_policy
-from sojourn.agents.greedy.scoring import best_heuristic, rough_scores, work_per_decision
-from sojourn.agents.planners.fitting import Fitting
+from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, myopic_policy
+from sojourn.agents.greedy.scoring import best_heuristic, work_per_decision
 from sojourn.agents.planners.projections import least_squares
-from sojourn.agents.planners.sampled import scale_rows
 from sojourn.agents.policies import PolicyLike, as_policy
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient
 from sojourn.agents.policy_value import fitted_value, visited_by
+from sojourn.agents.racing.budget import Budget, budget_of
+from sojourn.agents.racing.model_arena import ModelArena
+from sojourn.agents.racing.race import Race
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.agents.solvers.fitted_agent import FittedAgent
 from sojourn.agents.solvers.planner import MOST_TUNED_STATES
@@ -27,42 +29,32 @@ from sojourn.agents.solvers.planner_agents import PIAAgent
 from sojourn.envs.engine.dynamics import MOST_JOINT_ACTIONS
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import calls_python, has_events, is_searched
-from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.derived import JointActionModel
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.deadline import OutOfTimeError
+from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
 from sojourn.envs.support.errors import SojournError, SojournWarning
-from sojourn.envs.support.progress import track
 from sojourn.envs.tables.size import estimate_size
 
-logger = logging.getLogger(__name__)
-
 _DEFAULT_SECONDS = 60.0
-_ROUNDS, _FEWEST_ROUNDS = 120, 30
-_EVENTS_PER_FUNCTION = 150  # in a round; with fewer the critic of a large network goes wild
 _HORIZON_PER_COORDINATE = 3
 _MOST_FUNCTIONS = 1000
-_CHECKPOINTS = (0.3, 0.6, 0.8, 1.0)
-_SCORING_SHARE = 0.04  # of all steps, at each checkpoint
+_CHECKPOINTS = (0.3, 0.6, 0.8)  # and the end
 _VISITING_WORK = 7e5
-_START_SHARE = 0.4  # of a time budget
-_OVERRUN = 1.1
-_TICK = 1e-4  # seconds
+# Shares of the budget. Under `steps` the race gets twice its share, on top: its steps are cheap.
+_START_SHARE, _RACING, _BRIEF_RACING = 0.45, 0.1, 0.01
+_FEWEST_RACED_STEPS = 25_000
 _PLAINLY = 2.0  # standard errors
-_SETBACK = 0.3  # a round this much worse than those before it is taken back
-_BACK_OFF = 0.8  # and the step size then shrinks by this factor
-_AVERAGING = 0.1  # the newest round's share in the candidate; averaging removes much of the noise
 
 
 class PolicySearchAgent(FittedAgent):
     """Starts from a planner's fit or a policy's fitted value, and still acts by (2.5) or (3.5).
 
     The coefficients are tuned for how well they act, so w is a rougher estimate of value than a
-    planner's. After Ctrl-C, `learn` returns with the best coefficients scored so far.
+    planner's. After Ctrl-C, `learn` returns with the best coefficients so far.
 
     Args:
         env: An environment, a model or a table.
@@ -111,150 +103,93 @@ class PolicySearchAgent(FittedAgent):
         return {"basis": basis, **budget, "horizon": self.horizon, "seed": self.seed}
 
     def _learn(self) -> None:
-        self._generator = np.random.default_rng(self.seed)
-        self._scoring_seed = int(self._generator.integers(2**63))
-        self._history: list[Record] = []
-        self._best_runs = np.zeros(0)
-        self._best: tuple[float, FittedValue, Record] | None = None
-        reason = StopReason.BUDGET_SPENT
-        # The search paces itself. The limit is for a step that takes far longer than foreseen.
-        limit = _OVERRUN * self.seconds if self.steps is None else None
-        try:
-            with threadpool_limits(1, "blas"), time_limit(limit) as self._watch:
-                self._search()
-        except OutOfTimeError:
-            nothing = myopic_policy(self.model, self.discount).fitted
-            self._best = self._best or (-np.inf, nothing, {"progress": 0.0})
-            reason = reason if self._history else StopReason.OUT_OF_TIME
-        except KeyboardInterrupt:
-            if self._best is None:
-                raise
-            reason = StopReason.INTERRUPTED
-        assert self._best is not None
-        score, fitted, record = self._best
-        if score == -np.inf and reason == StopReason.BUDGET_SPENT:
-            reason = StopReason.DIVERGED
-        self._adopt(fitted, score if np.isfinite(score) else np.nan)
+        self._generator, reason = np.random.default_rng(self.seed), StopReason.BUDGET_SPENT
+        #: The start, and the last average before each checkpoint, each with its progress.
+        self._candidates: dict[int, tuple[float, FittedValue]] = {}
+        with threadpool_limits(1, "blas"), budget_of(self.seconds, self.steps) as budget:
+            racing, brief = budget.portion(_RACING), budget.portion(_BRIEF_RACING)
+            if self.steps:
+                racing = Budget(steps=max(2 * racing.steps, _FEWEST_RACED_STEPS))
+            try:
+                self._search(budget.portion(1 if self.steps else 1 - _RACING))
+                result = self._race(racing, reason)
+            except (OutOfTimeError, KeyboardInterrupt) as error:
+                is_late, count = isinstance(error, OutOfTimeError), len(self._candidates)
+                if not (is_late or count):
+                    raise
+                if count > 1:
+                    result = self._race(brief, reason if is_late else StopReason.INTERRUPTED)
+                else:
+                    nothing = 0.0, myopic_policy(self.model, self.discount).fitted
+                    self._adopt(self._candidates.get(0, nothing)[1], np.nan)
+                    reason = StopReason.OUT_OF_TIME if is_late else StopReason.INTERRUPTED
+                    result = Result(reason, [], {"progress": 0.0})
         remedy = "It keeps the best coefficients so far. A larger budget or a stable start helps."
-        self._finish(Result(reason, self._history, record), remedy)
+        self._finish(result, remedy)
 
-    def _search(self) -> None:
-        model, discount = self.model, self.discount
-        seconds = _START_SHARE * self.seconds if self.steps is None else None
-        start = self._start or default_start(model, discount, self._scoring_seed, seconds)
+    def _search(self, budget: Budget) -> None:
+        model, discount, generator = self.model, self.discount, self._generator
+        seed, seconds = int(generator.integers(2**63)), _START_SHARE * budget.seconds or None
+        start = self._start or default_start(model, discount, seed, seconds)
         own = getattr(getattr(start, "_policy", start), "fitted", None)  # the w by which it acts
-        own = own if own is not None and own.discount == self.discount else None
+        own = own if own is not None and own.discount == discount else None
         if own:
-            self._best = (-np.inf, own, {"progress": 0.0})
+            self._candidates[0] = 0.0, own
         if isinstance(start, FirstFit) and start.result.stop_reason == StopReason.INTERRUPTED:
             raise KeyboardInterrupt
-        work = work_per_decision(model, visited_by(model, start, discount, 100, self._generator))
+        work = work_per_decision(model, visited_by(model, start, discount, 100, generator))
         count = int(np.clip(_VISITING_WORK / work, 2000, 8000))
-        states = visited_by(model, start, discount, count, self._generator)
-        goes_on = own is not None and self.basis is None and compiled_value_of(start) is not None
+        states = visited_by(model, start, discount, count, generator)
         actions = decide(start, states)
         if self.basis is None:
             features = quadratic_form(model, states, _MOST_FUNCTIONS)
         else:
             features = bind(self.basis, model, states.max(axis=0))
+        fit = partial(fitted_value, features, discount, states, actions)
+        goes_on = own is not None and self.basis is None and own.features.is_compiled
         if not (own and goes_on):
-            first = fitted_value(features, discount, states, actions, least_squares)
+            first = fit(least_squares)
         elif has_events(model) and features.is_compiled and _is_quadratic(own.features):
-            first = _restated(own, features, states)
+            first = fit(lambda fitting, _: fitting.project(own.at(fitting.states)))  # with bends
         else:
             first = own
+        self._candidates[0] = 0.0, own or first
+        if discount == 0 or len(first.coefficients) == 1:  # nothing but q matters
+            return
         if first.features.ignores_draws:
             work = sum(model.choices) + len(model.high)
-        self._best = (-np.inf, own or first, {"progress": 0.0})
-        if self.discount == 0 or len(first.coefficients) == 1:  # nothing but q matters
-            self._score(own or first, 0.0, 10_000)
-            return
-        optimizer = NaturalGradient(_on_one_station(first), self._generator, self.horizon, work)
+        optimizer = NaturalGradient(_on_one_station(first), generator, self.horizon, work)
         optimizer.prepare(states, None if goes_on else self._one_hot(actions))
-        self._climb(optimizer, first, own or first._replace(coefficients=optimizer.actor.copy()))
+        self._candidates[0] = 0.0, own or first._replace(coefficients=optimizer.actor.copy())
+        for progress, average in optimizer.climb(budget):
+            checkpoint = 1 + bisect(_CHECKPOINTS, progress)
+            self._candidates[checkpoint] = progress, first._replace(coefficients=average)
 
-    def _climb(self, optimizer: NaturalGradient, like: FittedValue, first: FittedValue) -> None:
-        def critic() -> FittedValue:
-            return like._replace(coefficients=optimizer.critic)
+    def _race(self, budget: Budget, reason: StopReason) -> Result:
+        """Keep the latest candidate that is not behind the start, nor plainly behind the best.
 
-        batch = optimizer.rollouts.steps_per_batch
-        batch = int(batch * min(self.seconds / _DEFAULT_SECONDS, 1))
-        optimizer.improve(batch, 0.0)  # which also compiles
-        began = self._watch.seconds
-        sample = optimizer.improve(batch, 0.0)
-        # With a time budget, the speed so far says how many steps it will buy.
-        spent, speed = 0, sample.steps / max(self._watch.seconds - began, _TICK)
-        total = self.steps or max(speed * (self.seconds - began), 1)
-        scoring_steps = max(int(_SCORING_SHARE * total), 5000)
-        scoring_began = self._watch.seconds
-        self._score(first, 0.0, scoring_steps, critic())
-        began = self._watch.seconds
-        span = max(self.seconds - began - 1.5 * (began - scoring_began), 1e-9)
-        each = total / _ROUNDS
-        if has_events(self.model):
-            each = np.clip(_EVENTS_PER_FUNCTION * like.features.size, each, total / _FEWEST_ROUNDS)
-        average, gains, progress = optimizer.actor.copy(), [], 0.0
-        safe, pending = (average.copy(), optimizer.rollouts.states.copy()), list(_CHECKPOINTS)
-        with track("Searching", 1.0) as advance:
-            while pending:
-                sample = optimizer.improve(int(each), progress)
-                spent += sample.steps
-                gains.append(sample.a0)
-                if self.discount is None and _is_setback(gains):
-                    optimizer.actor[:], optimizer.rollouts.states[:] = safe
-                    optimizer.step_size *= _BACK_OFF
-                else:
-                    safe = average.copy(), optimizer.rollouts.states.copy()
-                    average += _AVERAGING * (optimizer.actor - average)
-                logger.debug(
-                    "%.2f: %.4f, temperature %.3g", progress, sample.a0, optimizer.temperature
-                )
-                done = spent / total if self.steps else (self._watch.seconds - began) / span
-                advance(min(done, 1.0) - progress)
-                progress = min(done, 1.0)
-                if progress >= pending[0]:
-                    pending = [mark for mark in pending if mark > progress]
-                    candidate = like._replace(coefficients=average)
-                    self._score(candidate, progress, scoring_steps, critic())
-
-    def _score(
-        self, fitted: FittedValue, progress: float, steps: int, control: FittedValue | None = None
-    ) -> None:
-        policy = GreedyPolicy(fitted)
-        runs = rough_scores(self.model, policy, self.discount, steps, self._scoring_seed, control)
-        score = float(runs.mean())
-        record = {"progress": progress, "score": score if np.isfinite(score) else None}
-        self._history.append(record)
-        logger.info("%s", record)
-        if progress == 0:
-            self._first_score, is_kept = score, True
-        else:
-            is_kept = score >= self._first_score and not _is_plainly_worse(runs, self._best_runs)
-        if is_kept:
-            self._best = score, fitted._replace(coefficients=fitted.coefficients.copy()), record
-            self._best_runs = runs
+        A later one is most often the better, so noise alone must not rule it out.
+        """
+        progress, fits = zip(*self._candidates.values(), strict=True)
+        arena, policies = ModelArena(self.codec, self.discount), list(map(GreedyPolicy, fits))
+        with no_deadline():
+            race = Race(arena, policies, budget.again(), self._generator)
+        best, history, sound = race.ranking()[0], list[Record](), []
+        for number, share in enumerate(progress):
+            score, lag = race.value(number).mean, race.lead(best, number)
+            history.append({"progress": share, "score": score if np.isfinite(score) else None})
+            if not (lag.mean > _PLAINLY * lag.error or race.lead(0, number).mean > 0):
+                sound.append(number)
+        kept = max(sound, default=best)
+        if (score := history[kept]["score"]) is None and reason == StopReason.BUDGET_SPENT:
+            reason = StopReason.DIVERGED
+        self._adopt(fits[kept], np.nan if score is None else score)
+        return Result(reason, history, history[kept])
 
     def _one_hot(self, actions: Ints) -> Floats:
         choices = self.model.choices if has_events(self.model) else (self.model.n_actions,)
         picked = zip(choices, np.unravel_index(actions, choices), strict=True)
         return np.hstack([np.eye(size)[own] for size, own in picked])
-
-
-def _is_plainly_worse(later: Floats, earlier: Floats) -> bool:
-    """A later checkpoint is most often the better, so noise alone must not rule it out."""
-    if np.isinf(later).any() or np.isinf(earlier).any():
-        return bool(later.mean() < earlier.mean())
-    loss = earlier - later
-    return bool(loss.mean() > _PLAINLY * loss.std(ddof=1) / len(loss) ** 0.5)
-
-
-def _is_setback(gains: list[float]) -> bool:
-    """Whether the last round is far worse than those before it, and by more than their noise."""
-    if len(gains) < 10:
-        return False
-    usual = np.median(gains[-20:])
-    noise = np.median(np.abs(np.subtract(gains[-20:], usual)))
-    return bool(gains[-1] < usual - max(_SETBACK * abs(usual), 6 * noise))
 
 
 class FirstFit(PIAAgent):
@@ -279,14 +214,6 @@ def _is_quadratic(features: Features) -> bool:
     if features.totals or any(factor.kind != "polynomial" for factor in factors):
         return False
     return max(sum(factor.shape[0] for factor in term) for term in features.terms) == 2
-
-
-def _restated(fitted: FittedValue, features: Features, states: Ints) -> FittedValue:
-    """The w in another basis that is nearest at `states`."""
-    distinct, counts = np.unique(states, return_counts=True, axis=0)
-    rows = scale_rows(features.model, fitted.discount, distinct)
-    fitting = Fitting(rows, features, counts.astype(np.float64))
-    return fitting.fitted(fitting.project(fitted.at(distinct)))
 
 
 def _on_one_station(fitted: FittedValue) -> FittedValue:
