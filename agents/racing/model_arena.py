@@ -44,7 +44,9 @@ class ModelArena:
             actor=policy.actor(generator.spawn(1)[0]) if hasattr(policy, "actor") else None,
         )
         if self.discount is None:
-            rollouts.run(int(WARM_UP * sample.length))
+            # Unequal, or all runs would cut a daily cycle at one phase.
+            warm_up = int(WARM_UP * sample.length)
+            rollouts.run(generator.integers(warm_up // 2, 3 * warm_up // 2 + 1, sample.runs))
         return self._run(rollouts, sample)
 
     def play_each(self, policy: Any, parameters: Floats, sample: Sample) -> list[Totals]:
