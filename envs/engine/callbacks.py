@@ -1,60 +1,38 @@
 """How the compiled engine reads a model written in plain Python: by calling back into it."""
 
-from __future__ import annotations
-
-import weakref
-from typing import Any
-
-import numpy as np
 from numba import objmode
 
-from sojourn.envs.engine.dynamics import (
-    ACTIONS_SIGNATURE,
-    ALWAYS,
-    EVENTS_SIGNATURE,
-    OUTCOMES_SIGNATURE,
-)
+from sojourn.envs.engine.dynamics import ALWAYS
 from sojourn.envs.engine.faults import checked_actions, checked_events, checked_outcomes
-from sojourn.envs.engine.jit import address_of, bridge
+from sojourn.envs.engine.jit import bridge
+from sojourn.envs.engine.packing import owner_of, pack
+from sojourn.envs.engine.process import Kernels, Process
 from sojourn.envs.support.arrays import Floats, Ints, Mask
 
-# A kernel can hold a number but no Python object, so it holds a key of this dictionary.
-_objects: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+def outcome_callbacks(model: Process) -> Kernels:
+    return Kernels(pack((), model), _actions, _outcomes, calls_python=True, contents=id(model))
 
 
-def handle_of(owner: object) -> Floats:
-    """Parameters that stand for `owner` for as long as it lives."""
-    _objects[id(owner)] = owner
-    return np.array([id(owner)], np.int64).view(np.float64)
+def event_callbacks(model: Process) -> Kernels:
+    return Kernels(pack((), model), events=_events, calls_python=True, contents=id(model))
 
 
-def owner_of(handle: Floats) -> Any:
-    return _objects[int(handle.view(np.int64)[0])]
-
-
-def outcome_addresses() -> tuple[int, int]:
-    return address_of(_actions, ACTIONS_SIGNATURE), address_of(_outcomes, OUTCOMES_SIGNATURE)
-
-
-def events_address() -> int:
-    return address_of(_events, EVENTS_SIGNATURE)
-
-
-def _write_actions(handle: Floats, state: Ints, mask: Mask) -> None:
-    mask[checked_actions(owner_of(handle), tuple(state.tolist()))] = 1
+def _write_actions(packed: Floats, state: Ints, mask: Mask) -> None:
+    mask[checked_actions(owner_of(packed), tuple(state.tolist()))] = 1
 
 
 def _write_outcomes(
-    handle: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
+    packed: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
 ) -> int:
-    targets, fields = checked_outcomes(owner_of(handle), tuple(state.tolist()), action)
+    targets, fields = checked_outcomes(owner_of(packed), tuple(state.tolist()), action)
     next_states[: len(targets)] = targets
     numbers[: len(targets)] = fields
     return len(targets)
 
 
-def _write_events(handle: Floats, state: Ints, moves: Ints, rates: Floats) -> int:
-    model = owner_of(handle)
+def _write_events(packed: Floats, state: Ints, moves: Ints, rates: Floats) -> int:
+    model = owner_of(packed)
     vector = tuple(state.tolist())
     events = checked_events(model, vector, model.events(vector))
     for row, event in enumerate(events):
@@ -68,20 +46,20 @@ def _write_events(handle: Floats, state: Ints, moves: Ints, rates: Floats) -> in
 
 
 @bridge
-def _actions(handle: Floats, state: Ints, mask: Mask) -> None:
+def _actions(packed: Floats, state: Ints, mask: Mask) -> None:
     with objmode():
-        _write_actions(handle, state, mask)
+        _write_actions(packed, state, mask)
 
 
 @bridge
-def _outcomes(handle: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats) -> int:
+def _outcomes(packed: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats) -> int:
     with objmode(count="int64"):
-        count = _write_outcomes(handle, state, action, next_states, numbers)
+        count = _write_outcomes(packed, state, action, next_states, numbers)
     return count
 
 
 @bridge
-def _events(handle: Floats, state: Ints, moves: Ints, rates: Floats) -> int:
+def _events(packed: Floats, state: Ints, moves: Ints, rates: Floats) -> int:
     with objmode(count="int64"):
-        count = _write_events(handle, state, moves, rates)
+        count = _write_events(packed, state, moves, rates)
     return count

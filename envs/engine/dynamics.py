@@ -17,7 +17,7 @@ from numba import types
 
 from sojourn.envs.engine.jit import FLOAT_ROWS, FLOATS, INT_ROWS, INTS, MASK, caller, inline, kernel
 from sojourn.envs.engine.packing import word_at
-from sojourn.envs.support.arrays import Floats, Ints, Mask
+from sojourn.envs.support.arrays import Array, Floats, Ints, Mask
 from sojourn.envs.support.errors import SojournError
 
 # Columns of `numbers`, one row per outcome.
@@ -51,7 +51,7 @@ class Dynamics(NamedTuple):
     events_address: int  # 0 unless the model is defined by events
     draws_address: int  # 0 unless the model can draw an outcome without listing them all
     allows_address: int  # 0, or a complete test of an action that needs no mask
-    mending_address: int  # of `stepping.towards`; 0 if the choices of a mask are always legal
+    mending_address: int  # of `Kernels.mending`; 0 if the choices of a mask are always legal
     action_count: int  # IN_PARTS if they are too many to number
     narrows_mask: bool  # see `Kernels`
     parameters: Floats
@@ -137,13 +137,22 @@ def set_event(
 
 
 @inline
-def copy_state(source: Ints, target: Ints) -> None:
+def copy_state(source: Array, target: Array) -> None:
+    """Or any vector. numba's `target[:] = source` may allocate."""
     for coordinate in range(len(source)):
         target[coordinate] = source[coordinate]
 
 
 @inline
-def differ(one: Ints, other: Ints) -> bool:
+def stay_put(state: Ints, next_states: Ints, numbers: Floats) -> int:
+    """List the one outcome of a terminal state."""
+    copy_state(state, next_states[0])
+    set_outcome(numbers, 0, 1.0, 0.0, 0.0, 1.0, 0.0)
+    return 1
+
+
+@inline
+def differ(one: Array, other: Array) -> bool:
     different = False
     for coordinate in range(len(one)):
         different |= one[coordinate] != other[coordinate]
@@ -168,10 +177,9 @@ def is_terminal(dynamics: Dynamics, state: Ints) -> bool:
 
 @inline
 def survey(dynamics: Dynamics, state: Ints) -> int:
-    """Fill the mask of `state`. For a station model list its events too, and return how many."""
+    """Compute the action mask. For a station model list the events too, and return how many."""
     mask = dynamics.mask
-    for slot in range(len(mask)):
-        mask[slot] = 0
+    mask[:] = 0
     if dynamics.allows_address != 0:
         copy_state(state, dynamics.surveyed)
     if dynamics.events_address == 0:
@@ -269,8 +277,8 @@ def allows(dynamics: Dynamics, action: int) -> bool:
 @inline
 def mark_choices(dynamics: Dynamics, action: int) -> bool:
     """Whether `action` is legal in the surveyed state. For events, set `chosen` to its slots."""
-    for slot in range(len(dynamics.chosen) if dynamics.events_address else 0):
-        dynamics.chosen[slot] = 0
+    if dynamics.events_address != 0:
+        dynamics.chosen[:] = 0
     legal, left = True, action
     for station in range(len(dynamics.parts) - 1, -1, -1):
         choice = dynamics.parts[station] if action == IN_PARTS else left

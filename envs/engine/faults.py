@@ -30,7 +30,7 @@ def check_bare_index(model: Process) -> None:
 
 def check_terminal_state(model: Process) -> None:
     """Planners go on from the terminal state, so it must add nothing to any value."""
-    if model.terminal_state is None or kernels_of(model, False).draws_address:  # we make its own
+    if model.terminal_state is None or kernels_of(model, False).draw:  # we make its own
         return
     state = tuple(check_states(model, model.terminal_state)[0].tolist())
     if model.terminal_state != state:
@@ -52,11 +52,8 @@ def checked_actions(model: Process, state: State) -> list[int]:
         )
     count = model.n_actions
     for action in actions:
-        if (
-            isinstance(action, bool)
-            or not isinstance(action, (int, Integral))
-            or not 0 <= int(action) < count
-        ):
+        is_whole = isinstance(action, (int, Integral)) and not isinstance(action, bool)
+        if not (is_whole and 0 <= action < count):
             raise SojournError(
                 f"{_place(model, state)} offers action {action!r}. "
                 f"Actions are whole numbers from 0 to {count - 1}."

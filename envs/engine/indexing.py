@@ -22,6 +22,11 @@ class Lookup(NamedTuple):
     direct: bool  # every point of the model's box has a slot of its own, so nothing is hashed
 
 
+_INTS = np.zeros(1, np.int64)
+#: It has the type of every `Lookup`, for `unpacker`.
+BLANK_LOOKUP = Lookup(_INTS[None], _INTS, np.zeros(1, np.int32), _INTS, _INTS, True)
+
+
 class StateIndex:
     """A set of states, all within `low` and `high`, that grows on request."""
 

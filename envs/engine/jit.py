@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, typeof_impl
+from numba.extending import intrinsic, overload, typeof_impl
 
 from sojourn.envs.engine.kernel_cache import KernelFiles, source_stamp
 from sojourn.envs.support.errors import SojournError
@@ -88,11 +88,6 @@ def inline(function: F) -> F:
     return cast(F, _Kernel(function, forceinline=True))
 
 
-def inner(function: F) -> F:
-    """Like `inline`, but a plain numba function. A call from Python would crash."""
-    return _jit(function, forceinline=True, **_LEAN, **NOT_FOR_PYTHON)
-
-
 def inline_allocating(function: F) -> F:
     """Compile into its callers a function that may return a new array, or a view."""
     return _jit(function, forceinline=True, **ALLOCATING)
@@ -103,9 +98,18 @@ def bridge(function: F) -> F:
     return _jit(function, **ALLOCATING)
 
 
+def by_types(choose: F) -> F:
+    """For compiled code: `choose` gets the types of the arguments, and returns what to run."""
+    options = {"forceinline": True, "boundscheck": True, **ALLOCATING, **NOT_FOR_PYTHON}
+    overload(choose, strict=False, jit_options=options)(choose)
+    return choose
+
+
 @functools.cache
-def address_of(function: Callable[..., Any], signature: Any) -> int:
-    """Compile a model's or a rule's function, and return where its machine code starts."""
+def address_of(function: Callable[..., Any] | None, signature: Any) -> int:
+    """Compile a model's or a rule's function, and return where its machine code starts, or 0."""
+    if function is None:
+        return 0
     compiled = function.for_kernels if isinstance(function, _Kernel) else function
     if not numba.extending.is_jitted(compiled):
         # Users' indices are checked, so that a slip is an IndexError rather than a crash.

@@ -18,20 +18,21 @@ from sojourn.envs.engine.dynamics import (
     OUTCOMES_SIGNATURE,
     PROBABILITY,
     Dynamics,
+    copy_state,
     differ,
     in_range,
     is_terminal,
     list_outcomes,
     survey,
 )
-from sojourn.envs.engine.indexing import ABSENT, Lookup, StateIndex, number_of
+from sojourn.envs.engine.indexing import ABSENT, BLANK_LOOKUP, Lookup, StateIndex, number_of
 from sojourn.envs.engine.jit import address_of, caller, inline, kernel
 from sojourn.envs.engine.process import Process, is_numbered, kernels_of, limits_of
 from sojourn.envs.support.arrays import Floats, Ints
 
 # Memory is taken only as it is filled, and comes to some tens of megabytes at most.
-MOST_STATES, _MOST_PAIRS, _MOST_LINKS, _MOST_ROWS = 1 << 18, 1 << 21, 1 << 22, 1 << 18
-_MOST_OUTCOMES, _CELLS_PER_ROW, _RECENT_LAWS = 250, 8, 1 << 14
+MOST_STATES, _MOST_PAIRS, _MOST_ROWS = 1 << 18, 1 << 21, 1 << 18
+_MOST_OUTCOMES, _LINKS_PER_ROW, _CELLS_PER_ROW, _RECENT_LAWS = 250, 16, 8, 1 << 14
 _PATIENCE = 50_000  # it is given up once it has missed this many times more than it has hit
 _TAIL = 2e-12  # a listing may have cut off a tail, so the model is asked about draws this high
 NEW, MET, UNLISTED = 0, -1, -2  # in `places`; any other entry is a place in `links`
@@ -59,46 +60,34 @@ class Memo(NamedTuple):
     tally: Ints
 
 
-_INTS, _NARROW = np.zeros(1, np.int64), np.zeros(1, np.int32)
-#: It has the type of every `Memo`, and is out of credit.
-BLANK_MEMO = Memo(
-    seen=Lookup(_INTS[None], _INTS, _NARROW, _INTS, _INTS, True),
-    limits=_INTS,
-    listing_address=0,
-    places=_NARROW[None],
-    actions=_INTS[None],
-    links=_NARROW,
-    rows=np.zeros((1, _COLUMNS)),
-    keys=_INTS,
-    guides=np.zeros(1, np.uint8),
-    recent=_NARROW,
-    tally=np.full(5, -1),
-)
-
-
 def new_memo(model: Process, pairs_per_state: int) -> Memo:
     """A blank one, if no memo can serve the model."""
     kernels = kernels_of(model, False)
-    listing = kernels.list_single_draw
     room = min(model.count_states(), MOST_STATES, _MOST_PAIRS // pairs_per_state)
-    if not (room and is_numbered(model)) or (kernels.draws_address and not listing):
-        return BLANK_MEMO._replace(tally=BLANK_MEMO.tally.copy())
+    if not (room and is_numbered(model)) or (kernels.draw and not kernels.list_single_draw):
+        return blank_memo()
     seen = StateIndex(model.low, model.high, model.start_states[:0])
     seen.reserve(room)
-    patience = 2**62 if kernels.calls_python else _PATIENCE  # beside Python, a miss costs nothing
-    shape = (room, pairs_per_state)
+    memo = blank_memo((room, pairs_per_state), _MOST_ROWS)
+    memo.tally[CREDIT] = 2**62 if kernels.calls_python else _PATIENCE  # in Python, any hit pays
+    listing = address_of(kernels.list_single_draw, OUTCOMES_SIGNATURE)
+    return memo._replace(seen=seen.lookup, limits=limits_of(model), listing_address=listing)
+
+
+def blank_memo(pairs: tuple[int, int] = (1, 1), rows: int = 1) -> Memo:
+    """It is out of credit, and so is never used."""
     return Memo(
-        seen.lookup,
-        limits_of(model),
-        address_of(listing, OUTCOMES_SIGNATURE) if listing else 0,
-        np.zeros(shape, np.int32),
-        np.empty(shape, np.int64),
-        np.empty(_MOST_LINKS, np.int32),
-        np.zeros((_MOST_ROWS, _COLUMNS)),
-        np.zeros(_MOST_ROWS, np.int64),
-        np.empty(_MOST_ROWS * _CELLS_PER_ROW, np.uint8),
-        np.zeros(_RECENT_LAWS, np.int32),
-        np.array([patience, 0, 0, 1, 0]),
+        seen=BLANK_LOOKUP,
+        limits=np.zeros(1, np.int64),
+        listing_address=0,
+        places=np.zeros(pairs, np.int32),
+        actions=np.empty(pairs, np.int64),
+        links=np.empty(rows * _LINKS_PER_ROW, np.int32),
+        rows=np.zeros((rows, _COLUMNS)),
+        keys=np.zeros(rows, np.int64),
+        guides=np.empty(rows * _CELLS_PER_ROW, np.uint8),
+        recent=np.zeros(min(rows, _RECENT_LAWS), np.int32),
+        tally=np.array([-1, 0, 0, 1, 0]),
     )
 
 
@@ -183,17 +172,13 @@ def _list(memo: Memo, dynamics: Dynamics, state: Ints, action: int) -> int:
         return UNLISTED
     total, digest, link = 0.0, 0.0, _TARGETS - 1
     for row in range(count):
-        numbers, law, target = (
-            dynamics.numbers[row],
-            memo.rows[first + row],
-            dynamics.next_states[row],
-        )
+        numbers, target = dynamics.numbers[row], dynamics.next_states[row]
+        law = memo.rows[first + row]
         if row == 0 or differ(target, dynamics.next_states[row - 1]):
             link += 1
             memo.links[place + link] = _number_if_plain(memo, dynamics, target)
         total += numbers[PROBABILITY] if numbers[PROBABILITY] > 0.0 else 0.0
-        for column in range(_LINK):
-            law[column] = numbers[column]
+        copy_state(numbers, law)
         law[PROBABILITY], law[_LINK] = min(total, 1.0 - _TAIL), link
         digest = 0.93 * digest + (total + 1.37 * law[1] + link) + (1.73 * law[2] + 2.11 * law[3])
     # One more row catches any draw that is left.
@@ -221,8 +206,7 @@ def _shared(memo: Memo, first: int, count: int, digest: float) -> int:
     earlier = memo.recent[slot]
     same = earlier < first and memo.keys[earlier] == memo.keys[first]
     for row in range(count if same else 0):
-        for column in range(_COLUMNS):
-            same &= memo.rows[earlier + row, column] == memo.rows[first + row, column]
+        same &= not differ(memo.rows[earlier + row], memo.rows[first + row])
     if same and memo.rows[earlier + count, PROBABILITY] == 2.0:
         return int(earlier)
     memo.recent[slot], memo.tally[_ROWS] = first, first + count + 1

@@ -1,8 +1,8 @@
 """One simulated stay, for rollouts. Only its expected reward and length are drawn from.
 
-A drawn move also returns the surprise in a value function w: its change less the expected
-change. That has mean 0 under any policy, which makes it a control variate (Henderson and Glynn
-2002).
+A drawn move also returns the martingale increment of a value function w, or its surprise: its
+change less the expected change. That has mean 0 under any policy, which makes it a control variate
+(Henderson and Glynn 2002).
 """
 
 import math
@@ -50,14 +50,24 @@ def move_by_outcome(
     decay: float,
     streams: Streams,
     control: Compiled,
+    in_expectation: bool = False,
 ) -> tuple[float, float, float, float]:
-    """Move a surveyed state. Return the reward, t, the discount over the stay, and the surprise."""
+    """Move a surveyed state. Return the reward, t, the discount over the stay, and the surprise.
+
+    With `in_expectation` the first two are the pair's expected ones, which ranks policies sooner.
+    """
     draw = uniform(streams, OUTCOME_STREAM)
     count = list_for_draw(dynamics, state, action, events, draw)
-    drawn = draw_outcome(dynamics, count, draw)
+    drawn, reward, time = draw_outcome(dynamics, count, draw), 0.0, 0.0
+    for row in range(count if in_expectation else 0):
+        earned, lasted, _ = expected_stay(dynamics, row, decay)
+        reward += dynamics.numbers[row, PROBABILITY] * earned
+        time += dynamics.numbers[row, PROBABILITY] * lasted
     earned, lasted, kept = expected_stay(dynamics, drawn, decay)
     surprise = _surprise(control, state, action, drawn, count, decay, draw)
     copy_state(dynamics.next_states[drawn], state)
+    if in_expectation:
+        return reward, time, kept, surprise + reward - earned if control.address else 0.0
     return earned, lasted, kept, surprise
 
 
@@ -110,7 +120,7 @@ def _surprise(
 
 
 @kernel
-def move_in_expectation(
+def move_uniformized(
     dynamics: Dynamics,
     state: Ints,
     action: int,
@@ -119,33 +129,8 @@ def move_in_expectation(
     streams: Streams,
     control: Compiled,
 ) -> tuple[float, float, float, float]:
-    """Move by a draw, but return the expected reward and time, which ranks policies sooner."""
-    draw, reward, time = uniform(streams, OUTCOME_STREAM), 0.0, 0.0
-    if dynamics.events_address != 0:
-        return _tick(dynamics, state, action, events, max(decay, 0.0), draw, control)
-    count = list_for_draw(dynamics, state, action, 0, draw)
-    for row in range(count):
-        earned, lasted, _ = expected_stay(dynamics, row, decay)
-        reward += dynamics.numbers[row, PROBABILITY] * earned
-        time += dynamics.numbers[row, PROBABILITY] * lasted
-    drawn = draw_outcome(dynamics, count, draw)
-    earned, _, kept = expected_stay(dynamics, drawn, decay)
-    surprise = _surprise(control, state, action, drawn, count, decay, draw)
-    copy_state(dynamics.next_states[drawn], state)
-    return reward, time, kept, surprise + reward - earned if control.address else 0.0
-
-
-@inline
-def _tick(
-    dynamics: Dynamics,
-    state: Ints,
-    action: int,
-    events: int,
-    decay: float,
-    draw: float,
-    control: Compiled,
-) -> tuple[float, float, float, float]:
-    """Uniformization: events that are off keep their share of one clock, so all runs meet them."""
+    """In expectation. Events that are off keep their share of one clock, so all runs meet them."""
+    draw, decay = uniform(streams, OUTCOME_STREAM), max(decay, 0.0)
     mark_choices(dynamics, action)
     clock, reward_rate = 0.0, event_totals(dynamics, events)[1]
     for event in range(events):

@@ -4,7 +4,9 @@ Such a kernel has a fixed signature, with one flat array of parameters. `pack` w
 each number, and the address and shape of each array. Nothing is copied, so scratch space works.
 """
 
+import hashlib
 import struct
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -19,30 +21,53 @@ from sojourn.envs.support.arrays import Floats, Ints
 T = TypeVar("T")
 
 
-class _Owner:
+class _Base:
     """The base of a packed array. It keeps alive all that the words point to."""
 
-    def __init__(self, words: Floats, value: object) -> None:
-        self._held, self.__array_interface__ = (words, value), words.__array_interface__
+    def __init__(self, value: object, owner: object) -> None:
+        self.owner, self._value = owner, value
+        words = [word for leaf in _leaves(value) for word in _words(leaf)]
+        self._words = np.array([*words, id(self)], np.int64).view(np.float64)
+        self.__array_interface__ = self._words.__array_interface__
 
 
-def pack(value: object) -> Floats:
+# A kernel can hold a number but no Python object, so the last word is a key of this dictionary.
+_bases: weakref.WeakValueDictionary[int, _Base] = weakref.WeakValueDictionary()
+
+
+def pack(value: object, owner: object = None) -> Floats:
     """Arrays must be C-contiguous, and numbers of 64 bits or booleans."""
-    words = np.array([*_words(value), 0], np.int64).view(np.float64)
-    return np.asarray(_Owner(words, value))
+    base = _Base(value, owner)
+    _bases[id(base)] = base
+    return np.asarray(base)
 
 
-def _words(value: Any) -> Iterator[int]:
+def owner_of(packed: Floats) -> Any:
+    """For Python that a kernel has called back: the `owner` that `pack` was given."""
+    return _bases[int(packed.view(np.int64)[-1])].owner
+
+
+def digest_of(value: object) -> bytes:
+    """Equal for values with the same contents, whose packed words would differ."""
+    digest = hashlib.sha256()
+    for leaf in _leaves(value):
+        digest.update(np.ascontiguousarray(leaf).data)
+    return digest.digest()
+
+
+def _leaves(value: object) -> Iterator[Any]:
     if isinstance(value, tuple):
         for part in value:
-            yield from _words(part)
-    elif isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous
-        yield from (value.__array_interface__["data"][0], *value.shape)
-    elif isinstance(value, float):
-        yield from struct.unpack("q", struct.pack("d", value))
+            yield from _leaves(part)
     else:
-        yield int(value)
+        yield value
+
+
+def _words(leaf: Any) -> tuple[int, ...]:
+    if isinstance(leaf, np.ndarray):
+        assert leaf.flags.c_contiguous
+        return leaf.__array_interface__["data"][0], *leaf.shape
+    return struct.unpack("q", struct.pack("d", leaf)) if isinstance(leaf, float) else (int(leaf),)
 
 
 def unpacker(example: T) -> Callable[[Floats], T]:

@@ -6,15 +6,23 @@ of their names.
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sojourn.envs.engine.dynamics import IN_PARTS, MOST_JOINT_ACTIONS, Dynamics
+from sojourn.envs.engine.dynamics import (
+    ACTIONS_SIGNATURE,
+    ALLOWS_SIGNATURE,
+    EVENTS_SIGNATURE,
+    IN_PARTS,
+    MOST_JOINT_ACTIONS,
+    OUTCOMES_SIGNATURE,
+    Dynamics,
+)
 from sojourn.envs.engine.fineness import room_for
 from sojourn.envs.engine.jit import address_of
-from sojourn.envs.engine.stepping import TOWARDS_SIGNATURE, make_legal, towards
+from sojourn.envs.engine.stepping import MENDING_SIGNATURE, make_legal
 from sojourn.envs.support.arrays import Array, Flags, Floats, Ints, State
 from sojourn.envs.support.errors import SojournError
 
@@ -23,6 +31,8 @@ MAX_COORDINATE = 2**52
 NO_LIMIT = 2**62
 _STRIDES = 16  # in which a search first crosses a fine grid
 _NARROW = 50  # a coordinate this many times narrower than the widest is a mode, not a buffer
+
+_Function: TypeAlias = Callable[..., Any] | None
 
 
 class Outcome(NamedTuple):
@@ -69,34 +79,31 @@ class Grid(NamedTuple):
 
 
 class Kernels(NamedTuple):
-    """Where a model's compiled code is, and what it reads."""
+    """A model's functions, of the signatures in `dynamics`, and what they read."""
 
     parameters: Floats
-    actions_address: int = 0
-    outcomes_address: int = 0
-    events_address: int = 0
-    draws_address: int = 0
-    allows_address: int = 0  # of a complete test of an action, which needs no mask
+    actions: _Function = None
+    outcomes: _Function = None
+    events: _Function = None
+    draw: _Function = None  # like `outcomes`, but it draws one: see `list_for_draw`
+    allows: _Function = None  # a complete test of an action, which needs no mask
+    #: It makes legal the `parts` that `allows` has refused. None if the mask offers no such action.
+    mending: _Function = None
+    #: For a model that draws: it lists the outcomes in the order of one keyed draw, with its key
+    #: after the last state. It may leave out a tail, and returns 0 if it cannot list them.
+    list_single_draw: _Function = None
     draw_parameters: Floats | None = None  # `parameters` by default
     calls_python: bool = False
     inexact: str = ""  # why the outcomes are a few scenarios and not the model's law, if they are
     contents: object = None  # what packed parameters stand for, since their own bytes are addresses
-    #: For a model that draws: a kernel of `OUTCOMES_SIGNATURE` that lists the outcomes in the order
-    #: of one keyed draw, with its key after the last state. It may leave out a tail, and returns
-    #: 0 if it cannot list them.
-    list_single_draw: Callable[..., int] | None = None
-    mask_suffices: bool = False  # whether `allows` passes all that the mask offers
     #: Whether users' masks offer only the choices that are legal while all other parts are least.
     #: The engine never goes by those.
     narrows_mask: bool = False
-    #: A kernel of `TOWARDS_SIGNATURE` that makes legal the `parts` that `allows` has refused.
-    mending: Callable[..., None] = towards
 
     @property
     def identity(self) -> object:
         """Equal for two models that run the same code on the same numbers."""
-        addresses = self.actions_address, self.outcomes_address, self.events_address
-        return addresses, self.contents or self.parameters.tobytes()
+        return self.actions, self.outcomes, self.events, self.contents or self.parameters.tobytes()
 
 
 class Process:
@@ -114,7 +121,8 @@ class Process:
     has_vectors: bool
     unlimited: bool
     terminal_state: State | None
-    _state_offset = _action_offset = 0
+    _state_offset: int = 0
+    _action_offset: int = 0
 
     @property
     def name(self) -> str:
@@ -193,15 +201,14 @@ def dynamics_of(model: Process, *, for_planning: bool = False) -> Dynamics:
     """The model's kernels, with fresh scratch space."""
     kernels = kernels_of(model, for_planning)
     capacity = room_for(model.max_outcomes) if kernels.inexact else model.max_outcomes
-    events = capacity if kernels.events_address else 0
-    is_joint = kernels.allows_address and not kernels.mask_suffices
+    events = capacity if kernels.events else 0
     return Dynamics(
-        kernels.actions_address,
-        kernels.outcomes_address,
-        kernels.events_address,
-        kernels.draws_address,
-        kernels.allows_address,
-        address_of(kernels.mending, TOWARDS_SIGNATURE) if is_joint else 0,
+        address_of(kernels.actions, ACTIONS_SIGNATURE),
+        address_of(kernels.outcomes, OUTCOMES_SIGNATURE),
+        address_of(kernels.events, EVENTS_SIGNATURE),
+        address_of(kernels.draw, OUTCOMES_SIGNATURE),
+        address_of(kernels.allows, ALLOWS_SIGNATURE),
+        address_of(kernels.mending, MENDING_SIGNATURE),
         min(model.n_actions, IN_PARTS),
         kernels.narrows_mask,
         kernels.parameters,
@@ -224,7 +231,7 @@ def dynamics_of(model: Process, *, for_planning: bool = False) -> Dynamics:
 
 
 def has_events(model: Process) -> bool:
-    return bool(kernels_of(model, True).events_address)
+    return kernels_of(model, True).events is not None
 
 
 def calls_python(model: Process) -> bool:
@@ -328,22 +335,17 @@ def actions_differ(one: Ints, other: Ints) -> Flags:
 
 def was_mended(model: Process, asked: Ints, taken: Ints) -> Flags:
     """Which actions were illegal. On a fine grid, rounding alone may take a part one too far."""
-    if not (different := actions_differ(asked, taken)).any() or not has_real_actions(model):
+    different = actions_differ(asked, taken)
+    if not different.any() or not action_grid(model).is_real.any():
         return different
     distances = np.abs(as_parts(model, asked) - as_parts(model, taken))
     return np.asarray((distances > (strides_of(model) > 1)).any(axis=1))
 
 
-def has_real_actions(model: Process) -> bool:
-    return bool(action_grid(model).is_real.any())
-
-
 def shown_states(model: Process, states: ArrayLike) -> Array:
     """As users see them: floats if a coordinate is real, and otherwise as they are."""
-    grid = state_grid(model)
-    return (
-        grid.to_values(np.asarray(states)).round(12) if grid.is_real.any() else np.asarray(states)
-    )
+    grid, states = state_grid(model), np.asarray(states)
+    return grid.to_values(states).round(12) if grid.is_real.any() else states
 
 
 def check_states(model: Process, states: ArrayLike) -> Ints:
@@ -372,8 +374,7 @@ def draw_starts(model: Process, generator: np.random.Generator, count: int) -> I
 
 def legal_actions(model: Process, states: Ints, actions: Ints) -> Ints:
     """The actions that `step` would take when asked for these."""
-    actions = np.array(
-        actions if is_numbered(model) else as_parts(model, actions), np.int64, order="C"
-    )
+    asked = actions if is_numbered(model) else as_parts(model, actions)
+    actions = np.array(asked, np.int64, order="C")
     make_legal(dynamics_of(model), np.require(states, np.int64, ["C", "W"]), as_rows(actions))
     return actions

@@ -36,7 +36,7 @@ from sojourn.envs.engine.moves import (
     OUTCOME_STREAM,
     move_by_clocks,
     move_by_outcome,
-    move_in_expectation,
+    move_uniformized,
 )
 from sojourn.envs.engine.policy import Compiled, call_policy
 from sojourn.envs.engine.stepping import nearest_legal, prepare, restart
@@ -47,19 +47,10 @@ UNKNOWN = -1
 # that were stopped for their length, and CUT_EARNING those of them that paid in their later half.
 COLUMNS = 6
 REWARD, LENGTH, SURPRISE, AT_LIMIT, CUT, CUT_EARNING = range(COLUMNS)
-# Below this weight a discounted episode goes on at random instead of fading. It then ends in
-# finite time, and its expected return is still exact.
+# Below this weight a discounted episode plays Russian roulette. It then ends in finite time, and
+# its expected return is still exact.
 LEAST_WEIGHT = 0.01
 _PROBATION = 5000  # steps in which a policy shows that it acts alike in like states
-
-
-class Decider(NamedTuple):
-    """How to find an action, and those already found in this run."""
-
-    policy: Compiled  # with address 0, Python is asked
-    remembers: bool
-    seen: Lookup
-    seen_actions: Ints
 
 
 class Replications(NamedTuple):
@@ -80,7 +71,7 @@ class Replications(NamedTuple):
     records: Ints
 
 
-class Settings(NamedTuple):
+class RunSettings(NamedTuple):
     decay: float
     start_states: Ints
     start_thresholds: Floats  # cumulative probabilities
@@ -92,12 +83,11 @@ class Settings(NamedTuple):
     record_every: int
     limits: Ints  # of each coordinate, where those stand in for none; otherwise empty
     in_expectation: bool  # whether to add up each pair's expected reward and time, not a draw
-    control: Compiled
     reads_mask: bool
 
 
 class Lanes(NamedTuple):
-    """One thread's replications, while they go by its memo."""
+    """One thread's replications, side by side as in SIMD, while they go by its memo."""
 
     numbers: Ints  # of their states in the memo
     steps_left: Ints
@@ -116,36 +106,42 @@ class Lanes(NamedTuple):
         return cls._make([*ints[:6], ints[6].view(np.uint64), *ints[7:].view(np.float64)])
 
 
+class Worker(NamedTuple):
+    """What each thread has of its own."""
+
+    dynamics: Dynamics
+    policy: Compiled  # with address 0, Python is asked
+    control: Compiled
+    remembers: bool  # whether the actions that have been found are kept
+    seen: Lookup
+    seen_actions: Ints
+    memo: Memo
+    lanes: Lanes
+
+
 @kernel
 def advance(
-    dynamics: Dynamics,
-    decider: Decider,
-    settings: Settings,
-    runs: Replications,
-    memo: Memo,
-    lanes: Lanes,
-    first: int,
-    last: int,
-    most_steps: int,
+    worker: Worker, settings: RunSettings, runs: Replications, span: tuple[int, int], most: int
 ) -> None:
-    """Step each replication until it is done, needs Python, or has taken `most_steps`.
+    """Step each replication in `span` until it is done, needs Python, or has taken `most` steps.
 
     With a memo they take turns, so that their waits for memory overlap.
     """
+    memo, lanes, (first, last) = worker.memo, worker.lanes, span
     if memo.tally[CREDIT] < 0:
         for run in range(first, last):
-            _advance_one(dynamics, decider, settings, runs, run, most_steps)
+            _advance_one(worker, settings, runs, run, most)
         return
     for run in range(first, last):
         _enter(settings, runs, run, memo, lanes, run - first)
-    for _ in range(most_steps):
+    for _ in range(most):
         misses, busy = _step_by_memo(memo, lanes, last - first)
         for lane in lanes.missed[:misses]:
             run = first + lane
             _leave(runs, run, memo, lanes, lane)
-            action = _advance_one(dynamics, decider, settings, runs, run, 1)
+            action = _advance_one(worker, settings, runs, run, 1)
             may_list = memo.tally[MISSES] > _PROBATION
-            note_miss(memo, dynamics, lanes.numbers[lane], 0, action, may_list)
+            note_miss(memo, worker.dynamics, lanes.numbers[lane], 0, action, may_list)
             _enter(settings, runs, run, memo, lanes, lane)
         memo.tally[CREDIT] += busy - misses
         if not busy or memo.tally[CREDIT] < 0:
@@ -198,12 +194,11 @@ def _step_by_memo(memo: Memo, lanes: Lanes, count: int) -> tuple[int, int]:
 
 @inline
 def _enter(
-    settings: Settings, runs: Replications, run: int, memo: Memo, lanes: Lanes, lane: int
+    settings: RunSettings, runs: Replications, run: int, memo: Memo, lanes: Lanes, lane: int
 ) -> None:
-    number, left = number_of(memo.seen, runs.states[run], True), runs.steps_left[run]
-    stop = left - left % settings.record_every if settings.record_every else 0
-    lanes.numbers[lane], lanes.steps_left[lane] = number, left
-    lanes.stops[lane] = stop
+    lanes.numbers[lane] = number_of(memo.seen, runs.states[run], True)
+    lanes.steps_left[lane] = left = runs.steps_left[run]
+    lanes.stops[lane] = left - left % settings.record_every if settings.record_every else 0
     lanes.streams[lane] = runs.streams[run, OUTCOME_STREAM]
     lanes.rewards[lane], lanes.lengths[lane] = runs.totals[run, REWARD], runs.totals[run, LENGTH]
 
@@ -221,15 +216,11 @@ def _leave(runs: Replications, run: int, memo: Memo, lanes: Lanes, lane: int) ->
 
 @kernel
 def _advance_one(
-    dynamics: Dynamics,
-    decider: Decider,
-    settings: Settings,
-    runs: Replications,
-    run: int,
-    most_steps: int,
+    worker: Worker, settings: RunSettings, runs: Replications, run: int, most_steps: int
 ) -> int:
     """Return the last action."""
-    by_clocks, action = dynamics.events_address != 0 and settings.decay == 0.0, UNKNOWN
+    dynamics, control, decay = worker.dynamics, worker.control, settings.decay
+    has_events, explore, action = dynamics.events_address != 0, settings.explore, UNKNOWN
     state, streams, clocks = runs.states[run], runs.streams[run], runs.clocks[run]
     weight, steps_left, answer = runs.weights[run], runs.steps_left[run], runs.answers[run]
     # Going on from the totals makes their last bits the same however a run is cut into calls.
@@ -249,42 +240,38 @@ def _advance_one(
             copy_state(runs.answered_parts[run], dynamics.parts)
         if answer != UNKNOWN and runs.ages[run] == 0:  # it may not be the policy's: see `branch`
             action = answer
-        elif (
-            settings.explore > 0.0
-            and answer < 0
-            and uniform(streams, OTHER_STREAM) < settings.explore
-        ):
+        elif explore > 0.0 and answer < 0 and uniform(streams, OTHER_STREAM) < explore:
             action = _random_action(dynamics, streams)
         else:
-            action = choose(decider, state, events, answer)
+            action = _choose(worker, state, events, answer)
         answer = UNKNOWN
         if action == UNKNOWN:
             break
         if settings.record_every and steps_left % settings.record_every == 0:
             _record(runs, run)
-        if settings.decay == TOTAL:
+        if decay == TOTAL:
             copy_state(state, runs.previous[run])
-        if settings.in_expectation:
-            earned, lasted, kept, learned = move_in_expectation(
-                dynamics, state, action, events, settings.decay, streams, settings.control
+        if has_events and settings.in_expectation:
+            earned, lasted, kept, learned = move_uniformized(
+                dynamics, state, action, events, decay, streams, control
             )
-        elif by_clocks:
+        elif has_events and decay == 0.0:
             earned, lasted, kept, learned = move_by_clocks(
-                dynamics, state, action, events, streams, clocks, settings.control
+                dynamics, state, action, events, streams, clocks, control
             )
         else:
             earned, lasted, kept, learned = move_by_outcome(
-                dynamics, state, action, events, settings.decay, streams, settings.control
+                dynamics, state, action, events, decay, streams, control, settings.in_expectation
             )
         runs.ages[run] += 1
         if is_terminal(dynamics, state) or (
-            settings.decay == TOTAL and _stops(dynamics, settings, runs, run, earned)
+            decay == TOTAL and _stops(dynamics, settings, runs, run, earned)
         ):
             kept = 0.0
         steps_left -= 1
         reward += weight * earned
         surprise += weight * learned
-        if settings.decay == 0.0:
+        if decay == 0.0:
             length += lasted
             if kept == 0.0:
                 _begin_episode(settings, runs, run)
@@ -303,7 +290,7 @@ def _advance_one(
 
 
 @inline
-def _begin_episode(settings: Settings, runs: Replications, run: int) -> None:
+def _begin_episode(settings: RunSettings, runs: Replications, run: int) -> None:
     streams = runs.streams[run]
     draw = uniform(streams, OTHER_STREAM)
     restart(settings.start_states, settings.start_thresholds, draw, runs.states[run])
@@ -315,7 +302,7 @@ def _begin_episode(settings: Settings, runs: Replications, run: int) -> None:
 
 @inline
 def _stops(
-    dynamics: Dynamics, settings: Settings, runs: Replications, run: int, earned: float
+    dynamics: Dynamics, settings: RunSettings, runs: Replications, run: int, earned: float
 ) -> bool:
     """Whether an undiscounted episode has come to rest, or has lasted too long to wait for."""
     state, age = runs.states[run], runs.ages[run]
@@ -331,15 +318,15 @@ def _stops(
 
 
 @inline
-def choose(decider: Decider, state: Ints, events: int, answer: int) -> int:
+def _choose(worker: Worker, state: Ints, events: int, answer: int) -> int:
     """The action as remembered, or as compiled, or else Python's `answer`."""
-    number = number_of(decider.seen, state, True) if decider.remembers else ABSENT
-    if number != ABSENT and decider.seen_actions[number] != UNKNOWN:
-        return int(decider.seen_actions[number])
-    if decider.policy.address != 0:
-        answer = call_policy(decider.policy.address, (decider.policy.parameters, state, events))
+    number = number_of(worker.seen, state, True) if worker.remembers else ABSENT
+    if number != ABSENT and worker.seen_actions[number] != UNKNOWN:
+        return int(worker.seen_actions[number])
+    if worker.policy.address != 0:
+        answer = call_policy(worker.policy.address, (worker.policy.parameters, state, events))
     if number != ABSENT and answer != IN_PARTS:
-        decider.seen_actions[number] = answer
+        worker.seen_actions[number] = answer
     return answer
 
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import pairwise
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ from sojourn.envs.engine import rollout_loop
 from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.dynamics import IN_PARTS, Dynamics, decay_of
 from sojourn.envs.engine.indexing import StateIndex
-from sojourn.envs.engine.memo import BLANK_MEMO, new_memo
+from sojourn.envs.engine.memo import blank_memo, new_memo
 from sojourn.envs.engine.moves import FIRST_CLOCK_STREAM
 from sojourn.envs.engine.policy import (
     Compiled,
@@ -31,7 +32,7 @@ from sojourn.envs.engine.process import (
     is_numbered,
     limits_of,
 )
-from sojourn.envs.engine.rollout_loop import COLUMNS, Decider, Lanes, Replications, Settings
+from sojourn.envs.engine.rollout_loop import COLUMNS, Lanes, Replications, RunSettings, Worker
 from sojourn.envs.support.arrays import Flags, Floats, Ints, Streams
 from sojourn.envs.support.deadline import check_time
 from sojourn.envs.support.threads import team, thread_count
@@ -59,13 +60,13 @@ class Rollouts:
         discount: If given, each replication is a series of episodes from the start.
         longest_episode: For total reward, the steps after which an episode is cut. It then counts
             with what it has earned so far, and in the column CUT.
-        least_weight: Below this, a discounted episode goes on at random instead of fading. With 1,
-            states are visited as often as they count.
+        least_weight: Below this, a discounted episode plays Russian roulette. With 1, states are
+            visited as often as they count.
         actor: Asked in place of a `policy` that has no compiled form. From its first step to its
             last, a replication takes part in every call, so the actor may keep a memory of each.
         starts: In the long run, a state for each replication in place of the model's start.
         explore: The chance of a random legal action at each step.
-        control: A w whose surprises are added up beside the rewards.
+        control: A w whose martingale increments are added up, as a control variate.
         in_expectation: Add up expected rewards and times, and uniformize a station model.
         threads: The most to use. By default there is one for each core.
     """
@@ -87,20 +88,29 @@ class Rollouts:
         starts: Ints | None = None,
         threads: int | None = None,
     ) -> None:
-        self._model, self._policy, self._discount = model, policy, discount
-        self._explore = 1.0 if policy is None else explore
-        self._in_expectation, self._longest_episode = in_expectation, longest_episode
-        self._least_weight, self._actor = least_weight, actor
-        new_dynamics = partial(dynamics_of, model, for_planning=in_expectation)
-        self._dynamics = [new_dynamics()]
-        self._deciders = [self._decider(self._dynamics[0])]
-        self._asks_python = policy is not None and self._deciders[0].policy.address == 0
-        workers = 1 if self._asks_python else min(threads or thread_count(), count)
-        self._edges = np.linspace(0, count, workers + 1).astype(int).tolist()
-        self._dynamics += [new_dynamics() for _ in range(1, workers)]
-        self._deciders += [self._decider(dynamics) for dynamics in self._dynamics[1:]]
-        self._controls = [control.as_control(each) if control else _NONE for each in self._dynamics]
-        clocks = len(self._dynamics[0].moves)
+        self._model, self._policy, self._discount, self._actor = model, policy, discount, actor
+        explore = 1.0 if policy is None else explore
+        new_worker = partial(_new_worker, model, policy, control, count, in_expectation)
+        first = new_worker()
+        self._asks_python = policy is not None and first.policy.address == 0
+        threads = 1 if self._asks_python else min(threads or thread_count(), count)
+        self._workers = [first, *(new_worker() for _ in range(1, threads))]
+        self._spans = list(pairwise(np.linspace(0, count, threads + 1).astype(int).tolist()))
+        self._settings = RunSettings(
+            decay=decay_of(discount),
+            start_states=model.start_states,
+            start_thresholds=np.cumsum(model.start_probabilities),
+            finishes=False,
+            restarts=True,
+            longest_episode=longest_episode,
+            least_weight=float(least_weight),
+            explore=float(explore),
+            record_every=0,
+            limits=limits_of(model) if model.unlimited else np.zeros(0, np.int64),
+            in_expectation=in_expectation,
+            reads_mask=bool(explore or (not self._asks_python and policy and reads_mask(policy))),
+        )
+        clocks = len(first.dynamics.moves)
         self._runs = Replications(
             states=draw_starts(model, generator, count),
             streams=new_streams(generator, (count, FIRST_CLOCK_STREAM + clocks)),
@@ -118,16 +128,11 @@ class Rollouts:
         )
         if starts is not None:
             self.states[:] = starts
-        self._most_steps, self._restarts = 16, True
-        self._memos, self._lanes = (
-            [BLANK_MEMO] * workers,
-            [Lanes.with_room(count) for _ in range(workers)],
-        )
+        self._most_steps = 16
         # A memo serves the plain long run of a compiled policy. Events have clocks of their own.
-        is_plain = discount is None and not (self._explore or control or in_expectation or clocks)
-        self._steps_before_memo = (
-            _STEPS_FOR_A_MEMO * workers if is_plain and not self._asks_python else np.inf
-        )
+        is_special = explore or control or in_expectation or clocks or self._asks_python
+        is_plain = discount is None and not is_special
+        self._steps_before_memo = _STEPS_FOR_A_MEMO * threads if is_plain else np.inf
 
     @property
     def states(self) -> Ints:
@@ -175,30 +180,18 @@ class Rollouts:
             visited=np.empty((count, room, dimension), np.int64),
             records=np.zeros(count, np.int64),
         )
-        settings = [self._settings(control, record_every, finish) for control in self._controls]
+        settings = self._settings._replace(record_every=record_every, finishes=finish)
 
-        def work(worker: int) -> None:
-            first, last = self._edges[worker : worker + 2]
-            dynamics, decider = self._dynamics[worker], self._deciders[worker]
-            memo, lanes = self._memos[worker], self._lanes[worker]
-            rollout_loop.advance(
-                dynamics,
-                decider,
-                settings[worker],
-                runs,
-                memo,
-                lanes,
-                first,
-                last,
-                self._most_steps,
-            )
+        def work(thread: int) -> None:
+            worker, span = self._workers[thread], self._spans[thread]
+            rollout_loop.advance(worker, settings, runs, span, self._most_steps)
 
         left = int(runs.steps_left.sum())
         self._steps_before_memo -= left
         if self._steps_before_memo < 0:
-            self._memos = [new_memo(self._model, 1) for _ in self._memos]
+            self._workers = [each._replace(memo=new_memo(self._model, 1)) for each in self._workers]
             self._steps_before_memo = np.inf
-        with team(len(settings)) as run_all:
+        with team(len(self._workers)) as run_all:
             while len(unfinished := self._unfinished(finish)):
                 check_time()
                 if self._asks_python:
@@ -230,7 +223,7 @@ class Rollouts:
 
     def branch(self, numbers: Ints, states: Ints, actions: Ints, streams: Streams) -> None:
         """Have these replications begin one last episode: in `states`, and with `actions`."""
-        runs, self._restarts = self._runs, False
+        runs, self._settings = self._runs, self._settings._replace(restarts=False)
         runs.states[numbers], runs.answers[numbers] = states, actions
         runs.streams[numbers, :FIRST_CLOCK_STREAM] = streams
         runs.weights[numbers], runs.ages[numbers], runs.last_paid[numbers] = 1.0, 0, 0
@@ -262,39 +255,26 @@ class Rollouts:
         in_episode = (self._runs.weights > 0) & finish
         return np.flatnonzero((self._runs.steps_left > 0) | in_episode)
 
-    def _settings(self, control: Compiled, record_every: int, finish: bool) -> Settings:
-        model, policy = self._model, self._policy
-        return Settings(
-            decay=decay_of(self._discount),
-            start_states=model.start_states,
-            start_thresholds=np.cumsum(model.start_probabilities),
-            finishes=finish,
-            restarts=self._restarts,
-            longest_episode=self._longest_episode,
-            least_weight=float(self._least_weight),
-            explore=float(self._explore),
-            record_every=record_every,
-            limits=limits_of(model) if model.unlimited else np.zeros(0, np.int64),
-            in_expectation=self._in_expectation,
-            control=control,
-            reads_mask=bool(
-                self._explore or (not self._asks_python and policy and reads_mask(policy))
-            ),
-        )
 
-    def _decider(self, dynamics: Dynamics) -> Decider:
-        model, policy = self._model, self._policy
-        is_slow = calls_python(model) or not is_exact(model)  # so that any hit pays
-        remembers = policy is not None and is_remembered(policy) and is_numbered(model)
-        remembers &= model.count_states() <= _MOST_STATES_TO_REMEMBER or is_slow
-        seen = StateIndex(model.low, model.high, model.start_states[:0])
-        seen.reserve(min(model.count_states(), _REMEMBERED_STATES) if remembers else 0)
-        return Decider(
-            policy=(policy and compile_policy(policy, dynamics)) or _NONE,
-            remembers=remembers,
-            seen=seen.lookup,
-            seen_actions=np.full(len(seen.lookup.states), rollout_loop.UNKNOWN),
-        )
+def _new_worker(
+    model: Process, policy: Policy | None, control: Control | None, count: int, for_planning: bool
+) -> Worker:
+    dynamics = dynamics_of(model, for_planning=for_planning)
+    is_slow = calls_python(model) or not is_exact(model)  # so that any hit pays
+    remembers = policy is not None and is_remembered(policy) and is_numbered(model)
+    remembers &= model.count_states() <= _MOST_STATES_TO_REMEMBER or is_slow
+    seen = StateIndex(model.low, model.high, model.start_states[:0])
+    seen.reserve(min(model.count_states(), _REMEMBERED_STATES) if remembers else 0)
+    return Worker(
+        dynamics=dynamics,
+        policy=(policy and compile_policy(policy, dynamics)) or _NONE,
+        control=control.as_control(dynamics) if control else _NONE,
+        remembers=remembers,
+        seen=seen.lookup,
+        seen_actions=np.full(len(seen.lookup.states), rollout_loop.UNKNOWN),
+        memo=blank_memo(),
+        lanes=Lanes.with_room(count),
+    )
 
 
 def in_step(unfinished: Ints, steps_left: Ints) -> Ints:

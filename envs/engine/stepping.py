@@ -35,8 +35,8 @@ from sojourn.envs.support.errors import SojournError
 
 NO_STEP = -1
 _MOST_TRIED, _MOST_UNNUMBERED = 1 << 20, 1 << 10  # joint actions, from each end
-TOWARDS_SIGNATURE = numba.none(numba.typeof(BLANK_DYNAMICS))
-_call_towards, _unpack_dynamics = caller(TOWARDS_SIGNATURE), unpacker(BLANK_DYNAMICS)
+MENDING_SIGNATURE = numba.none(numba.typeof(BLANK_DYNAMICS))
+_call_mending, _unpack_dynamics = caller(MENDING_SIGNATURE), unpacker(BLANK_DYNAMICS)
 
 
 class Stay(NamedTuple):
@@ -67,7 +67,7 @@ def nearest_legal(dynamics: Dynamics, action: int) -> int:
                 raise SojournError("A state has no legal action. check_model() will name it.")
         dynamics.parts[station] = choice
     if dynamics.mending_address != 0 and not allows(dynamics, IN_PARTS):
-        _call_towards(dynamics.mending_address, (dynamics,))
+        _call_mending(dynamics.mending_address, (dynamics,))
     return action_of_parts(dynamics)
 
 
@@ -96,8 +96,7 @@ def first_legal(dynamics: Dynamics) -> int:
     for attempt in range(4 if dynamics.strides.sum() > len(dynamics.strides) else 2):
         if _counts_to_legal(dynamics, attempt % 2 == 1, attempt < 2):
             return action_of_parts(dynamics)
-    for station in range(len(dynamics.parts)):
-        dynamics.parts[station] = 0
+    dynamics.parts[:] = 0
     # A path from the lowest to the highest passes through every total that may be required.
     for station in range(len(dynamics.parts) - 1, -1, -1):
         for choice in range(1, count_choices(dynamics, station)):
@@ -159,8 +158,7 @@ def show_mask(dynamics: Dynamics, state: Ints) -> None:
 @kernel
 def _narrow_mask(dynamics: Dynamics) -> None:
     parts = dynamics.parts
-    for station in range(len(parts)):
-        parts[station] = 0
+    parts[:] = 0
     for station in range(len(parts) if allows(dynamics, IN_PARTS) else 0):
         for choice in range(1, count_choices(dynamics, station) * (dynamics.strides[station] == 1)):
             parts[station] = choice
@@ -226,8 +224,7 @@ def step_one(
 def fill_masks(dynamics: Dynamics, states: Ints, masks: Mask) -> None:
     for row in range(len(states)):
         show_mask(dynamics, states[row])
-        for slot in range(len(dynamics.mask)):
-            masks[row, slot] = dynamics.mask[slot]
+        copy_state(dynamics.mask, masks[row])
 
 
 @kernel

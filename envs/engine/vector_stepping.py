@@ -12,16 +12,17 @@ from sojourn.envs.engine.dynamics import (
     TIME,
     TIME_CV,
     Dynamics,
+    copy_state,
     load_action,
     store_action,
     survey,
 )
 from sojourn.envs.engine.indexing import ABSENT, number_of
-from sojourn.envs.engine.jit import inline, kernel
+from sojourn.envs.engine.jit import kernel
 from sojourn.envs.engine.memo import (
-    BLANK_MEMO,
     CREDIT,
     Memo,
+    blank_memo,
     key_at,
     link_of,
     new_memo,
@@ -41,7 +42,7 @@ class _Engine(NamedTuple):
     masks: Mask  # of the memo's states, each with a last entry that says whether it is filled
 
 
-_unpack = unpacker(_Engine(BLANK_DYNAMICS, BLANK_MEMO, np.zeros((1, 1), np.int8)))
+_unpack = unpacker(_Engine(BLANK_DYNAMICS, blank_memo(), np.zeros((1, 1), np.int8)))
 
 
 def new_engine(model: Process) -> Floats:
@@ -66,44 +67,33 @@ def step_many(
     The rows of `stays` receive the lumps, the reward rates and the durations.
     """
     dynamics, memo, known_masks = _unpack(packed)
-    remembers, slots = memo.tally[CREDIT] >= 0, np.uint64(masks.shape[1])
+    remembers = memo.tally[CREDIT] >= 0
     for copy in range(np.uint64(len(states))):
         if resting[copy]:
             continue
         state, asked = states[copy], load_action(dynamics, actions[copy])
         number = number_of(memo.seen, state, True) if remembers else ABSENT
-        if number != ABSENT and memo.places[number, asked] > 0:
-            place = memo.places[number, asked]
-            draw = under_key(memo, peek(streams, copy), key_at(memo, place))
-            row = row_of(memo, place, draw)
+        place, target = 0 if number == ABSENT else memo.places[number, asked], ABSENT
+        if place > 0:
+            row = row_of(memo, place, under_key(memo, peek(streams, copy), key_at(memo, place)))
             target = memo.links[np.uint64(link_of(memo, place, row))]
-            if target != ABSENT:
-                skip(streams, copy)
-                law, mask = memo.rows[row], known_masks[np.uint64(target)]
-                _copy(memo.seen.states[np.uint64(target)], state, len(state))
-                actions[copy, 0] = memo.actions[number, asked]
-                stays[0, copy], stays[1, copy] = law[REWARD], law[REWARD_RATE]
-                stays[2, copy] = holding_time(law[TIME], law[TIME_CV], streams, copy)
-                if not mask[slots]:
-                    _fill_mask(dynamics, state, mask)
-                    mask[slots] = 1
-                _copy(mask, masks[copy], masks.shape[1])
-                memo.tally[CREDIT] += 1
-                continue
-        stay = take_step(dynamics, state, asked, survey(dynamics, state), streams, copy)
-        taken, stays[0, copy], stays[1, copy], stays[2, copy] = stay
-        store_action(dynamics, taken, actions[copy])
-        _fill_mask(dynamics, state, masks[copy])
-        note_miss(memo, dynamics, number, asked, taken, True)
-
-
-@inline
-def _fill_mask(dynamics: Dynamics, state: Ints, mask: Mask) -> None:
-    show_mask(dynamics, state)
-    _copy(dynamics.mask, mask, len(dynamics.mask))
-
-
-@inline
-def _copy(source: Ints | Mask, target: Ints | Mask, count: int) -> None:
-    for place in range(np.uint64(count)):
-        target[place] = source[place]
+        if target == ABSENT:
+            stay = take_step(dynamics, state, asked, survey(dynamics, state), streams, copy)
+            taken, stays[0, copy], stays[1, copy], stays[2, copy] = stay
+            store_action(dynamics, taken, actions[copy])
+            show_mask(dynamics, state)
+            copy_state(dynamics.mask, masks[copy])
+            note_miss(memo, dynamics, number, asked, taken, True)
+            continue
+        skip(streams, copy)
+        law, mask = memo.rows[row], known_masks[np.uint64(target)]
+        copy_state(memo.seen.states[np.uint64(target)], state)
+        actions[copy, 0] = memo.actions[number, asked]
+        stays[0, copy], stays[1, copy] = law[REWARD], law[REWARD_RATE]
+        stays[2, copy] = holding_time(law[TIME], law[TIME_CV], streams, copy)
+        if not mask[-1]:
+            show_mask(dynamics, state)
+            copy_state(dynamics.mask, mask)
+            mask[-1] = 1
+        copy_state(mask[:-1], masks[copy])
+        memo.tally[CREDIT] += 1

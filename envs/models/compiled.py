@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sojourn.envs.engine.dynamics import ACTIONS_SIGNATURE, OUTCOMES_SIGNATURE
-from sojourn.envs.engine.jit import address_of
 from sojourn.envs.engine.process import (
     MAX_ACTIONS,
     Kernels,
@@ -49,20 +47,16 @@ class EngineModel(Model):
         if not is_numbered(self):
             raise TooLargeError(f"{self.name} has too many actions to number. Use step().")
         vector = check_states(self, state)
-        if (
-            not 0 <= action < self.n_actions
-            or legal_actions(self, vector, np.array([action])) != action
-        ):
+        is_known = 0 <= action < self.n_actions
+        if not is_known or legal_actions(self, vector, np.array([action])) != action:
             raise SojournError(
                 f"Action {action} is not legal in state {self.state_label(state)}. "
                 "actions(state) lists those that are."
             )
         dynamics = dynamics_of(self)
         count = outcomes_of(dynamics, vector[0], int(action))
-        rows = zip(
-            dynamics.next_states[:count].tolist(), dynamics.numbers[:count].tolist(), strict=True
-        )
-        return [Outcome(fields[0], tuple(target), *fields[1:]) for target, fields in rows]
+        targets, numbers = dynamics.next_states[:count].tolist(), dynamics.numbers[:count].tolist()
+        return [Outcome(x[0], tuple(to), *x[1:]) for to, x in zip(targets, numbers, strict=True)]
 
 
 class CompiledModel(EngineModel):
@@ -90,8 +84,4 @@ class CompiledModel(EngineModel):
         raise SojournError("A CompiledModel must define the static method write_outcomes.")
 
     def _kernels(self, for_planning: bool) -> Kernels:
-        return Kernels(
-            self.parameters,
-            address_of(type(self).write_actions, ACTIONS_SIGNATURE),
-            address_of(type(self).write_outcomes, OUTCOMES_SIGNATURE),
-        )
+        return Kernels(self.parameters, type(self).write_actions, type(self).write_outcomes)

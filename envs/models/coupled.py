@@ -1,6 +1,5 @@
 """Independent parts that share a budget: a weakly coupled MDP."""
 
-import hashlib
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -10,9 +9,6 @@ from numpy.typing import ArrayLike
 
 from sojourn.envs.engine.draws import fraction, mix
 from sojourn.envs.engine.dynamics import (
-    ACTIONS_SIGNATURE,
-    ALLOWS_SIGNATURE,
-    OUTCOMES_SIGNATURE,
     PROBABILITY,
     REWARD,
     REWARD_RATE,
@@ -22,8 +18,8 @@ from sojourn.envs.engine.dynamics import (
     set_outcome,
 )
 from sojourn.envs.engine.fineness import scenarios_in_place_of
-from sojourn.envs.engine.jit import address_of, inline, kernel
-from sojourn.envs.engine.packing import pack, unpacker
+from sojourn.envs.engine.jit import inline, kernel
+from sojourn.envs.engine.packing import digest_of, pack, unpacker
 from sojourn.envs.engine.process import Grid, Kernels, action_grid, as_parts, from_parts, state_grid
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel
@@ -79,8 +75,7 @@ class Coupled(EngineModel):
                 "use(part, action) that returns as many."
             )
         self.tables = tabulate_parts(self.parts, self.budget, use)
-        arrays = (self.tables.lookup.states, *self.tables[1:])
-        self._digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+        self._digest = digest_of(self.tables)
         sizes = np.diff(self.tables.outcome_starts)
         most = np.maximum.reduceat(sizes, self.tables.pair_starts[self.tables.state_starts[:-1]])
         joint = math.prod(most.tolist())
@@ -127,10 +122,10 @@ class Coupled(EngineModel):
         scenarios = 0 if self._is_listed else scenarios_in_place_of(_SCENARIOS)
         return Kernels(
             pack((Work.on(self.tables), scenarios)),
-            address_of(_write_actions, ACTIONS_SIGNATURE),
-            address_of(_write_outcomes, OUTCOMES_SIGNATURE),
-            draws_address=address_of(_draw, OUTCOMES_SIGNATURE),
-            allows_address=address_of(_allows, ALLOWS_SIGNATURE),
+            _write_actions,
+            _write_outcomes,
+            draw=_draw,
+            allows=_allows,
             mending=_mend,
             inexact="its parts have too many outcomes together" * bool(scenarios),
             contents=(self._digest, scenarios),

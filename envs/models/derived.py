@@ -1,5 +1,6 @@
 """Models that rewrite the outcomes of another model, whatever its kind, in compiled code."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,11 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sojourn.envs.engine.dynamics import (
-    ACTIONS_SIGNATURE,
-    ALLOWS_SIGNATURE,
     BLANK_DYNAMICS,
     IN_PARTS,
-    OUTCOMES_SIGNATURE,
     PROBABILITY,
     Dynamics,
     allows,
@@ -24,12 +22,13 @@ from sojourn.envs.engine.dynamics import (
     set_outcome,
     survey,
 )
-from sojourn.envs.engine.jit import address_of, inline, kernel
+from sojourn.envs.engine.jit import kernel
 from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.process import (
     NO_LIMIT,
     Grid,
     Kernels,
+    Process,
     action_grid,
     dynamics_of,
     is_exact,
@@ -41,16 +40,12 @@ from sojourn.envs.engine.process import (
 )
 from sojourn.envs.engine.stepping import nearest_legal
 from sojourn.envs.models.compiled import EngineModel
-from sojourn.envs.models.model import KnownOptimum, Model
+from sojourn.envs.models.model import Model
 from sojourn.envs.rendering.scene import Drawing
 from sojourn.envs.support.arguments import check_discount, check_positive
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
 from sojourn.envs.support.errors import SojournError, TooLargeError
 
-_DESCRIPTION = (
-    "low high choices start_states start_probabilities costs coordinate_names action_names "
-    "max_outcomes has_vectors unlimited terminal_state _state_offset _action_offset"
-)
 _ROUNDING = 1e-9
 
 
@@ -60,7 +55,7 @@ class ModelView(Model):
     def __init__(self, source: Model) -> None:
         kernels_of(source, False)  # says so if the source's constructor left the description out
         self.source = source
-        for attribute in _DESCRIPTION.split():
+        for attribute in inspect.get_annotations(Process):
             setattr(self, attribute, getattr(source, attribute))
         self.action_low = getattr(source, "action_low", None)
 
@@ -70,12 +65,6 @@ class ModelView(Model):
 
     def heuristics(self) -> dict[str, Any]:
         return self.source.heuristics()
-
-    def known_optimum(self, discount: float | None = None) -> KnownOptimum | None:
-        return self.source.known_optimum(discount)
-
-    def known_bound(self, discount: float | None = None) -> float | None:
-        return self.source.known_bound(discount)
 
     def _limits(self) -> Ints:
         return limits_of(self.source)
@@ -103,12 +92,6 @@ class DerivedModel(ModelView, EngineModel):
         super().__init__(source)
         self._rewrite, self._offer, self._settings = rewrite, same_actions, settings
 
-    def known_optimum(self, discount: float | None = None) -> None:
-        """The source's is that of another problem."""
-
-    def known_bound(self, discount: float | None = None) -> None:
-        """Likewise."""
-
     def count_states(self) -> int:
         return self.source.count_states()
 
@@ -128,19 +111,18 @@ class DerivedModel(ModelView, EngineModel):
         drawing = source._replace(
             outcomes_address=source.draws_address, parameters=source.draw_parameters
         )
-        rewrite = address_of(self._rewrite, OUTCOMES_SIGNATURE)
+        is_joint = self._offer is _joint_actions  # its mask is then complete
         return Kernels(
-            pack(Source(source, self._settings)),
-            address_of(self._offer, ACTIONS_SIGNATURE),
-            rewrite,
-            draws_address=rewrite if source.draws_address and self._rewrites_draws else 0,
-            draw_parameters=pack(Source(drawing, self._settings)),
+            pack(_Inner(source, self._settings)),
+            self._offer,
+            self._rewrite,
+            draw=self._rewrite if inner.draw and self._rewrites_draws else None,
+            allows=inner.allows and _same_allows,
+            mending=None if is_joint else inner.mending and _same_mending,
+            draw_parameters=pack(_Inner(drawing, self._settings)),
             calls_python=inner.calls_python,
             inexact=inner.inexact,
-            allows_address=inner.allows_address and address_of(_same_allows, ALLOWS_SIGNATURE),
-            mask_suffices=inner.mask_suffices or self._offer is _joint_actions,
-            narrows_mask=inner.narrows_mask and self._offer is not _joint_actions,
-            mending=_same_mending,
+            narrows_mask=inner.narrows_mask and not is_joint,
             contents=(inner.identity, self._settings.tobytes()),
         )
 
@@ -167,7 +149,7 @@ class JointActionModel(DerivedModel):
     def __init__(self, source: Model) -> None:
         if not is_numbered(source):
             raise TooLargeError(f"{source.name} has too many actions to make them one Discrete.")
-        super().__init__(source, _same_outcomes, np.zeros(1))
+        super().__init__(source, same_outcomes, np.zeros(1))
         self._offer, self.choices = _joint_actions, (source.n_actions,)
 
     def _grids(self) -> tuple[Grid, Grid]:
@@ -215,27 +197,19 @@ def time_unit(model: Model) -> float:
     return -math.log1p(-model.tau) / decay_of(model.discount)
 
 
-class Source(NamedTuple):
+class _Inner(NamedTuple):
     dynamics: Dynamics
     settings: Floats
 
 
-unpack_source = unpacker(Source(BLANK_DYNAMICS, np.zeros(1)))
-
-
-@inline
-def source_outcomes(source: Dynamics, state: Ints, action: int, numbers: Floats) -> int:
-    source.numbers[0, PROBABILITY] = numbers[0, PROBABILITY]  # the draw, if one is asked for
-    events = survey(source, state) if source.events_address else 0
-    return list_outcomes(source, state, action, events)
+unpack_source = unpacker(_Inner(BLANK_DYNAMICS, np.zeros(1)))
 
 
 @kernel
 def same_actions(packed: Floats, state: Ints, mask: Mask) -> None:
     source = unpack_source(packed).dynamics
     survey(source, state)
-    for slot in range(len(mask)):
-        mask[slot] = source.mask[slot]
+    copy_state(source.mask, mask)
 
 
 @kernel
@@ -265,33 +239,32 @@ def _joint_actions(packed: Floats, state: Ints, mask: Mask) -> None:
 
 
 @kernel
-def _same_outcomes(
+def same_outcomes(
     packed: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
 ) -> int:
+    """Each rewriting kernel starts from these."""
     source = unpack_source(packed).dynamics
-    count = source_outcomes(source, state, action, numbers)
+    source.numbers[0, PROBABILITY] = numbers[0, PROBABILITY]  # the draw, if one is asked for
+    events = survey(source, state) if source.events_address else 0
+    count = list_outcomes(source, state, action, events)
     for row in range(count):
         copy_state(source.next_states[row], next_states[row])
-        for field in range(5):
-            numbers[row, field] = source.numbers[row, field]
+        copy_state(source.numbers[row], numbers[row])
     return count
 
 
 @kernel
 def _restart(packed: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats) -> int:
-    source, starts = unpack_source(packed)
-    listed = count = source_outcomes(source, state, action, numbers)
+    source, starts = unpack_source(packed)  # each start is its chance, and then its coordinates
+    listed = count = same_outcomes(packed, state, action, next_states, numbers)
     for row in range(listed):
-        ended = is_terminal(source, source.next_states[row])
-        for at in range(0, len(starts) if ended else 1, len(state) + 1):
-            written = count if at else row
-            count += at != 0
-            for field in range(5):
-                numbers[written, field] = source.numbers[row, field]
-            numbers[written, PROBABILITY] *= starts[at] if ended else 1.0
-            for axis in range(len(state)):
-                target = source.next_states[row, axis]
-                next_states[written, axis] = int(starts[at + 1 + axis]) if ended else target
+        if is_terminal(source, next_states[row]):
+            for at in range(0, len(starts), len(state) + 1):
+                written = count if at else row
+                count += at != 0
+                copy_state(source.numbers[row], numbers[written])
+                numbers[written, PROBABILITY] *= starts[at]
+                copy_state(starts[at + 1 : at + 1 + len(state)], next_states[written])
     return count
 
 
@@ -299,11 +272,10 @@ def _restart(packed: Floats, state: Ints, action: int, next_states: Ints, number
 def _tick(packed: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats) -> int:
     source, settings = unpack_source(packed)
     decay, tau = settings[0], settings[1]
-    count = source_outcomes(source, state, action, numbers)
+    count = same_outcomes(packed, state, action, next_states, numbers)
     reward = time = 0.0
     for row in range(count):
-        copy_state(source.next_states[row], next_states[row])
-        numbers[row, PROBABILITY] = probability = source.numbers[row, PROBABILITY]
+        probability = numbers[row, PROBABILITY]
         if probability != 0.0:
             earned, lasted, kept = expected_stay(source, row, decay)
             reward += probability * earned

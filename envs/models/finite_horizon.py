@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.envs.engine.dynamics import copy_state, is_terminal, set_outcome
+from sojourn.envs.engine.dynamics import copy_state, is_terminal, stay_put
 from sojourn.envs.engine.jit import kernel
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import NO_LIMIT, Grid, blank_actions, limits_of
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.codec import Codec
-from sojourn.envs.models.derived import DerivedModel, same_actions, source_outcomes, unpack_source
+from sojourn.envs.models.derived import DerivedModel, same_actions, same_outcomes, unpack_source
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.rendering.scene import Drawing
@@ -95,9 +95,8 @@ def _without_steps_left(codec: Codec, rule: Callable[[Any], Any], observation: F
 def _actions_until_the_end(packed: Floats, state: Ints, mask: Mask) -> None:
     if state[len(state) - 1] > 0:
         same_actions(packed, state[: len(state) - 1], mask)
-        return
-    for slot in range(len(mask)):
-        mask[slot] = 1
+    else:
+        mask[:] = 1
 
 
 @kernel
@@ -106,14 +105,11 @@ def _count_down(
 ) -> int:
     source, last = unpack_source(packed).dynamics, len(state) - 1
     if state[last] == 0:
-        copy_state(state, next_states[0])
-        set_outcome(numbers, 0, 1.0)
-        return 1
-    count = source_outcomes(source, state[:last], action, numbers)
+        return stay_put(state, next_states, numbers)
+    count = same_outcomes(packed, state[:last], action, next_states, numbers)
     for row in range(count):
-        ends = state[last] == 1 or is_terminal(source, source.next_states[row])
-        copy_state(source.low if ends else source.next_states[row], next_states[row])
-        next_states[row, last] = 0 if ends else state[last] - 1
-        for field in range(5):
-            numbers[row, field] = source.numbers[row, field]
+        next_states[row, last] = state[last] - 1
+        if state[last] == 1 or is_terminal(source, next_states[row]):
+            copy_state(source.low, next_states[row])
+            next_states[row, last] = 0
     return count

@@ -80,7 +80,8 @@ class Layout:
     def rows(self, given: Any) -> tuple[Floats, bool]:
         """(n, size) for one member, a list of them or a batch, and whether it was just one."""
         try:
-            if isinstance(given, list) and given and self._leaves[0][0] and self._is_list(given):
+            is_list = isinstance(given, list) and given and isinstance(given[0], Mapping | tuple)
+            if is_list and self._leaves[0][0]:
                 return np.concatenate([self.rows(each)[0] for each in given]), False
             if isinstance(given, np.ndarray) and isinstance(self.space, spaces.Tuple):
                 given = tuple(given.T)
@@ -103,9 +104,6 @@ class Layout:
     def build(self, rows: Array) -> Any:
         """A row as a member, or (n, size) as a vector environment's batch."""
         return _build(self.space, rows, [0])
-
-    def _is_list(self, given: list[Any]) -> bool:
-        return isinstance(given[0], Mapping | tuple)
 
 
 def _leaves(space: Any, keys: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:

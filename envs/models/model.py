@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sojourn.envs.engine import callbacks
+from sojourn.envs.engine.callbacks import outcome_callbacks
 from sojourn.envs.engine.policy import Policy
 from sojourn.envs.engine.process import (
     MAX_ACTIONS,
@@ -77,14 +77,12 @@ class Model(Process):
             )
         #: The number of choices at each station. An ordinary model has one station.
         self.choices: tuple[int, ...] = (check_integer("n_actions", n_actions, 1, MAX_ACTIONS),)
-        self.start_states = check_states(
-            self, self.low if start is None else _vector("start", start)
-        )
+        start = self.low if start is None else _vector("start", start)
+        self.start_states = check_states(self, start)
         self.start_probabilities: Floats = np.ones(1)
         self.costs = costs
-        default_names = [f"x{axis}" for axis in range(len(self.high))]
-        self.coordinate_names = _names("coordinate_names", coordinate_names, len(self.high))
-        self.coordinate_names = self.coordinate_names or tuple(default_names)
+        names = _names("coordinate_names", coordinate_names, len(self.high))
+        self.coordinate_names = names or tuple(f"x{axis}" for axis in range(len(self.high)))
         self.action_names = _names("action_names", action_names, n_actions)
         self.max_outcomes = check_integer("max_outcomes", max_outcomes, 1, 10**8)
 
@@ -118,7 +116,7 @@ class Model(Process):
         return masks
 
     def _kernels(self, for_planning: bool) -> Kernels:
-        return Kernels(callbacks.handle_of(self), *callbacks.outcome_addresses(), calls_python=True)
+        return outcome_callbacks(self)
 
     def _confirms(self, states: Ints) -> bool:
         """Whether the table just made on these states is right. If not, a new one will be."""

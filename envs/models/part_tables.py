@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sojourn.envs.engine.dynamics import PROBABILITY, TIME, TIME_CV, copy_state
-from sojourn.envs.engine.indexing import ABSENT, Lookup, StateIndex, number_of
+from sojourn.envs.engine.indexing import ABSENT, BLANK_LOOKUP, Lookup, StateIndex, number_of
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.engine.process import as_parts, dynamics_of, state_offset
 from sojourn.envs.engine.stepping import outcomes_of
@@ -187,10 +187,9 @@ class Work(NamedTuple):
 
 
 _INTS, _FLOATS = np.zeros(2, np.int64), np.zeros(1)
-_LOOKUP = Lookup(_INTS[None], _INTS, np.zeros(1, np.int32), _INTS, _INTS, True)
 _PAIRS = _INTS, _INTS[None], _FLOATS[None], _INTS, _FLOATS, _INTS, _INTS, _FLOATS[None]
 #: It has the type of every `Work`, for `unpacker`.
-BLANK_WORK = Work.on(PartTables(_LOOKUP, _INTS, _INTS, _INTS, _INTS, _FLOATS, *_PAIRS))
+BLANK_WORK = Work.on(PartTables(BLANK_LOOKUP, _INTS, _INTS, _INTS, _INTS, _FLOATS, *_PAIRS))
 
 
 def number_parts(tables: PartTables, states: Ints) -> Ints:
@@ -211,8 +210,7 @@ def _number_all(work: Work, states: Ints, numbers: Ints) -> None:
 def locate(work: Work, state: Ints) -> None:
     """Number each part's state, set it idle, and note what that leaves of the budget."""
     tables, key = work.tables, work.key
-    for resource in range(len(work.left)):
-        work.left[resource] = tables.budget[resource]
+    copy_state(tables.budget, work.left)
     for part in range(len(work.states)):
         first, last = tables.coordinate_starts[part], tables.coordinate_starts[part + 1]
         key[0] = part

@@ -1,6 +1,7 @@
 """Policies that the library can run without going through observations."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from sojourn.envs.engine.dynamics import (
 )
 from sojourn.envs.engine.jit import address_of, caller, inline, kernel
 from sojourn.envs.engine.packing import pack, unpacker
-from sojourn.envs.engine.policy import POLICY_SIGNATURE, Compiled, Policy
+from sojourn.envs.engine.policy import POLICY_SIGNATURE, Compiled, Policy, call_policy
 from sojourn.envs.engine.process import (
     Grid,
     action_grid,
@@ -27,14 +28,16 @@ from sojourn.envs.engine.process import (
     state_grid,
     was_mended,
 )
-from sojourn.envs.engine.stepping import mend
+from sojourn.envs.engine.stepping import mend, prepare
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.rule_calls import PARTS_SIGNATURE, RULE_SIGNATURE, rule_address
 from sojourn.envs.support.arrays import Array, Floats, Ints
+from sojourn.envs.support.deadline import check_time
 from sojourn.envs.support.errors import SojournError
 
 _call_rule, _call_for_parts = caller(RULE_SIGNATURE), caller(PARTS_SIGNATURE)
+_BLOCK = 256  # Ctrl-C waits for a kernel to return
 
 
 class StatePolicy(Policy):
@@ -72,7 +75,36 @@ def illegal_share(policy: StatePolicy, visited: Ints) -> float:
     return policy._illegal_share(visited) if len(visited) else 0.0  # noqa: SLF001
 
 
-class Rule(StatePolicy):
+class KernelPolicy(StatePolicy):
+    """A policy that is written once, as the kernel that the rollout loop calls."""
+
+    def _compile(self, dynamics: Dynamics) -> Compiled:
+        raise NotImplementedError
+
+    def _decide(self, states: Ints) -> Ints:
+        return self._run(self._compile, states)
+
+    def _run(self, compile_on: Callable[[Dynamics], Compiled], states: Ints) -> Ints:
+        dynamics, actions = dynamics_of(self.model), blank_actions(self.model, len(states))
+        policy, states = compile_on(dynamics), np.require(states, np.int64, ["C", "W"])
+        for block in (slice(first, first + _BLOCK) for first in range(0, len(states), _BLOCK)):
+            if block.start:
+                check_time()
+            _decide_all(dynamics, policy, self._reads_mask, states[block], as_rows(actions)[block])
+        return actions
+
+
+@kernel
+def _decide_all(
+    dynamics: Dynamics, policy: Compiled, reads_mask: bool, states: Ints, actions: Ints
+) -> None:
+    for row in range(len(states)):
+        events = prepare(dynamics, states[row], reads_mask)
+        action = call_policy(policy.address, (policy.parameters, states[row], events))
+        store_action(dynamics, action, actions[row])
+
+
+class Rule(KernelPolicy):
     """A policy written as a small function, which the library compiles with numba.
 
     Args:
@@ -95,29 +127,16 @@ class Rule(StatePolicy):
     def _illegal_share(self, states: Ints) -> float:
         if str(self.function.__module__).startswith("sojourn."):  # ours leave limits to the mending
             return 0.0
-        asked = self._ask(states)
+        asked = self._run(partial(self._compile, mends=False), states)
         return float(was_mended(self.model, asked, legal_actions(self.model, states, asked)).mean())
 
-    def _compile(self, dynamics: Dynamics) -> Compiled:
-        return Compiled(address_of(_follow_rule, POLICY_SIGNATURE), self._packed(dynamics))
-
-    def _decide(self, states: Ints) -> Ints:
-        return legal_actions(self.model, states, self._ask(states))
-
-    def _ask(self, states: Ints) -> Ints:
-        actions, packed = (
-            blank_actions(self.model, len(states)),
-            self._packed(dynamics_of(self.model)),
-        )
-        _apply_to_all(packed, np.require(states, np.int64, ["C", "W"]), as_rows(actions))
-        return actions
-
-    def _packed(self, dynamics: Dynamics) -> Floats:
+    def _compile(self, dynamics: Dynamics, mends: bool = True) -> Compiled:
         model = self.model
         found = rule_address(self.function, model)
         scratch = np.zeros(len(model.high)), np.zeros(len(model.choices))
         grids = state_grid(model), action_grid(model)
-        return pack(_RuleCall(dynamics, *found, self.parameters, *grids, *scratch))
+        packed = pack(_RuleCall(dynamics, *found, self.parameters, *grids, *scratch))
+        return Compiled(address_of(_follow_rule if mends else _ask_rule, POLICY_SIGNATURE), packed)
 
 
 class _RuleCall(NamedTuple):
@@ -137,12 +156,12 @@ _unpack_call = unpacker(_RuleCall(BLANK_DYNAMICS, 0, True, _FLOATS, _GRID, _GRID
 
 @kernel
 def _follow_rule(packed: Floats, state: Ints, events: int) -> int:
-    rule = _unpack_call(packed)
-    return mend(rule.dynamics, state, _apply_rule(rule, state))
+    return mend(_unpack_call(packed).dynamics, state, _ask_rule(packed, state, events))
 
 
 @inline
-def _apply_rule(rule: _RuleCall, state: Ints) -> int:
+def _ask_rule(packed: Floats, state: Ints, events: int) -> int:
+    rule = _unpack_call(packed)
     dynamics, grid, values = rule.dynamics, rule.state_grid, rule.action_values
     if rule.is_plain:
         action: int = _call_rule(rule.address, (rule.parameters, state))
@@ -155,15 +174,7 @@ def _apply_rule(rule: _RuleCall, state: Ints) -> int:
     for part in range(len(values)):
         if np.isnan(values[part]):
             raise SojournError("A Rule's function gave NaN for a part of the action.")
-        choice = np.rint(
-            (values[part] - rule.action_grid.offset[part]) / rule.action_grid.unit[part]
-        )
+        offset, unit = rule.action_grid.offset[part], rule.action_grid.unit[part]
+        choice = np.rint((values[part] - offset) / unit)
         dynamics.parts[part] = int(min(max(choice, 0.0), count_choices(dynamics, part) - 1.0))
     return action_of_parts(dynamics)
-
-
-@kernel
-def _apply_to_all(packed: Floats, states: Ints, actions: Ints) -> None:
-    rule = _unpack_call(packed)
-    for row in range(len(states)):
-        store_action(rule.dynamics, _apply_rule(rule, states[row]), actions[row])

@@ -4,20 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.dynamics import BLANK_DYNAMICS, Dynamics, action_of_parts, store_action
+from sojourn.envs.engine.dynamics import BLANK_DYNAMICS, Dynamics, action_of_parts
 from sojourn.envs.engine.jit import address_of, inline, kernel
 from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.policy import POLICY_SIGNATURE, Compiled
-from sojourn.envs.engine.process import as_rows, blank_actions, dynamics_of
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.coupled import coupled_in
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.part_tables import BLANK_WORK, Work, affords, locate, switch, write_choices
-from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.models.policy import KernelPolicy
 from sojourn.envs.support.arrays import Floats, Ints
 
 
-class Priority(StatePolicy):
+class Priority(KernelPolicy):
     """From all parts idle, make the change that adds most score for what it uses, while one fits.
 
     This is the greedy heuristic for a multiple-choice knapsack. With two actions a part and a
@@ -43,14 +42,6 @@ class Priority(StatePolicy):
         offers, ratios = work.pairs.copy(), np.zeros(len(work.pairs))
         knapsack = _Knapsack(dynamics, work, self._scores, self._sizes, offers, ratios)
         return Compiled(address_of(_follow, POLICY_SIGNATURE), pack(knapsack))
-
-    def _decide(self, states: Ints) -> Ints:
-        actions, compiled = (
-            blank_actions(self.model, len(states)),
-            self._compile(dynamics_of(self.model)),
-        )
-        _follow_all(compiled.parameters, np.array(states, order="C"), as_rows(actions))
-        return actions
 
 
 class _Knapsack(NamedTuple):
@@ -85,12 +76,6 @@ def _follow(packed: Floats, state: Ints, events: int) -> int:
             first, last = best, best + 1
     write_choices(work, at.dynamics.parts)
     return action_of_parts(at.dynamics)
-
-
-@kernel
-def _follow_all(packed: Floats, states: Ints, actions: Ints) -> None:
-    for row in range(len(states)):
-        store_action(_unpack(packed).dynamics, _follow(packed, states[row], 0), actions[row])
 
 
 @inline

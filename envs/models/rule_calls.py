@@ -6,10 +6,9 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.extending import overload
 
 from sojourn.envs.engine.dynamics import IN_PARTS
-from sojourn.envs.engine.jit import FLOATS, INTS, address_of
+from sojourn.envs.engine.jit import FLOATS, INTS, address_of, by_types
 from sojourn.envs.engine.process import Process, action_grid, is_numbered, state_grid
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
@@ -34,14 +33,13 @@ def _compiled(function: Callable[..., Any], sees_reals: bool, may_index: bool) -
             return address_of(function, RULE_SIGNATURE), True
         except SojournError as error:
             refusal = error
-    jitted = numba.njit(
-        getattr(function, "py_func", function), boundscheck=True, error_model="numpy"
-    )
+    plain = getattr(function, "py_func", function)
+    jitted = numba.njit(plain, boundscheck=True, error_model="numpy")
 
-    def of_wholes(parameters: Floats, state: Ints, values: Floats, parts: Floats) -> int:
+    def of_wholes(parameters: Floats, state: Ints, values: Floats, parts: Floats) -> Any:
         return _deliver(jitted(parameters, state), parts, may_index)
 
-    def of_reals(parameters: Floats, state: Ints, values: Floats, parts: Floats) -> int:
+    def of_reals(parameters: Floats, state: Ints, values: Floats, parts: Floats) -> Any:
         return _deliver(jitted(parameters, values), parts, may_index)
 
     call = of_reals if sees_reals else of_wholes
@@ -52,53 +50,37 @@ def _compiled(function: Callable[..., Any], sees_reals: bool, may_index: bool) -
         raise refusal or error from None
 
 
-def _deliver(answer: Any, parts: Floats, may_index: bool) -> int:
-    raise NotImplementedError  # only its overload is ever called
-
-
-def _write(answer: Any, parts: Floats, at: int) -> int:
-    raise NotImplementedError
-
-
-@overload(_deliver, strict=False)  # type: ignore[untyped-decorator]
-def _deliver_by_type(answer: Any, parts: Any, may_index: Any) -> Any:
-    def of_parts(answer: Any, parts: Floats, may_index: bool) -> int:
-        if _write(answer, parts, 0) != len(parts):
+@by_types
+def _deliver(answer: Any, parts: Floats, may_index: bool) -> Any:
+    def of_parts(answer: Any, parts: Floats, may_index: bool) -> Any:
+        if write_flat(answer, parts, 0) != len(parts):
             raise SojournError("A Rule's function must give one number for each part of an action.")
         return IN_PARTS
 
-    def of_a_number(answer: Any, parts: Floats, may_index: bool) -> int:
+    def of_a_number(answer: Any, parts: Floats, may_index: bool) -> Any:
         return min(int(answer), IN_PARTS - 1) if may_index else _deliver((answer,), parts, False)
 
     return of_a_number if isinstance(answer, types.Number | types.Boolean) else of_parts
 
 
-@overload(_write, strict=False)  # type: ignore[untyped-decorator]
-def _write_by_type(answer: Any, parts: Any, at: Any) -> Any:
+@by_types
+def write_flat(nest: Any, row: Floats, at: int) -> Any:
     """Put the numbers of any nest end to end, as far as there is room. Return where they end."""
 
-    def of_a_number(answer: Any, parts: Floats, at: int) -> int:
-        if at < len(parts):
-            parts[at] = answer
+    def of_a_number(nest: Any, row: Floats, at: int) -> int:
+        if at < len(row):
+            row[at] = nest
         return at + 1
 
-    def of_an_array(answer: Any, parts: Floats, at: int) -> int:
-        return _write(answer.flat, parts, at)
-
-    def of_like_entries(answer: Any, parts: Floats, at: int) -> int:
-        for entry in answer:
-            at = _write(entry, parts, at)
+    def of_like_entries(nest: Any, row: Floats, at: int) -> int:
+        for entry in nest:
+            at = write_flat(entry, row, at)
         return at
 
-    def of_unlike_entries(answer: Any, parts: Floats, at: int) -> int:
-        return _write(answer[1:], parts, _write(answer[0], parts, at))
-
-    if isinstance(answer, types.Number | types.Boolean | types.IntEnumMember):
-        return of_a_number if not isinstance(answer, types.IntEnumMember) else _of_a_label
-    if isinstance(answer, types.Array):
-        return of_an_array
-    return of_unlike_entries if isinstance(answer, types.Tuple) else of_like_entries
-
-
-def _of_a_label(answer: Any, parts: Floats, at: int) -> int:
-    return _write(answer.value, parts, at)
+    if isinstance(nest, types.IntEnumMember):
+        return lambda nest, row, at: write_flat(nest.value, row, at)
+    if isinstance(nest, types.Array):
+        return lambda nest, row, at: write_flat(nest.flat, row, at)
+    if isinstance(nest, types.Tuple | types.NamedTuple) and len(nest):
+        return lambda nest, row, at: write_flat(nest[1:], row, write_flat(nest[0], row, at))
+    return of_a_number if isinstance(nest, types.Number | types.Boolean) else of_like_entries

@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sojourn.envs.engine import callbacks
-from sojourn.envs.engine.dynamics import EVENTS_SIGNATURE
-from sojourn.envs.engine.jit import address_of
+from sojourn.envs.engine.callbacks import event_callbacks
 from sojourn.envs.engine.process import MAX_ACTIONS, Event, Kernels
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.support.arguments import check_integer
@@ -56,9 +54,7 @@ class StationModel(EngineModel):
         return str(tuple(int(choice) for choice in np.unravel_index(action, self.choices)))
 
     def _kernels(self, for_planning: bool) -> Kernels:
-        return Kernels(
-            callbacks.handle_of(self), events_address=callbacks.events_address(), calls_python=True
-        )
+        return event_callbacks(self)
 
 
 class CompiledStationModel(StationModel):
@@ -77,5 +73,4 @@ class CompiledStationModel(StationModel):
         raise SojournError("A CompiledStationModel must define the static method write_events.")
 
     def _kernels(self, for_planning: bool) -> Kernels:
-        address = address_of(type(self).write_events, EVENTS_SIGNATURE)
-        return Kernels(self.parameters, events_address=address)
+        return Kernels(self.parameters, events=type(self).write_events)

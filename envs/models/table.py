@@ -18,7 +18,7 @@ from sojourn.envs.files.writing import write_model_file
 from sojourn.envs.models import exports
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.listed import ListedModel
-from sojourn.envs.models.model import Model
+from sojourn.envs.models.model import KnownOptimum, Model
 from sojourn.envs.support.arguments import check_discount, check_integer
 from sojourn.envs.support.arrays import Floats, Ints, Sparse, State
 from sojourn.envs.support.atomic_files import PathLike
@@ -254,6 +254,12 @@ class TransitionTable(ModelView):
 
     def outcomes(self, state: State, action: int) -> Iterable[Outcome]:
         return self.source.outcomes(state, action)
+
+    def known_optimum(self, discount: float | None = None) -> KnownOptimum | None:
+        return self.source.known_optimum(discount)
+
+    def known_bound(self, discount: float | None = None) -> float | None:
+        return self.source.known_bound(discount)
 
     def count_states(self) -> int:
         return self.n_states

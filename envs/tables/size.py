@@ -72,7 +72,7 @@ def size_and_states(model: Process) -> tuple[TableSize, Ints | None]:
     kernels = kernels_of(model, True)
     if kernels.inexact:
         return least._replace(obstacle=kernels.inexact), None
-    if len(model.choices) > 1 and not kernels.events_address and model.n_actions > _PROBED_ACTIONS:
+    if len(model.choices) > 1 and not kernels.events and model.n_actions > _PROBED_ACTIONS:
         number = f"{model.n_actions:,}" if is_numbered(model) else "over 2**62"
         return least._replace(obstacle=f"it has {number} actions"), None
     if strides_of(model).max() > 1 and count * model.n_actions > MAX_STATES:

@@ -9,7 +9,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from sojourn.envs.engine.branching import laws
-from sojourn.envs.engine.branching.distributions import DISTRIBUTIONS, Distribution
+from sojourn.envs.engine.branching.distributions import DISTRIBUTIONS
 from sojourn.envs.engine.branching.laws import UNIFORM, Law
 from sojourn.envs.engine.branching.path import ContinuousDrawError, Path
 from sojourn.envs.engine.branching.undecided import Draw, Undecided
@@ -20,10 +20,23 @@ _SCALARS = (int, float, np.number, Undecided)
 _SUM_TOLERANCE = 1e-6  # NumPy's own is 1e-8, or 3e-4 for float32
 
 
-class Draws:
-    """The methods of `np.random.Generator`, with its names for their arguments."""
+class BranchingGenerator(np.random.Generator):
+    """It is a `Generator`, since SciPy and Gymnasium's spaces accept nothing else.
 
-    path: Path
+    Its methods take NumPy's arguments. The distributions are added from their table, below.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(np.random.PCG64(0))
+        self.path = Path()
+
+    @cached_property  # so that an instance can be given a real one
+    def bit_generator(self) -> NoReturn:
+        """numba draws from this, and so would take one outcome for all."""
+        self.path.refuse(ContinuousDrawError("it hands its generator to compiled code"))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "BranchingGenerator":
+        return self
 
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = int, endpoint: bool = False
@@ -97,13 +110,10 @@ class Draws:
                 row[k] = self.hypergeometric(good, sum(colors[k + 1 :]), nsample - row.sum())
         return counts
 
-    def random(self, size: Any = None, dtype: Any = float) -> Any:
+    def random(self, size: Any = None, dtype: Any = float) -> Any:  # type: ignore[override]
         if size is None:
             return Undecided(0.0, {Draw(self.path, "random", UNIFORM): 1.0})
         return _each(self.random, size, object)
-
-    binomial: Callable[..., Any]  # it and the other distributions come from the table
-    hypergeometric: Callable[..., Any]
 
     # What they are made of.
 
@@ -129,18 +139,22 @@ class Draws:
         return values[self.path.pick(chances)]
 
 
-def _method(name: str, distribution: Distribution) -> Callable[..., Any]:
-    def method(self: Draws, *given: Any, dtype: Any = None, method: str = "", **named: Any) -> Any:
+def _method(name: str) -> Callable[..., Any]:
+    """A distribution of the table. Any other method is refused, or it would draw a real number."""
+
+    def method(self: Any, *given: Any, dtype: Any = None, method: str = "", **named: Any) -> Any:
+        if name not in DISTRIBUTIONS:
+            self.path.refuse(ContinuousDrawError(f"the outcomes of {name}() cannot be listed"))
+        distribution = DISTRIBUTIONS[name]
+
         def one(*parameters: Any) -> Any:
             loc, scale, family, *shape = distribution.form(*parameters)
-            law = Law(
-                family, tuple([each if type(each) is int else _plain(each) for each in shape])
-            )
+            law = Law(family, tuple([x if type(x) is int else _plain(x) for x in shape]))
             if distribution.is_count:
                 return loc + self.count(law) if scale else loc
-            return loc + (
-                Undecided(0.0, {Draw(self.path, name, law): float(scale)}) if scale else 0.0
-            )
+            if not scale:
+                return loc + 0.0
+            return loc + Undecided(0.0, {Draw(self.path, name, law): float(scale)})
 
         *parameters, size = distribution.bind(given[: len(distribution.arguments)], named)
         return _each(one, size, int if distribution.is_count else object, *parameters)
@@ -148,42 +162,9 @@ def _method(name: str, distribution: Distribution) -> Callable[..., Any]:
     return method
 
 
-for _name in DISTRIBUTIONS.keys() - vars(Draws).keys():
-    setattr(Draws, _name, _method(_name, DISTRIBUTIONS[_name]))
-
-
-def refuse_the_rest(made: type, parent: type) -> None:
-    """Let no method of `parent` that `made` has not replaced draw a real random number."""
-
-    def refusal(name: str) -> Callable[..., None]:
-        def method(self: Draws, *arguments: Any, **options: Any) -> None:
-            self.path.refuse(ContinuousDrawError(f"the outcomes of {name}() cannot be listed"))
-
-        return method
-
-    for name in dir(parent):
-        inherited = getattr(made, name, None)
-        if name[0] != "_" and callable(inherited) and inherited == getattr(parent, name):
-            setattr(made, name, refusal(name))
-
-
-class BranchingGenerator(Draws, np.random.Generator):  # type: ignore[misc]
-    """It is a `Generator`, since SciPy and Gymnasium's spaces accept nothing else."""
-
-    def __init__(self) -> None:
-        np.random.Generator.__init__(self, np.random.PCG64(0))
-        self.path = Path()
-
-    @cached_property  # so that an instance can be given a real one
-    def bit_generator(self) -> NoReturn:
-        """numba draws from this, and so would take one outcome for all."""
-        self.path.refuse(ContinuousDrawError("it hands its generator to compiled code"))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "BranchingGenerator":
-        return self
-
-
-refuse_the_rest(BranchingGenerator, np.random.Generator)
+for _name in dir(np.random.Generator):
+    if _name[0] != "_" and _name not in vars(BranchingGenerator):
+        setattr(BranchingGenerator, _name, _method(_name))
 
 
 def branches(run: Callable[[Any], T], limit: int) -> list[tuple[float, T]]:

@@ -107,9 +107,8 @@ class Path:
                 leaves.append((self._probability, result))
             except _Dropped:
                 dropped += self._probability
-                self.require_room(
-                    limit + 1 if dropped > _MOST_DROPPED and most_draws == math.inf else 0
-                )
+                if dropped > _MOST_DROPPED and most_draws == math.inf:
+                    self.require_room(math.inf)
             except Exception as error:
                 self.blame_draw(error)
                 raise

@@ -7,13 +7,13 @@ import numba
 import numpy as np
 
 from sojourn.envs.engine.dynamics import copy_state
-from sojourn.envs.engine.jit import NOT_FOR_PYTHON, bridge, inline_allocating, inner
+from sojourn.envs.engine.jit import NOT_FOR_PYTHON, bridge, inline, inline_allocating
 from sojourn.envs.engine.packing import stretch, unpacker
 from sojourn.envs.models.simulator.methods import entry
 from sojourn.envs.models.simulator.parts import LARGEST, SCALE, SHIFT, VALUE, Form
 from sojourn.envs.support.arrays import Array, Floats, Ints
 
-_Edges = tuple[int, ...]  # see `Layout.edges`
+_Edges = tuple[int, ...]  # see `PartLayout.edges`
 
 
 class Named(NamedTuple):
@@ -27,10 +27,8 @@ class Named(NamedTuple):
 @functools.cache
 def viewer(shape: tuple[tuple[str, Form], ...], is_bare: bool = False) -> Any:
     """Make `view(vector, reals, edges)`, which gives what the user's code takes."""
-    kind, as_tuple = (
-        type("Parts", (Named,), {"shape": shape}),
-        unpacker((0,) * (2 * len(shape) + 1)),
-    )
+    kind = type("Parts", (Named,), {"shape": shape})
+    as_tuple = unpacker((0,) * (2 * len(shape) + 1))
     form = shape[0][1]
     get, has_reals = GETTERS[form.dimensions], any(each.is_real for _, each in shape)
 
@@ -50,14 +48,14 @@ def viewer(shape: tuple[tuple[str, Form], ...], is_bare: bool = False) -> Any:
     return numba.njit(view, forceinline=True, **NOT_FOR_PYTHON)
 
 
-@inner
+@inline
 def _fill_reals(vector: Ints, reals: Floats) -> None:
     for axis in range(len(vector)):
         if reals[SCALE, axis] != 0.0:
             reals[VALUE, axis] = (vector[axis] + reals[SHIFT, axis]) / reals[SCALE, axis]
 
 
-@inner
+@inline
 def round_reals(vector: Ints, reals: Floats) -> None:
     """As `parts.settle` does."""
     for axis in range(len(vector)):
@@ -68,7 +66,7 @@ def round_reals(vector: Ints, reals: Floats) -> None:
             vector[axis] = int(point)
 
 
-@inner
+@inline
 def _get_number(entries: Array, edges: _Edges, number: int) -> Any:
     return entries[np.uint64(edges[number])]
 
@@ -84,7 +82,7 @@ def _get_rows(entries: Array, edges: _Edges, number: int) -> Array:
     return flat.reshape((rows, len(flat) // rows))
 
 
-@inner
+@inline
 def _set_number(entries: Array, edges: _Edges, number: int, value: float) -> None:
     entries[np.uint64(edges[number])] = value
     if entries[np.uint64(edges[number])] != value:

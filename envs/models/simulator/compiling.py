@@ -15,17 +15,16 @@ import numpy as np
 from numba import types
 
 from sojourn.envs.engine.dynamics import REWARD, REWARD_RATE, TIME, TIME_CV
-from sojourn.envs.engine.jit import NOT_FOR_PYTHON, address_of
+from sojourn.envs.engine.jit import NOT_FOR_PYTHON, address_of, by_types
 from sojourn.envs.engine.packing import unpacker
 from sojourn.envs.models.simulator.compiled_parts import round_reals, viewer
-from sojourn.envs.models.simulator.methods import by_types
 from sojourn.envs.models.simulator.parts import Form
 from sojourn.envs.models.simulator.rewriting import Member, dot, pipeline_for
+from sojourn.envs.models.simulator.runner import USER_METHODS
 from sojourn.envs.models.simulator.source import (
-    Source,
+    UserCode,
     digest,
     frozen,
-    is_data,
     is_plain_function,
     without_generators,
 )
@@ -35,7 +34,6 @@ from sojourn.envs.support.errors import SojournError
 
 T = TypeVar("T")
 Shape = tuple[tuple[str, Form], ...]
-USER_METHODS = ("step", "legal", "ends")
 # Inlined, the user's code is seen to own no arrays, so it counts no references.
 _INNER: dict[str, Any] = {"forceinline": True, **NOT_FOR_PYTHON}
 _SITES = 1 << 20  # keys of draws, set aside for each function
@@ -47,54 +45,27 @@ class Addresses(NamedTuple):
 
 
 class NotCompiledError(Exception):
-    """Holds the place in the user's code, and the reason."""
-
-
-class Attributes:
-    """The present values of the attributes that a model's code reads."""
-
-    def __init__(self, model: object, source: Source) -> None:
-        self.held = {name: getattr(model, name) for name in source.attributes}
-        values = {name: frozen(value) for name, value in self.held.items()}
-        self.data = {name: value for name, value in values.items() if is_data(value)}
-        self.others = {name: value for name, value in values.items() if name not in self.data}
-        self.digest = tuple((name, digest(value)) for name, value in values.items())
-
-    def changes(self, later: "Attributes") -> list[str]:
-        return [
-            one[0] for one, other in zip(self.digest, later.digest, strict=True) if one != other
-        ]
-
-    @property
-    def fields(self) -> tuple[Any, ...]:
-        return (*self.data.values(), 0)  # numba has no empty named tuple
+    """Its message is a clause with the place in the user's code, and the reason."""
 
 
 _compiled: dict[object, Any] = {}
 
 
-def compiled(
-    build: Callable[..., T],
-    kind: type,
-    source: Source,
-    attributes: Attributes,
-    scheme: int,
-    *settings: object,
-) -> T:
+def compiled(build: Callable[..., T], code: UserCode, scheme: int, *settings: object) -> T:
     """`build(scope, *settings)`. Models that differ only in sizes and numbers share the result."""
     key = (
-        (kind, *source.functions, *source.constants),
-        (*attributes.data, numba.typeof(attributes.fields)),
-        (*attributes.others, digest(tuple(attributes.others.values()))),
+        (type(code.model), *code.functions, code.constants),
+        (*code.data, numba.typeof(code.fields)),
+        (*code.others, digest(tuple(code.others.values()))),
         (build, scheme, *settings),
-        tuple(type(each) for each in attributes.held.values() if not np.isscalar(each)),
+        tuple(type(each) for each in code.attributes.values() if not np.isscalar(each)),
     )
     if key not in _compiled:
         try:
             with warnings.catch_warnings(action="ignore", category=numba.NumbaWarning):
-                _compiled[key] = build(Scope(kind, source, attributes, scheme), *settings)
+                _compiled[key] = build(Scope(code, scheme), *settings)
         except Exception as error:  # numba fails in many ways on code that it cannot type
-            _compiled[key] = NotCompiledError(*_explain(error, source))
+            _compiled[key] = NotCompiledError(_explain(error, code))
     found = _compiled[key]
     if isinstance(found, NotCompiledError):
         raise found
@@ -102,12 +73,11 @@ def compiled(
 
 
 class Scope:
-    def __init__(self, kind: type, source: Source, attributes: Attributes, scheme: int) -> None:
-        self._kind, self._source, self._attributes = kind, source, attributes
-        self.scheme = scheme
-        fields = [f"f{number}" for number in range(len(attributes.fields))]
-        self.attributes_type: Any = namedtuple(kind.__name__, fields)  # type: ignore[misc]
-        self.unpack_self = unpacker(self.attributes_type(*attributes.fields))
+    def __init__(self, code: UserCode, scheme: int) -> None:
+        self._kind, self._code, self.scheme = type(code.model), code, scheme
+        fields = [f"f{number}" for number in range(len(code.fields))]
+        self.attributes_type: Any = namedtuple(self._kind.__name__, fields)  # type: ignore[misc]
+        self.unpack_self = unpacker(self.attributes_type(*code.fields))
         self._pipeline = pipeline_for(self)
         self._jitted: dict[FunctionType, Any] = {}
 
@@ -115,10 +85,10 @@ class Scope:
         return self._jit(getattr(self._kind, name))
 
     def member(self, name: str, above: Callable[..., Any] | None = None) -> Member | None:
-        if name in self._attributes.data:
-            return Member(list(self._attributes.data).index(name), held=self._attributes.held[name])
-        if name in self._attributes.others:
-            return Member(None, self.constant(self._attributes.others[name]))
+        if name in self._code.data:
+            return Member(list(self._code.data).index(name), held=self._code.attributes[name])
+        if name in self._code.others:
+            return Member(None, self.constant(self._code.others[name]))
         kinds = list(self._kind.__mro__)
         if above is not None:
             owner = self._original(above)
@@ -134,12 +104,11 @@ class Scope:
                 return self._jit(substitute) if substitute is not dot else dot
         if is_plain_function(value):
             return self._jit(value)
-        return (
-            value if isinstance(value, tuple) and not hasattr(value, "_fields") else frozen(value)
-        )
+        is_plain_tuple = isinstance(value, tuple) and not hasattr(value, "_fields")
+        return value if is_plain_tuple else frozen(value)
 
     def site(self, function: Callable[..., Any]) -> int:
-        original, known = self._original(function), self._source.functions
+        original, known = self._original(function), self._code.functions
         return _SITES * (known.index(original) if original in known else len(known))
 
     def _original(self, function: Callable[..., Any]) -> FunctionType:
@@ -160,10 +129,8 @@ def step_and_legal(scope: Scope, state: Shape, action: Shape, bare: bool) -> Add
 
     def run_step(packed: Floats) -> int:
         at = unpack_stepper(packed)
-        model, parts = (
-            unpack_self(at.attributes),
-            state_of(at.state, at.state_reals, at.state_edges),
-        )
+        model = unpack_self(at.attributes)
+        parts = state_of(at.state, at.state_reals, at.state_edges)
         answer = step(model, parts, action_of(at.action, at.action_reals, at.action_edges), at.rng)
         _write_answer(at.answer, answer)
         if has_reals:
@@ -172,10 +139,8 @@ def step_and_legal(scope: Scope, state: Shape, action: Shape, bare: bool) -> Add
 
     def is_legal(packed: Floats, count: int) -> int:
         at = unpack_stepper(packed)
-        model, parts = (
-            unpack_self(at.attributes),
-            state_of(at.state, at.state_reals, at.state_edges),
-        )
+        model = unpack_self(at.attributes)
+        parts = state_of(at.state, at.state_reals, at.state_edges)
         for offset in range(count):
             chosen = action_of(at.action, at.action_reals, at.action_edges)
             at.allowed[offset] = 1 if legal(model, parts, chosen) else 0
@@ -205,44 +170,24 @@ def _write_answer(numbers: Floats, answer: Any) -> Any:
     return of_a_stay if 2 <= length <= 4 else of_a_reward
 
 
-def _clip(values: Any, low: Any, high: Any) -> Any:
-    return np.minimum(np.maximum(values, low), high)
-
-
-def _array(values: Any, dtype: Any = None) -> Any:
-    return np.asarray(values, dtype).copy()
-
-
-def _any(values: Any) -> bool:
-    return bool(np.asarray(values).any())
-
-
-def _all(values: Any) -> bool:
-    return bool(np.asarray(values).all())
-
-
-def _prod(values: Any) -> Any:
-    return np.asarray(values).prod()
-
-
 #: What step functions often call, and numba lacks or has only for some types.
-_SUBSTITUTES = [
+_SUBSTITUTES: list[tuple[Any, Any]] = [
     (np.dot, dot),
-    (np.clip, _clip),
-    (np.array, _array),
-    (any, _any),
-    (all, _all),
-    (math.prod, _prod),
+    (np.clip, lambda values, low, high: np.minimum(np.maximum(values, low), high)),
+    (np.array, lambda values, dtype=None: np.asarray(values, dtype).copy()),
+    (any, lambda values: bool(np.asarray(values).any())),
+    (all, lambda values: bool(np.asarray(values).all())),
+    (math.prod, lambda values: np.asarray(values).prod()),
 ]
 
 
-def _explain(error: Exception, source: Source) -> tuple[str, str]:
+def _explain(error: Exception, code: UserCode) -> str:
     """numba reports the innermost failure first."""
     cause = error.__cause__ if isinstance(error, SojournError) and error.__cause__ else error
     text = re.sub(r"\x1b\[\d+m", "", str(cause))
-    files = {function.__code__.co_filename for function in source.functions}
+    files = {function.__code__.co_filename for function in code.functions}
     places = re.findall(r'File "([^"]+)", line (\d+)| (?:at|from) (\S+) \((\d+)\)', text)
-    first = source.functions[0].__code__
+    first = code.functions[0].__code__
     place = first.co_filename, str(first.co_firstlineno)
     for shown, line in ((a or c, b or d) for a, b, c, d in places):
         if matching := [name for name in files if name.endswith(shown.lstrip("./"))]:
@@ -253,4 +198,4 @@ def _explain(error: Exception, source: Source) -> tuple[str, str]:
     if opcode := re.search(r"unsupported opcode \((\w+)\)", reason):
         reason = f"numba lacks a statement of this kind, with the instruction {opcode[1]}"
     reason = reason.removesuffix(" found for signature:")
-    return f"line {place[1]} of {Path(place[0]).name}", reason[:160]
+    return f"line {place[1]} of {Path(place[0]).name} does not compile ({reason[:160]})"

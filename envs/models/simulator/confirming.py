@@ -9,8 +9,9 @@ import numpy as np
 
 from sojourn.envs.engine.dynamics import PROBABILITY
 from sojourn.envs.engine.process import as_parts
+from sojourn.envs.models.simulator.interpreted import Method
 from sojourn.envs.models.simulator.probing import OTHER_RESULTS, Pair, Probe, warn_of_python
-from sojourn.envs.models.simulator.runner import Method, UnlistedError
+from sojourn.envs.models.simulator.runner import UnlistedError
 from sojourn.envs.support.arrays import Floats, Ints
 
 #: The most pairs of which one outcome is compared, and the most outcomes of pairs compared in full.
@@ -48,9 +49,8 @@ def _varied_first(states: Ints) -> Ints:
     for column in states.T:
         is_first[np.unique(column[order], return_index=True)[1]] = True
     chosen: Ints = states[np.r_[order[is_first], order[~is_first]][:RUNS]]
-    return chosen[
-        np.sort(np.unique(chosen, axis=0, return_index=True)[1])
-    ]  # a horizon repeats them
+    distinct = np.unique(chosen, axis=0, return_index=True)[1]  # a horizon repeats them
+    return chosen[np.sort(distinct)]
 
 
 def _have_one_law(one: tuple[Ints, Floats] | None, other: tuple[Ints, Floats] | None) -> bool:

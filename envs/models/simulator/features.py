@@ -8,22 +8,15 @@ import numba
 import numpy as np
 from numba import types
 
-from sojourn.envs.engine.packing import pack
 from sojourn.envs.engine.process import state_grid
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.model import Model
+from sojourn.envs.models.rule_calls import write_flat
 from sojourn.envs.models.simulator.compiled_parts import viewer
-from sojourn.envs.models.simulator.compiling import (
-    Attributes,
-    NotCompiledError,
-    Scope,
-    Shape,
-    compiled,
-)
-from sojourn.envs.models.simulator.methods import by_types
+from sojourn.envs.models.simulator.compiling import NotCompiledError, Scope, Shape, compiled
 from sojourn.envs.models.simulator.parts import Parts
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
-from sojourn.envs.models.simulator.source import Source
+from sojourn.envs.models.simulator.source import UserCode
 from sojourn.envs.models.simulator.tape import BY_SOURCE
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, warn
@@ -46,18 +39,12 @@ class _Features:
         self._model: Any = model
         self._layout = description_of(model).state
         self._size = len(self._in_python(model.start_states[0]))
-        source = Source(model, ("features",))
-        attributes = Attributes(model, source)
-        self._packed, self._fill = pack(attributes.fields), None
+        code = UserCode(model, ("features",))
+        self._packed, self._fill = code.packed, None
         try:
-            settings = BY_SOURCE, self._layout.shape
-            self._fill = compiled(_filler, type(model), source, attributes, *settings)
+            self._fill = compiled(_filler, code, BY_SOURCE, self._layout.shape)
         except NotCompiledError as error:
-            warn(
-                "features() of {} runs in Python: {} does not compile ({}).".format(
-                    model.name, *error.args
-                )
-            )
+            warn(f"features() of {model.name} runs in Python: {error}.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Features, (self._model,)
@@ -96,28 +83,8 @@ def _filler(scope: Scope, shape: Shape) -> Any:
     def fill(packed: Floats, states: Ints, reals: Floats, edges: Ints, matrix: Floats) -> None:
         for row in range(len(states)):
             found = features(unpack_self(packed), state_of(states[row], reals, edges))
-            if _write(matrix[row], 0, found) != matrix.shape[1]:
+            if write_flat(found, matrix[row], 0) != matrix.shape[1]:
                 raise ValueError("The number of features has changed.")
 
     arrays = types.float64[::1], types.int64[:, ::1], types.float64[:, ::1], types.int64[::1]
     return numba.njit((*arrays, types.float64[:, ::1]), nogil=True)(fill)
-
-
-@by_types
-def _write(row: Floats, at: int, found: Any) -> Any:
-    """Write numbers and arrays end to end, and return where they stop."""
-
-    def of_array(row: Floats, at: int, found: Any) -> Any:
-        for number in np.asarray(found).flat:
-            row[at], at = number, at + 1
-        return at
-
-    def of_number(row: Floats, at: int, found: Any) -> Any:
-        row[at] = found
-        return at + 1
-
-    if not isinstance(found, types.BaseTuple):
-        return of_array if isinstance(found, types.Array | types.List) else of_number
-    if len(found) == 0:
-        return lambda row, at, found: at
-    return lambda row, at, found: _write(row, _write(row, at, found[0]), found[1:])

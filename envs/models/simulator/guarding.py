@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils, ir
 from numba.extending import intrinsic
 
-from sojourn.envs.engine.jit import inline_allocating, inner
+from sojourn.envs.engine.jit import inline, inline_allocating
 from sojourn.envs.models.simulator.editing import Editor, operation
 
 _RANKS = (types.Boolean, types.Integer, types.Float)
@@ -118,7 +118,7 @@ def _apart(values: Any, target: Any) -> Any:
     return values.copy() if abs(distance) < reach else values
 
 
-@inner
+@inline
 def _round(number: float, digits: int) -> float:
     """As Python rounds: the rounding error of the product (Dekker 1971) decides a seeming tie."""
     scale = 10.0 ** abs(digits)
@@ -133,7 +133,7 @@ def _round(number: float, digits: int) -> float:
     return float(np.rint(scaled) / scale)
 
 
-@inner
+@inline
 def _halves(number: float) -> tuple[float, float]:
     spread = (2.0**27 + 1.0) * number
     high = spread - (spread - number)

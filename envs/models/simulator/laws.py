@@ -11,7 +11,7 @@ import numpy as np
 from sojourn.envs.engine.branching import TAIL
 from sojourn.envs.engine.branching.distributions import COUNTS, REALS
 from sojourn.envs.engine.draws import gamma_try
-from sojourn.envs.engine.jit import bridge, inner, kernel
+from sojourn.envs.engine.jit import bridge, inline, kernel
 from sojourn.envs.models.simulator.tape import (
     FIRST,
     LATER,
@@ -37,7 +37,7 @@ _DEVIATIONS = 8.5  # below the mean by this many, less than 1e-16 of a count's c
 _WIDE = 1e6  # a count with more variance is not drawn by adding up its chances
 
 
-@inner
+@inline
 def count(rng: Rng, law: int, one: float, other: float, third: float) -> int:
     """A whole number. The arguments are NumPy's, in its order."""
     if law == INTEGERS:
@@ -68,7 +68,7 @@ def count(rng: Rng, law: int, one: float, other: float, third: float) -> int:
     return failures + (law == GEOMETRIC)
 
 
-@inner
+@inline
 def _integer(rng: Rng, low: int, high: int) -> int:
     if high <= low:
         raise ValueError("integers needs low < high.")
@@ -81,7 +81,7 @@ def _integer(rng: Rng, low: int, high: int) -> int:
     return int(rng.frames[depth, VALUE])
 
 
-@inner
+@inline
 def _by_recursion(rng: Rng, a: float, b: float, largest: float) -> int:
     if rng.words[MODE] != LIST:
         if a + b > _WIDE * (1.0 - a) ** 2:
@@ -106,7 +106,7 @@ def _by_recursion(rng: Rng, a: float, b: float, largest: float) -> int:
     return int(frames[depth, VALUE])
 
 
-@inner
+@inline
 def _by_inversion(left: float, a: float, b: float, largest: float) -> int:
     value, mass = _first_count(a, b)
     while left > mass >= 1e-300 and value < largest:  # by rounding, the chances may sum to less
@@ -183,7 +183,7 @@ def weighted(rng: Rng, chances: Any, length: int) -> int:
     return at
 
 
-@inner
+@inline
 def real(rng: Rng, law: int, one: float, other: float, third: float) -> float:
     """A real number. The arguments are NumPy's, in its order."""
     shift, scale, shape = standard_form(law, one, other, third)
@@ -196,7 +196,7 @@ def real(rng: Rng, law: int, one: float, other: float, third: float) -> float:
     return first / (first + second * math.exp(other_boost - log_boost))
 
 
-@inner
+@inline
 def standard_form(law: int, one: float, other: float, third: float) -> tuple[float, float, float]:
     """The loc, the scale and the shape."""
     if law == UNIFORM:
@@ -216,7 +216,7 @@ def standard_form(law: int, one: float, other: float, third: float) -> tuple[flo
     return (0.0, other if law == GAMMA else 1.0, one) if one else (0.0, 0.0, 1.0)
 
 
-@inner
+@inline
 def quantile(law: int, shape: float, share: float) -> float:
     if law == UNIFORM:
         return share
@@ -231,7 +231,7 @@ def quantile(law: int, shape: float, share: float) -> float:
     return time if law == EXPONENTIAL else float(time ** (1.0 / shape))
 
 
-@inner
+@inline
 def cdf(law: int, shape: float, x: float) -> float:
     if law != NORMAL and x <= 0.0:
         return 0.0

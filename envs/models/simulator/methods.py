@@ -6,10 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numba import types
-from numba.extending import overload
 
 from sojourn.envs.engine.branching.distributions import DISTRIBUTIONS
-from sojourn.envs.engine.jit import ALLOCATING, NOT_FOR_PYTHON, inline_allocating
+from sojourn.envs.engine.jit import by_types, inline_allocating
 from sojourn.envs.models.simulator import laws
 from sojourn.envs.models.simulator.laws import count, real, weighted
 from sojourn.envs.models.simulator.tape import BY_BYTECODE, LEFT_TO_NUMPY, Rng, keyed
@@ -23,16 +22,6 @@ _NONE = (types.NoneType, types.Omitted, type(None))
 def _method(function: F) -> F:
     _METHODS[function.__name__] = inline_allocating(function), inspect.signature(function)
     return function
-
-
-def by_types(choose: F) -> F:
-    """For compiled code: `choose` gets the types of the arguments, and returns what to run."""
-    overload(
-        choose,
-        strict=False,
-        jit_options={"forceinline": True, "boundscheck": True, **ALLOCATING, **NOT_FOR_PYTHON},
-    )(choose)
-    return choose
 
 
 def _sampler(single: Any, dtype: type) -> Callable[..., Any]:

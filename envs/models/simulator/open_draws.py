@@ -14,10 +14,10 @@ from numba import types
 from numba.core import ir
 
 from sojourn.envs.engine.branching import TAIL
-from sojourn.envs.engine.jit import inline_allocating, inner, kernel
+from sojourn.envs.engine.jit import by_types, inline, inline_allocating, kernel
 from sojourn.envs.models.simulator import laws, tape
 from sojourn.envs.models.simulator.editing import Editor, operation
-from sojourn.envs.models.simulator.methods import by_types, draw_reals, entry
+from sojourn.envs.models.simulator.methods import draw_reals, entry
 from sojourn.envs.models.simulator.tape import FIRST, LATER, LOWER, NEXT, REPLAY, UPPER, VALUE, Rng
 
 _COMPARISONS = (operator.lt, operator.le, operator.gt, operator.ge)
@@ -199,7 +199,7 @@ def _beside(draw: Any, level: Any) -> Any:
     return lambda draw, level: _side(draw, float(level))
 
 
-@inner
+@inline
 def _side(draw: Open, level: float) -> float:
     if draw.scale == 0.0:
         return float(draw.shift)
@@ -217,7 +217,7 @@ def _side(draw: Open, level: float) -> float:
     return -math.inf if is_below == (draw.scale > 0.0) else math.inf
 
 
-@inner
+@inline
 def _rounded(draw: Open, offset: float) -> float:
     """The draw's value, or else the middle of the numbers that are rounded as it is."""
     return float(draw.shift) if draw.scale == 0.0 else _cell(draw, offset)

@@ -18,7 +18,7 @@ Values: TypeAlias = range | type[IntEnum] | Real
 Part: TypeAlias = Values | Sequence[Values] | Sequence[Sequence[Values]]
 
 LARGEST = 2**62
-VALUE, SHIFT, SCALE = range(3)  # the rows of `Layout.reals`
+VALUE, SHIFT, SCALE = range(3)  # the rows of `PartLayout.reals`
 # Bases look up each value of a coordinate, and a mask has a slot for each choice.
 _LEAST_INTERVALS = {"state": 100_000, "action": 10_000}
 
@@ -35,7 +35,7 @@ class Form(NamedTuple):
     is_real: bool
 
 
-class Layout:
+class PartLayout:
     """Parts end to end, in the order declared."""
 
     def __init__(self, kind: str, parts: Mapping[str, Part]) -> None:
@@ -62,10 +62,8 @@ class Layout:
         if not self.values:
             raise SojournError(f"{kind} has only empty lists. Give it a part.")
         #: Room for the value of each real entry, and its grid. Other entries have a scale of 0.
-        self.reals, ends = (
-            np.zeros((3, len(self.values))),
-            np.zeros((len(self.values), 2), np.int64),
-        )
+        self.reals = np.zeros((3, len(self.values)))
+        ends = np.zeros((len(self.values), 2), np.int64)
         for axis, each in enumerate(self.values):
             if isinstance(each, Real):
                 ends[axis, 1], *self.reals[SHIFT:, axis] = grid_of(each, _LEAST_INTERVALS[kind])
@@ -158,11 +156,11 @@ class Parts:
     """What a step that runs in Python gets as its `state`, or as an `action` of several parts."""
 
     __slots__ = ("__layout", "__reals", "__vector")
-    __layout: Layout
+    __layout: PartLayout
     __vector: Ints
     __reals: Floats  # until `settle`, the vector does not follow them
 
-    def __init__(self, layout: Layout, vector: Ints, reals: Floats | None = None) -> None:
+    def __init__(self, layout: PartLayout, vector: Ints, reals: Floats | None = None) -> None:
         if reals is None and layout.has_reals:
             reals = layout.to_reals(vector)
         object.__setattr__(self, "_Parts__reals", reals)
@@ -230,7 +228,7 @@ def settle(parts: Any) -> None:
 class RebindingParts(Parts):
     """As on a plain object, assigning a list leaves alone the array that was read before."""
 
-    def __init__(self, layout: Layout, vector: Ints) -> None:
+    def __init__(self, layout: PartLayout, vector: Ints) -> None:
         super().__init__(layout, vector)
         vars(self).update({name: self._copy_of(name) for name in layout.places})
 

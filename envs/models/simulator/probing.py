@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,19 +17,13 @@ from sojourn.envs.engine.dynamics import (
     REWARD_RATE,
     TIME,
 )
-from sojourn.envs.engine.packing import pack
 from sojourn.envs.engine.process import as_parts, is_numbered, is_searched, strides_of
 from sojourn.envs.models.simulator import stepper, tape
-from sojourn.envs.models.simulator.compiling import (
-    Attributes,
-    NotCompiledError,
-    compiled,
-    step_and_legal,
-)
+from sojourn.envs.models.simulator.compiling import NotCompiledError, compiled, step_and_legal
 from sojourn.envs.models.simulator.generator import TapeGenerator
+from sojourn.envs.models.simulator.interpreted import Interpreter, Method
 from sojourn.envs.models.simulator.parts import Parts, RebindingParts
-from sojourn.envs.models.simulator.runner import Method, Runner, UnlistedError
-from sojourn.envs.models.simulator.source import Source
+from sojourn.envs.models.simulator.runner import Runner, UnlistedError
 from sojourn.envs.models.simulator.watching import RefusedError, without_global_draws
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, warn
@@ -48,6 +42,7 @@ _SPARE_ROOM = 64  # times the most outcomes seen, since other states may have mo
 _TRIES_FOR_AN_ACTION, _PARTS_ALONE = 200, 8
 OTHER_RESULTS = "compiled, its step gives other results than Python does"
 _RARE, _WEIGHTY = 0.1, 0.25  # of the chance of a scenario, and of all rewards
+_Answers = list[Floats | None]  # one for each pair, or None where it has a fault
 
 
 class Pair(NamedTuple):
@@ -60,24 +55,20 @@ class Pair(NamedTuple):
         return IN_PARTS + int(self.parts.ctypes.data)
 
 
-def choose_method(
-    runner: Runner, source: Source, attributes: Attributes, scenarios: int | None
-) -> Method:
+def choose_method(runner: Runner, scenarios: int | None) -> Method:
     """`scenarios` is the user's wish: a number, 0 for none, or None to have it chosen."""
-    probe = Probe(runner, attributes)
+    probe, code, obstacle = Probe(runner), runner.code, None
     state, action, is_bare, has_legal = runner.description
-    obstacle, files = None, {each.__code__.co_filename for each in source.functions}
-    runner.looping_files = files if source.has_while_loop else set()
     try:
-        settings = runner.scheme, state.shape, action.shape, is_bare
-        method = Method(compiled(step_and_legal, type(runner.model), source, attributes, *settings))
+        shapes = state.shape, action.shape, is_bare
+        method = Method(compiled(step_and_legal, code, runner.scheme, *shapes))
     except NotCompiledError as error:
-        method, obstacle = Method(), "{} does not compile ({})".format(*error.args)
+        method, obstacle = Method(), str(error)
     walked = probe.walk(method)
     # A while loop may never end in a state that cannot be reached.
-    scattered, roamed = ([], []) if source.has_while_loop else (probe.scatter(), probe.roam())
+    scattered, roamed = ([], []) if code.has_while_loop else (probe.scatter(), probe.roam())
     in_python = without_global_draws(lambda: probe.results(Method(), walked))
-    _require_no_memory(runner, source, attributes, in_python, probe.results(Method(), walked))
+    _require_no_memory(runner, in_python, probe.results(Method(), walked))
     _require_plain_meaning(runner, walked + roamed)
     if has_legal:
         _require_state_left_alone(runner, walked + roamed)
@@ -159,14 +150,8 @@ def _power_of_2(at_most: int) -> int:
     return 1 << int(at_most).bit_length() - 1
 
 
-def _require_no_memory(
-    runner: Runner,
-    source: Source,
-    before: Attributes,
-    once: list[Floats | None],
-    again: list[Floats | None],
-) -> None:
-    changed = before.changes(Attributes(runner.model, source))
+def _require_no_memory(runner: Runner, once: _Answers, again: _Answers) -> None:
+    changed = runner.code.changed_attributes()
     if changed or not _same(once, again, len(once)):
         fault = f"changes self.{changed[0]}" if changed else "differs on the same random numbers"
         raise SojournError(
@@ -177,17 +162,12 @@ def _require_no_memory(
 
 def _require_plain_meaning(runner: Runner, pairs: list[Pair]) -> None:
     """Refuse two slips that run without an error, and give the numbers of another problem."""
-    model: Any = runner.model
-    states, actions, is_bare, _ = runner.description
+    name, (states, actions, *_) = runner.model.name, runner.description
 
     def run(kind: type[Parts], pair: Pair, seed: int) -> tuple[Any, Floats]:
-        state, action = (
-            kind(states, pair.state.copy()),
-            Parts(actions, actions.low + pair.parts),
-        )
-        words, frames, _ = tape.new_tape()
+        state, (words, frames, _) = kind(states, pair.state.copy()), tape.new_tape()
         words[[tape.KEYED, tape.SEED]] = 0, tape.mix(seed + 1)
-        answer = model.step(state, action[0] if is_bare else action, TapeGenerator(words, frames))
+        answer = runner.call("step", state, actions.low + pair.parts, TapeGenerator(words, frames))
         return answer, np.hstack([answer, *map(np.ravel, state)], dtype=float)
 
     for seed, pair in enumerate(pairs):
@@ -197,12 +177,12 @@ def _require_plain_meaning(runner: Runner, pairs: list[Pair]) -> None:
             continue
         if isinstance(answer, tuple) and any(np.asarray(x).dtype == bool for x in answer[1:2]):
             raise SojournError(
-                f"The step of {model.name} returns {answer[1]} after the reward, where the time of "
+                f"The step of {name} returns {answer[1]} after the reward, where the time of "
                 "the stay belongs. To end an episode, define ends(self, state)."
             )
         if not np.array_equal(ours, plain, equal_nan=True):
             raise SojournError(
-                f"The step of {model.name} reads a list of the state, assigns that list, and then "
+                f"The step of {name} reads a list of the state, assigns that list, and then "
                 "uses what it read. Assigning overwrites the array, so keep the old values with "
                 ".copy(), as in before = state.stock.copy()."
             )
@@ -210,13 +190,11 @@ def _require_plain_meaning(runner: Runner, pairs: list[Pair]) -> None:
 
 def _require_state_left_alone(runner: Runner, pairs: list[Pair]) -> None:
     """Compiled code asks about one action after another in the same array."""
-    model: Any = runner.model
-    states, actions, is_bare, _ = runner.description
+    model, (states, actions, *_) = runner.model, runner.description
     for at, pair in enumerate(pairs):
         for asked in (pair.parts, as_parts(model, [at % model.n_actions])[0]):
-            state, action = pair.state.copy(), Parts(actions, actions.low + asked)
             with contextlib.suppress(Exception):
-                model.legal(Parts(states, state), action[0] if is_bare else action)
+                runner.call("legal", Parts(states, state := pair.state.copy()), actions.low + asked)
             if not np.array_equal(state, pair.state):
                 raise SojournError(
                     f"legal() of {model.name} changes the state. A list of the state is no copy, "
@@ -224,7 +202,7 @@ def _require_state_left_alone(runner: Runner, pairs: list[Pair]) -> None:
                 )
 
 
-def _same(ones: list[Floats | None], others: list[Floats | None], reachable: int) -> bool:
+def _same(ones: _Answers, others: _Answers, reachable: int) -> bool:
     """A fault on one side counts only in the first pairs, since the rest may never be met."""
     return all(
         (one is other or at >= reachable)
@@ -247,8 +225,8 @@ def _passing_over_faults() -> Iterator[None]:
 class Probe:
     """A fault that it meets is passed over. It is reported where a run or a table meets it."""
 
-    def __init__(self, runner: Runner, attributes: Attributes) -> None:
-        self.runner, self._attributes = runner, attributes
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
         self._steppers: dict[tuple[Method, bool], Floats] = {}
         # Unlike NumPy's methods, this stream is the same in every version.
         self._numbers = (int(tape.mix(count)) % 2**62 for count in itertools.count(1))
@@ -292,25 +270,25 @@ class Probe:
         self, method: Method, met: list[Pair], roamed: list[Pair], asked: list[Pair]
     ) -> str | None:
         """Compare the step on the pairs that are `met`, and `legal` on those `asked`."""
-        checks = [(OTHER_RESULTS, self.results, met)]
-        if self.runner.description.has_legal:
-            checks.append(
-                ("compiled, its legal() gives other answers than Python", self.legal, asked)
-            )
-        for words, ask, pairs in checks:
-            if not _same(ask(Method(), pairs + roamed), ask(method, pairs + roamed), len(pairs)):
-                return words
+
+        def agree(ask: Callable[[Method, list[Pair]], _Answers], pairs: list[Pair]) -> bool:
+            return _same(ask(Method(), pairs + roamed), ask(method, pairs + roamed), len(pairs))
+
+        if not agree(self.results, met):
+            return OTHER_RESULTS
+        if self.runner.description.has_legal and not agree(self.legal, asked):
+            return "compiled, its legal() gives other answers than Python"
         return None
 
-    def results(self, method: Method, pairs: list[Pair]) -> list[Floats | None]:
+    def results(self, method: Method, pairs: list[Pair]) -> _Answers:
         """One outcome of each pair, on numbers that are the same compiled and in Python."""
         packed = self._packed(method, keyed=False)
         return [self._draw(packed, pair, 1 / (2 + at)) for at, pair in enumerate(pairs)]
 
-    def legal(self, method: Method, pairs: list[Pair]) -> list[Floats | None]:
+    def legal(self, method: Method, pairs: list[Pair]) -> _Answers:
         """Whether each pair's action is allowed in its state, and two other actions."""
         packed, count = self._packed(method), min(self.runner.model.n_actions, IN_PARTS)
-        answers: list[Floats | None] = [None] * len(pairs)
+        answers: _Answers = [None] * len(pairs)
         for at, pair in enumerate(pairs):
             state, asked = pair.state, (pair.action, at % count, int(tape.mix(at + 1)) % count)
             with _passing_over_faults():
@@ -336,30 +314,20 @@ class Probe:
         return False
 
     def with_scenarios(self, method: Method, pairs: list[Pair], count: int, cause: str) -> Method:
-        made = self.runner.stepper(method, self._attributes, merges=False)
-        packed = pack(made)
+        made = Interpreter(self.runner, method)
         for at, pair in enumerate(pairs):
-            self._draw(packed, pair, 1 / (2 + at))
-        return method._replace(
-            scenarios=count,
-            inexact=f"its step {cause}",
-            capacity=count + 1,
-            net=tape.net_of(made.rng),
-        )
+            self._draw(made.packed(), pair, 1 / (2 + at))
+        net, inexact = tape.net_of(made.at.rng), f"its step {cause}"
+        return method._replace(scenarios=count, inexact=inexact, capacity=count + 1, net=net)
 
     def outcomes(self, method: Method, pair: Pair) -> tuple[Ints, Floats] | None:
         """The next state and the numbers of each way in which the draws can fall."""
         with _passing_over_faults():
             if method.lists_in_python:
                 vector = self.runner.description.action.low + pair.parts
-                found = self.runner.list_outcomes(pair.state, vector, _MOST_IN_PYTHON)
-                return np.array([x.next_state for x in found]), np.array(
-                    [(x[0], *x[2:]) for x in found]
-                )
-            targets, numbers = self._room
-            count = stepper.write_outcomes(
-                self._packed(method), pair.state, pair.action, targets, numbers
-            )
+                return self.runner.list_outcomes(pair.state, vector, _MOST_IN_PYTHON)
+            packed, (targets, numbers) = self._packed(method), self._room
+            count = stepper.write_outcomes(packed, pair.state, pair.action, targets, numbers)
             return targets[:count].copy(), numbers[:count].copy()
         return None
 
@@ -370,9 +338,9 @@ class Probe:
 
     def _packed(self, method: Method, keyed: bool = True) -> Floats:
         if (method, keyed) not in self._steppers:
-            made = self.runner.stepper(method, self._attributes, merges=False)
-            made.rng.words[tape.KEYED] = keyed
-            self._steppers[method, keyed] = pack(made)
+            made = Interpreter(self.runner, method)
+            made.at.rng.words[tape.KEYED] = keyed
+            self._steppers[method, keyed] = made.packed()
         return self._steppers[method, keyed]
 
     def _draw(self, packed: Floats, pair: Pair, draw: float) -> Floats | None:

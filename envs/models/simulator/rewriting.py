@@ -22,11 +22,11 @@ from numba.core.errors import NumbaError
 from numba.core.typed_passes import NopythonTypeInference
 from numba.core.untyped_passes import InlineClosureLikes
 
-from sojourn.envs.engine.jit import inner
+from sojourn.envs.engine.jit import by_types, inline
 from sojourn.envs.models.simulator.compiled_parts import GETTERS, SETTERS
 from sojourn.envs.models.simulator.editing import Editor, operation
 from sojourn.envs.models.simulator.guarding import Guard
-from sojourn.envs.models.simulator.methods import by_types, resolve
+from sojourn.envs.models.simulator.methods import resolve
 from sojourn.envs.models.simulator.open_draws import Opener
 from sojourn.envs.models.simulator.parts import Form
 from sojourn.envs.models.simulator.tape import BY_BYTECODE, Rng, keyed
@@ -206,9 +206,8 @@ class _Rewriter(Editor):
             return self._call(dot, value.lhs, value.rhs)
         if value.op == "exhaust_iter" and (shape := self._shape(value.value)):
             parts = [self._emit(self._read(value.value, name)) for name, _ in shape]
-            return ir.Expr.exhaust_iter(
-                self._emit(ir.Expr.build_tuple(parts, self._loc)), value.count, self._loc
-            )
+            whole = self._emit(ir.Expr.build_tuple(parts, self._loc))
+            return ir.Expr.exhaust_iter(whole, value.count, self._loc)
         if value.op in ("getitem", "static_getitem"):
             key = self._text(value)
             if self._part(value.value, key):
@@ -223,8 +222,7 @@ class _Rewriter(Editor):
         if member := self._member(value):
             if member.field is not None:
                 return ir.Expr.getattr(value.value, f"f{member.field}", self._loc)
-            is_plain = member.value is None or isinstance(member.value, str)
-            if is_plain:
+            if member.value is None or isinstance(member.value, str):
                 return ir.Const(member.value, self._loc)
             return self._constant(f"self.{value.attr}", member.value)
         module = self._global(value.value)
@@ -310,10 +308,8 @@ class _Rewriter(Editor):
 
     def _place(self, variable: Any, number: int, form: Form) -> list[Any]:
         fields = "reals" if form.is_real else "vector", "edges"
-        return [
-            *(self._emit(ir.Expr.getattr(variable, each, self._loc)) for each in fields),
-            number,
-        ]
+        arrays = [self._emit(ir.Expr.getattr(variable, each, self._loc)) for each in fields]
+        return [*arrays, number]
 
 
 def _read_before_set(blocks: dict[int, Any], graph: Any) -> set[str]:
@@ -327,14 +323,14 @@ def _read_before_set(blocks: dict[int, Any], graph: Any) -> set[str]:
     return set(live[min(blocks)])
 
 
-@inner
+@inline
 def _next_turn(turn: int, is_bounded: bool) -> int:
     if not is_bounded and turn == MOST_TURNS:
         raise RuntimeError("A while loop does not end.")
     return turn + 1
 
 
-@inner
+@inline
 def _require_set(is_set: bool) -> None:
     if not is_set:
         raise NameError("A variable is read before it is set.")

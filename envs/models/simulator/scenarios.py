@@ -18,7 +18,7 @@ UNNAMED = {"scheme": BY_BYTECODE, "count": None}
 def scenarios_to_json(model: Model) -> dict[str, int] | None:
     """None if the outcomes are listed."""
     if isinstance(model, Simulator):
-        count = model._prepare()[0].scenarios  # noqa: SLF001
+        count = model._prepare().method.scenarios  # noqa: SLF001
         return {"scheme": model._scenario_scheme, "count": count} if count else None  # noqa: SLF001
     inner = vars(model).get(_name_of_inner(model))
     return scenarios_to_json(inner) if isinstance(inner, Model) else None

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.process import MAX_ACTIONS, NO_LIMIT, Grid, Kernels, as_parts
+from sojourn.envs.engine.fineness import scenarios_in_place_of
+from sojourn.envs.engine.process import MAX_ACTIONS, NO_LIMIT, Grid, Kernels, as_parts, is_searched
+from sojourn.envs.engine.stepping import towards
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.compiled import EngineModel
-from sojourn.envs.models.simulator.compiling import USER_METHODS, Attributes
+from sojourn.envs.models.simulator import stepper
 from sojourn.envs.models.simulator.confirming import confirmed
-from sojourn.envs.models.simulator.parts import Layout, Part, Parts
+from sojourn.envs.models.simulator.interpreted import Interpreter, Method, list_in_python
+from sojourn.envs.models.simulator.parts import Part, PartLayout, Parts
 from sojourn.envs.models.simulator.probing import Probe, choose_method
-from sojourn.envs.models.simulator.runner import Description, Method, Runner, label_action
-from sojourn.envs.models.simulator.source import Source
+from sojourn.envs.models.simulator.runner import USER_METHODS, Description, Runner
 from sojourn.envs.models.simulator.tape import BY_SOURCE
 from sojourn.envs.support.arguments import check_flag, check_integer
 from sojourn.envs.support.arrays import Ints, State
@@ -25,35 +27,14 @@ from sojourn.envs.support.errors import SojournError, TooLargeError
 _MOST_SCENARIOS = 1 << 16
 _TRIES_FOR_AN_END = 1000
 # What `Model` keeps under names that a user might also choose.
-_RESERVED = frozenset(
-    [
-        "low",
-        "high",
-        "choices",
-        "n_actions",
-        "actions",
-        "outcomes",
-        "start",
-        "start_states",
-        "start_probabilities",
-        "table",
-        "name",
-        "max_outcomes",
-        "terminal_state",
-        "coordinate_names",
-        "action_names",
-        "action_low",
-        "heuristics",
-        "_description",
-        "_scenarios",
-        "_table",
-    ]
-)
+_RESERVED = {"low", "high", "choices", "n_actions", "start", "start_states", "start_probabilities"}
+_RESERVED |= {"name", "coordinate_names", "action_names", "action_low", "terminal_state"}
+_RESERVED |= {"actions", "outcomes", "max_outcomes", "table", "heuristics"}
+_RESERVED |= {"_description", "_scenarios", "_table"}
 
 
 class _Prepared(NamedTuple):
-    source: Source
-    digest: object
+    runner: Runner
     method: Method
 
 
@@ -94,18 +75,18 @@ class Simulator(EngineModel):
                 _require_free(self, name, value)
         is_bare = not isinstance(actions, Mapping)
         parts = actions if isinstance(actions, Mapping) else {"action": actions}
-        states, acts = Layout("state", state), Layout("action", parts)
+        states, acts = PartLayout("state", state), PartLayout("action", parts)
         choices = tuple((acts.high - acts.low + 1).tolist())
         if max(choices) > MAX_ACTIONS:
             raise TooLargeError(
                 f"A part of an action has at most {MAX_ACTIONS:,} values. Split it into parts."
             )
         self._action_offset = int(acts.low[0]) if len(choices) == 1 else 0
-        named = len(choices) == 1 and isinstance(acts.values[0], type)
+        is_named = len(choices) == 1 and isinstance(acts.values[0], type)
+        named = range(acts.low[0], acts.high[0] + 1) if is_named else ()
+        has_legal = type(self).legal is not Simulator.legal
         vars(self).update(
-            _description=Description(
-                states, acts, is_bare, type(self).legal is not Simulator.legal
-            ),
+            _description=Description(states, acts, is_bare, has_legal),
             _scenarios=checked_scenarios(scenarios),
             high=states.high,
             choices=choices,
@@ -113,9 +94,7 @@ class Simulator(EngineModel):
             start_states=states.vector(start or {})[None],
             start_probabilities=np.ones(1),
             coordinate_names=tuple(states.names),
-            action_names=tuple(acts.value_label(0, acts.low[0] + at) for at in range(choices[0]))
-            if named
-            else (),
+            action_names=tuple(acts.value_label(0, value) for value in named),
         )
         self.costs = check_flag("costs", costs) or getattr(self, "costs", False) is True
 
@@ -143,7 +122,7 @@ class Simulator(EngineModel):
 
     def action_label(self, action: int | Sequence[int]) -> str:
         parts = as_parts(self, np.array([action]))[0]
-        return label_action(self._description, self._description.action.low + parts)
+        return self._description.action_label(self._description.action.low + parts)
 
     def _grids(self) -> tuple[Grid, Grid]:
         states, actions = self._description[:2]
@@ -171,46 +150,53 @@ class Simulator(EngineModel):
 
     @property
     def max_outcomes(self) -> int:  # type: ignore[override]
-        return self._prepare()[0].capacity
-
-    @cached_property
-    def _runner(self) -> Runner:
-        return Runner(self, self._description, self._scenario_scheme)
+        return self._prepare().method.capacity
 
     def _kernels(self, for_planning: bool) -> Kernels:
-        method, attributes = self._prepare()
-        kernels = self._runner.kernels(method, attributes, for_planning)
-        if method.addresses is None:  # Python may read what `attributes` knows nothing of
-            return kernels._replace(contents=(kernels.contents, id(self)))
-        return kernels
+        runner, method = self._prepare()
+        method = method._replace(scenarios=scenarios_in_place_of(method.scenarios))
+        is_compiled = method.addresses is not None
+        is_one_mask = len(self.choices) == 1 and not is_searched(self)
+        # Python may read what the digests know nothing of.
+        reads = tuple(runner.code.digests.items()), is_compiled or id(self)
+        return Kernels(
+            Interpreter(runner, method, merges=for_planning).packed(),
+            stepper.write_actions,
+            list_in_python if method.lists_in_python else stepper.write_outcomes,
+            draw=stepper.draw,
+            allows=stepper.allows,
+            mending=towards if self._description.has_legal and not is_one_mask else None,
+            list_single_draw=stepper.list_single_draw if is_compiled else None,
+            calls_python=not is_compiled or method.lists_in_python,
+            inexact=method.inexact,
+            contents=(type(self), method[:2], runner.scheme, reads, self.terminal_state),
+            narrows_mask=method.narrows_mask,
+        )
 
     def _confirms(self, states: Ints) -> bool:
-        method, attributes = self._prepare()
+        runner, method = self._prepare()
         # The catalogue's own steps are compared with other models by the tests.
         if method.addresses is None or type(self).__module__.startswith("sojourn."):
             return True
         going = states[np.not_equal(states, self.terminal_state or NO_LIMIT).any(axis=1)]
-        found = confirmed(Probe(self._runner, attributes), method, going)
-        self._prepared: _Prepared = self._prepared._replace(method=found)
-        return found == method
+        self._prepared = _Prepared(runner, confirmed(Probe(runner), method, going))
+        return self._prepared.method == method
 
-    def _prepare(self) -> tuple[Method, Attributes]:
+    def _prepare(self) -> _Prepared:
         known: _Prepared | None = vars(self).get("_prepared")
         if known is not None:
-            attributes = Attributes(self, known.source)
-            if known.digest == attributes.digest and not known.source.has_changed():
-                if known.method.addresses is None and known.source.reads_unseen:
-                    self._forget_derived()
-                return known.method, attributes
-            self._forget_derived()
+            code = known.runner.code
+            is_stale = code.has_changed()
+            if is_stale or (known.method.addresses is None and code.reads_unseen):
+                self._forget_derived()
+            if not is_stale:
+                return known
         if type(self).step is Simulator.step:
             self.step(None, None, np.random.default_rng(0))
-        source = Source(self, USER_METHODS)
-        attributes = Attributes(self, source)
-        method = choose_method(self._runner, source, attributes, self._scenarios)
-        source.start_watching()
-        self._prepared = _Prepared(source, attributes.digest, method)
-        return method, attributes
+        runner = Runner(self, self._description, self._scenario_scheme)
+        self._prepared = _Prepared(runner, choose_method(runner, self._scenarios))
+        runner.code.start_watching()
+        return self._prepared
 
     def __setattr__(self, name: str, value: Any) -> None:
         _require_free(self, name, value)
@@ -231,7 +217,7 @@ class Simulator(EngineModel):
     def __getstate__(self) -> dict[str, Any]:
         # The addresses of compiled code mean nothing in another process.
         state = super().__getstate__()
-        return {key: value for key, value in state.items() if key not in ("_prepared", "_runner")}
+        return {key: value for key, value in state.items() if key != "_prepared"}
 
 
 def description_of(model: Simulator) -> Description:

@@ -15,6 +15,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from sojourn.envs.engine.packing import pack
 from sojourn.envs.support import bytecode
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.walker import GENERATORS, LIBRARIES, UNCHANGING, Walk, closure_of
@@ -22,59 +23,69 @@ from sojourn.envs.support.walker import GENERATORS, LIBRARIES, UNCHANGING, Walk,
 _READING_OUTSIDE = {"open", "read_text", "read_bytes", "load", "loadtxt", "environ", "getenv"}
 
 
-class Source:
+class UserCode:
     """The functions that some methods of a model call, and the attributes that they read."""
 
     def __init__(self, model: object, methods: tuple[str, ...]) -> None:
-        self._model = model
+        self.model = model
         #: A function's place here is in the keys of its draws, which saved agents rely on.
         self.functions: list[FunctionType] = []
-        self.attributes: list[str] = []
+        self.attributes: dict[str, Any] = {}
         for name in methods:
             self._read_attribute(name)
+        values = {name: frozen(value) for name, value in self.attributes.items()}
+        #: Compiled code reads the `data` from `packed`, and has the others as constants.
+        self.data = {name: value for name, value in values.items() if is_data(value)}
+        self.others = {name: value for name, value in values.items() if name not in self.data}
+        self.fields: tuple[Any, ...] = (*self.data.values(), 0)  # numba has no empty named tuple
+        self.packed = pack(self.fields)
+        self.digests = {name: digest(value) for name, value in values.items()}
         #: Whether the step, run in Python, may read more than is watched.
         self.reads_unseen = True
-        self._watched = self.walk().texts
+        self._watched = self._walk(model).texts
 
     @property
     def has_while_loop(self) -> bool:
         return any(bytecode.has_while_loop(function.__code__) for function in self.functions)
 
     @property
-    def constants(self) -> list[object]:
+    def constants(self) -> object:
         """A digest of what compiling freezes: all that the code reaches, but packed attributes."""
-        values = (getattr(self._model, name) for name in self.attributes)
-        walk = self.walk([value for value in values if not is_data(frozen(value))])
-        return [walk.digest if walk.is_complete else object()]
+        walk = self._walk([self.attributes[name] for name in self.others])
+        return walk.digest if walk.is_complete else object()
 
-    def walk(self, data: object = None) -> Walk:
-        """Through the functions, and through `data` or else the model."""
-        kinds = type(self._model).__mro__[:-1]
+    def _walk(self, data: object) -> Walk:
+        kinds = type(self.model).__mro__[:-1]
         homes = (each.__module__ for each in (*self.functions, *kinds))
         return Walk(
-            (self.functions, self._model if data is None else data),
-            by_name=[self._model, *kinds],
+            (self.functions, data),
+            by_name=[self.model, *kinds],
             homes=[name for name in homes if name and name.partition(".")[0] not in UNCHANGING],
         )
 
     def start_watching(self) -> None:
         """Once the step has run. What it changed, such as a cache or a log, is no setting."""
-        walk = self.walk()
+        walk = self._walk(self.model)
         self._watched = dict(self._watched.items() & walk.texts.items())
         self.reads_unseen = not walk.is_complete or bool(walk.names & _READING_OUTSIDE)
 
+    def changed_attributes(self) -> list[str]:
+        now = {name: digest(frozen(getattr(self.model, name))) for name in self.attributes}
+        return [name for name in now if now[name] != self.digests[name]]
+
     def has_changed(self) -> bool:
-        return not self._watched.items() <= self.walk().texts.items()
+        is_same = self._watched.items() <= self._walk(self.model).texts.items()
+        return not is_same or bool(self.changed_attributes())
 
     def _read_attribute(self, name: str) -> None:
-        found = (vars(kind).get(name) for kind in type(self._model).__mro__)
+        found = (vars(kind).get(name) for kind in type(self.model).__mro__)
         methods = [getattr(each, "__func__", each) for each in found]
-        if name not in vars(self._model) and any(map(is_plain_function, methods)):
+        if name not in vars(self.model) and any(map(is_plain_function, methods)):
             for method in (each for each in methods if is_plain_function(each)):
                 self._read_function(method, is_method=True)
-        elif name not in self.attributes and hasattr(self._model, name):
-            self.attributes.append(name)
-            self._note(getattr(self._model, name), f"self.{name}")
+        elif name not in self.attributes and hasattr(self.model, name):
+            self.attributes[name] = getattr(self.model, name)
+            self._note(self.attributes[name], f"self.{name}")
 
     def _read_function(self, function: FunctionType, is_method: bool = False) -> None:
         if function in self.functions:
@@ -83,7 +94,7 @@ class Source:
         code, scope = function.__code__, scope_of(function)
         own = code.co_varnames[0] if is_method and code.co_argcount else None
         for name, attribute, is_local in bytecode.reads(code):
-            is_inherited = inspect.isfunction(getattr(type(self._model), attribute or "", None))
+            is_inherited = inspect.isfunction(getattr(type(self.model), attribute or "", None))
             if attribute and (name == own or (name == "super()" and is_inherited)):
                 self._read_attribute(attribute)
             elif name != own and not is_local and name in scope:
@@ -95,7 +106,7 @@ class Source:
         owner = getattr(value, "__self__", value)
         if value is random or value is np.random or isinstance(owner, GENERATORS):
             raise SojournError(
-                f"{type(self._model).__name__} draws from {name}, which no seed of Sojourn's "
+                f"{type(self.model).__name__} draws from {name}, which no seed of Sojourn's "
                 "reaches. Draw from the rng that step() is given."
             )
         if is_plain_function(value):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numba import objmode, types
 
-from sojourn.envs.engine.callbacks import owner_of
 from sojourn.envs.engine.dynamics import (
     PROBABILITY,
     REWARD,
@@ -16,9 +15,10 @@ from sojourn.envs.engine.dynamics import (
     copy_state,
     differ,
     read_parts,
+    stay_put,
 )
-from sojourn.envs.engine.jit import FLOATS, bridge, caller, inner, kernel
-from sojourn.envs.engine.packing import unpacker
+from sojourn.envs.engine.jit import FLOATS, bridge, caller, inline, kernel
+from sojourn.envs.engine.packing import owner_of, unpacker
 from sojourn.envs.models.simulator import tape
 from sojourn.envs.models.simulator.tape import FAULT, MODE, SEED, Rng, mix, new_tape
 from sojourn.envs.support.arrays import Floats, Ints, Mask
@@ -42,8 +42,9 @@ class Stepper(NamedTuple):
 
     step_address: int
     legal_address: int  # 0 if every action is legal
-    attributes: Floats
-    handle: Floats  # of the Python object that explains a fault
+    scenarios: int  # 0 lists every outcome
+    offers_all: bool  # whether the mask offers every choice, as there are too many to ask about
+    merges: bool  # whether outcomes that differ only in their rewards become one
     low: Ints
     high: Ints
     ceiling: Ints  # where the state is held back, in a model that is unlimited
@@ -52,68 +53,44 @@ class Stepper(NamedTuple):
     action_edges: Ints
     action_low: Ints
     choices: Ints
-    offers_all: bool  # whether the mask offers every choice, as there are too many to ask about
-    scenarios: int  # 0 lists every outcome
-    merges: bool  # whether outcomes that differ only in their rewards become one
     state: Ints
     action: Ints
     allowed: Ints
-    state_reals: Floats  # see `Layout.reals`
+    state_reals: Floats  # see `PartLayout.reals`
     action_reals: Floats
+    attributes: Floats
     answer: Floats
     rng: Rng
 
 
-_INTS, _FLOATS = np.zeros(1, np.int64), np.zeros(1)
-unpack_stepper = unpacker(
-    Stepper._make(
-        [
-            0,
-            0,
-            _FLOATS,
-            _FLOATS,
-            *[_INTS] * 8,
-            True,
-            0,
-            True,
-            *[_INTS] * 3,
-            *[_FLOATS[None]] * 2,
-            _FLOATS,
-            new_tape(),
-        ]
-    )
-)
+_ARRAYS = [np.zeros(1, np.int64)] * 11 + [np.zeros((1, 1))] * 2 + [np.zeros(1)] * 2
+unpack_stepper = unpacker(Stepper._make([0, 0, 0, True, True, *_ARRAYS, new_tape()]))
 
 
 @bridge
-def _report(handle: Floats, state: Ints, action: Ints, reached: Ints, fault: int) -> None:
+def _fail(packed: Floats, state: Ints, fault: int) -> None:
     with objmode():
-        owner_of(handle).raise_fault(state, action, reached, fault)
+        owner_of(packed).raise_fault(state, fault)
 
 
-@inner
-def _fail(at: Stepper, state: Ints, fault: int) -> None:
-    _report(at.handle, state, at.action, at.state, fault)
-
-
-@inner
+@inline
 def set_action(at: Stepper, action: int) -> None:
     read_parts(action, at.choices, at.action)
     for part in range(len(at.action)):
         at.action[part] += at.action_low[part]
 
 
-@inner
+@inline
 def has_ended(at: Stepper, state: Ints) -> bool:
     return len(at.terminal_state) > 0 and not differ(state, at.terminal_state)
 
 
-@inner
+@inline
 def _ask_legal(packed: Floats, at: Stepper, state: Ints, action: int, count: int) -> None:
     copy_state(state, at.state)
     set_action(at, action)
     if _attempt_legal(at.legal_address, (packed, count)) == FAILED:
-        _fail(at, state, LEGAL_RAISED)
+        _fail(packed, state, LEGAL_RAISED)
 
 
 @kernel
@@ -130,8 +107,7 @@ def write_actions(packed: Floats, state: Ints, mask: Mask) -> None:
     """A choice is offered if some legal action has it, or if there are too many to ask about."""
     at = unpack_stepper(packed)
     if at.offers_all or has_ended(at, state):
-        for slot in range(len(mask)):
-            mask[slot] = 1
+        mask[:] = 1
         return
     last = len(at.allowed)
     for action in range(0, at.choices.prod(), last):
@@ -145,62 +121,55 @@ def write_actions(packed: Floats, state: Ints, mask: Mask) -> None:
             first += at.choices[part]
 
 
-@inner
-def _run(packed: Floats, at: Stepper, state: Ints, action: int) -> bool:
-    """Run the step once. Return False if it gave up on a path, and raise an error if it failed."""
+@inline
+def _attempt_step(packed: Floats, at: Stepper, state: Ints, action: int) -> int:
     copy_state(state, at.state)
     set_action(at, action)
     tape.rewind(at.rng)
-    ended: int = _attempt(at.step_address, (packed,))
+    return int(_attempt(at.step_address, (packed,)))
+
+
+@inline
+def _run(packed: Floats, at: Stepper, state: Ints, action: int) -> bool:
+    """Run the step once. Return False if it gave up on a path, and raise an error if it failed."""
+    ended = _attempt_step(packed, at, state, action)
     if ended == FAILED:
         if at.rng.words[FAULT] != tape.NEGLIGIBLE:
             set_action(at, action)
-            _fail(at, state, at.rng.words[FAULT] or STEP_RAISED)
+            _fail(packed, state, at.rng.words[FAULT] or STEP_RAISED)
         return False
     if ended:  # so the last step may leave the range
         copy_state(at.terminal_state, at.state)
-    elif not (_is_inside(at) or _is_inside_once_held_back(at)):
-        _fail(at, state, OUT_OF_RANGE)
+    elif not _is_inside(at):
+        _fail(packed, state, OUT_OF_RANGE)
     if not _is_sound(at.answer):
-        _fail(at, state, UNSOUND)
+        _fail(packed, state, UNSOUND)
     return True
 
 
-@inner
+@inline
 def _is_inside(at: Stepper) -> bool:
+    """Once it has been held back at its ceiling."""
     # Leaving early keeps the loop scalar. A vector load would wait for the step's scalar stores.
-    for axis in range(len(at.state)):  # noqa: SIM110
-        if not at.low[axis] <= at.state[axis] <= at.high[axis]:
-            return False
-    return True
-
-
-@inner
-def _is_inside_once_held_back(at: Stepper) -> bool:
     for axis in range(len(at.state)):
-        at.state[axis] = min(at.state[axis], at.ceiling[axis])
-    return _is_inside(at)
-
-
-@inner
-def _has_reached(at: Stepper, state: Ints) -> bool:
-    for axis in range(len(state)):  # noqa: SIM110
-        if at.state[axis] != state[axis]:
-            return False
+        if not at.low[axis] <= at.state[axis] <= at.high[axis]:
+            if not at.state[axis] > at.high[axis] == at.ceiling[axis]:
+                return False
+            at.state[axis] = at.high[axis]
     return True
 
 
-@inner
+@inline
 def _is_sound(answer: Floats) -> bool:
     total = answer[REWARD] + answer[REWARD_RATE] + answer[TIME] + answer[TIME_CV]
     return bool(math.isfinite(total) and min(answer[TIME], answer[TIME_CV]) >= 0.0)
 
 
-@inner
+@inline
 def _keep(at: Stepper, chance: float, count: int, next_states: Ints, numbers: Floats) -> int:
     """Add the step's outcome to those listed, and return how many there are."""
     answer, row = at.answer, count - 1
-    same = at.merges and count > 0 and _has_reached(at, next_states[row])
+    same = at.merges and count > 0 and not differ(at.state, next_states[row])
     if same and numbers[row, TIME] == answer[TIME] and numbers[row, TIME_CV] == answer[TIME_CV]:
         numbers[row, PROBABILITY] += chance
         share = chance / numbers[row, PROBABILITY] if chance else 0.0
@@ -208,18 +177,10 @@ def _keep(at: Stepper, chance: float, count: int, next_states: Ints, numbers: Fl
         numbers[row, REWARD_RATE] += share * (answer[REWARD_RATE] - numbers[row, REWARD_RATE])
         return count
     copy_state(at.state, next_states[count])
-    numbers[count, PROBABILITY] = chance
     for field in (REWARD, REWARD_RATE, TIME, TIME_CV):
         numbers[count, field] = answer[field]
+    numbers[count, PROBABILITY] = chance
     return count + 1
-
-
-@inner
-def stay_put(state: Ints, next_states: Ints, numbers: Floats) -> int:
-    copy_state(state, next_states[0])
-    numbers[0, PROBABILITY] = numbers[0, TIME] = 1.0
-    numbers[0, REWARD] = numbers[0, REWARD_RATE] = numbers[0, TIME_CV] = 0.0
-    return 1
 
 
 @kernel
@@ -260,7 +221,7 @@ def write_outcomes(
             break
         if not tape.turn(at.rng):
             return count
-    _fail(at, state, tape.TOO_MANY)
+    _fail(packed, state, tape.TOO_MANY)
     return 0
 
 
@@ -285,10 +246,7 @@ def list_single_draw(
     return 0
 
 
-@inner
+@inline
 def _goes_plainly(packed: Floats, at: Stepper, state: Ints, action: int) -> bool:
     """Run the step once, and return whether it went on with sound numbers."""
-    copy_state(state, at.state)
-    set_action(at, action)
-    tape.rewind(at.rng)
-    return _attempt(at.step_address, (packed,)) == 0 and _is_sound(at.answer)
+    return _attempt_step(packed, at, state, action) == 0 and _is_sound(at.answer)

@@ -20,7 +20,7 @@ import scipy
 from sojourn.envs.engine.branching import TAIL
 from sojourn.envs.engine.draws import fraction
 from sojourn.envs.engine.draws import mix as mix
-from sojourn.envs.engine.jit import inline_allocating, inner
+from sojourn.envs.engine.jit import inline, inline_allocating
 from sojourn.envs.support.arrays import Floats, Ints
 
 DRAW, SCENARIO, LIST = range(3)
@@ -82,14 +82,14 @@ def keyed(rng: Rng, part: int) -> Rng:
     return Rng(rng.words, rng.frames, (rng.key + part + 1) * 0x2545F4914F6CDD1D)
 
 
-@inner
+@inline
 def rewind(rng: Rng) -> None:
     """Make ready for one run of the step."""
     rng.words[EPOCH] += _DRAWS_PER_STEP
     rng.words[DEPTH] = rng.words[OPEN] = rng.words[FAULT] = 0
 
 
-@inner
+@inline
 def uniform(rng: Rng) -> float:
     """A number strictly between 0 and 1. A listed step cannot have one."""
     words = rng.words
@@ -114,24 +114,24 @@ def uniform(rng: Rng) -> float:
     return float(min((stratum + within) / words[STRATA], 1 - 2.0**-53))
 
 
-@inner
+@inline
 def _slot_of(key: int) -> np.uint64:
     return np.uint64(_COUNTS + ((key >> 40) & (_SLOTS - 1)))
 
 
-@inner
+@inline
 def was_drawn_once(rng: Rng, key: int) -> bool:
     """Whether the last run of the step took just one number under a key."""
     return bool(rng.words[_slot_of(key)] == rng.words[EPOCH] + 1)
 
 
-@inner
+@inline
 def give_up(rng: Rng, fault: int) -> None:
     rng.words[FAULT] = fault
     raise OverflowError
 
 
-@inner
+@inline
 def enter(rng: Rng) -> tuple[int, int]:
     """The row of the next listed draw, and whether it takes its first, next or same value."""
     depth, turning = max(rng.words[DEPTH], 0), rng.words[TURNING]  # spares each index a test
@@ -147,7 +147,7 @@ def enter(rng: Rng) -> tuple[int, int]:
     return depth, FIRST
 
 
-@inner
+@inline
 def take(rng: Rng, depth: int, value: float, mass: float, later: float) -> None:
     """Record a listed draw. `later` must be 0 just if this is its last value."""
     frames = rng.frames
@@ -155,13 +155,13 @@ def take(rng: Rng, depth: int, value: float, mass: float, later: float) -> None:
     frames[depth, PATH] = mass * frames[depth - 1, PATH] if depth else mass
 
 
-@inner
+@inline
 def chance_of_path(rng: Rng) -> float:
     depth = rng.words[DEPTH] - (rng.words[FAULT] == NEGLIGIBLE)
     return float(rng.frames[depth - 1, PATH]) if depth else 1.0
 
 
-@inner
+@inline
 def turn(rng: Rng) -> bool:
     """Choose the next path, and return whether there is one."""
     depth = rng.words[DEPTH] - 1 - (rng.words[FAULT] == NEGLIGIBLE)
@@ -171,7 +171,7 @@ def turn(rng: Rng) -> bool:
     return bool(depth >= 0)
 
 
-@inner
+@inline
 def open_intervals(rng: Rng, count: int) -> int:
     """The first of so many rows for the quantiles of listed draws that are not decided yet."""
     first = rng.words[OPEN]

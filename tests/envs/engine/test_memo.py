@@ -78,13 +78,13 @@ def test_rollouts_are_the_same_to_the_last_bit(make, room, serves, monkeypatch):
     (runs, remembered), (_, asked) = (run(model, rule, monkeypatch, each) for each in (0, 10**9))
     for one, other in zip(remembered, asked, strict=True):
         assert np.array_equal(one, other)
-    assert (sum(each.tally[memo.MISSES] for each in runs._memos) < 40_000) == serves
+    assert (sum(each.memo.tally[memo.MISSES] for each in runs._workers) < 40_000) == serves
 
 
 def test_a_rule_that_acts_at_random_is_not_frozen(monkeypatch):
     model = Walk()
     runs, _ = run(model, Rule(model, at_random, [0.01]), monkeypatch, 0)
-    assert not any((each.places > 0).any() for each in runs._memos)
+    assert not any((each.memo.places > 0).any() for each in runs._workers)
     assert runs.run(10)[:, REWARD].any()
 
 

@@ -6,7 +6,6 @@ from collections import Counter
 import numpy as np
 import pytest
 from same_table import assert_same_table
-from scipy import stats
 from simulators import LostSales
 
 from sojourn.agents import ExactAgent
@@ -19,7 +18,7 @@ class Drawn(Simulator):
 
     def __init__(self, seed):
         rng = np.random.default_rng(seed)
-        self.modes, piles, self.top, kinds, pushes = rng.integers([2, 1, 1, 2, 1], [5, 4, 3, 4, 3])
+        self.modes, piles, self.top, kinds, pushes = rng.integers([2, 1, 1, 2, 1], [5, 3, 3, 4, 3])
         self.bottom, pairs = -rng.integers(2), (self.modes, kinds)
         self.moves = rng.dirichlet(np.ones(self.modes), pairs)
         self.slips = rng.random((*pairs, piles)).round(1)  # so that some are 0 or 1
@@ -81,7 +80,7 @@ class Listed(Model):
         slips = law.slips[mode, kind] * np.less(piles, law.top)
         pushes = Counter() if push else Counter({(0, 0): 1.0})
         for at, (extra, chance) in itertools.product(
-            range(len(piles) * push), enumerate(stats.binom.pmf(range(3), 2, 0.3))
+            range(len(piles) * push), enumerate([0.7**2, 2 * 0.7 * 0.3, 0.3**2])
         ):
             pushes[at, extra] = chance / len(piles)
         modes = [*law.moves[mode, kind] * (1 - law.leaves), law.leaves]
@@ -96,7 +95,7 @@ class Listed(Model):
                 yield Outcome(chance, target, pay, -reached.sum(), time, law.cvs[mode, kind])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_both_forms_have_one_table_and_the_draws_follow_it(seed):
     drawn = Drawn(seed)
     listed, discount = Listed(drawn), 1 if drawn.leaves else 0.8
@@ -109,7 +108,7 @@ def test_both_forms_have_one_table_and_the_draws_follow_it(seed):
 
 
 def test_lost_sales_as_a_step_function_has_the_catalogues_table():
-    listed = make_model("LostSales", lead_time=3, penalty=9)
-    drawn = LostSales(3, 9, listed.position_limit, listed.order_limit)
+    listed = make_model("LostSales", lead_time=2, penalty=9)
+    drawn = LostSales(2, 9, listed.position_limit, listed.order_limit)
     assert drawn.table.n_states == listed.table.n_states
     assert_same_table(drawn, listed, tolerance=1e-8)

@@ -8,7 +8,7 @@ import pytest
 from sojourn.agents import ExactAgent, load_agent
 from sojourn.envs import Simulator, SojournWarning
 from sojourn.envs.engine.process import calls_python
-from sojourn.envs.models.simulator.source import Source
+from sojourn.envs.models.simulator.source import UserCode
 from sojourn.evaluation import evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs in Python")
@@ -91,7 +91,7 @@ def test_an_inherited_step_compiles():
 
 def test_helpers_are_numbered_as_the_releases_numbered_them():
     model = shop(lambda self, *_: [price_of(each) for each in self.prices] + [price()])()
-    names = [each.__name__ for each in Source(model, ("step", "legal")).functions]
+    names = [each.__name__ for each in UserCode(model, ("step", "legal")).functions]
     assert names == ["<lambda>", "price", "price_of", "step", "step", "legal"]
 
 
