@@ -1,19 +1,18 @@
 """What every baseline shares: its arguments, and the course of `learn`."""
 
-import time
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, cast
 
 import gymnasium as gym
 from numpy.typing import ArrayLike
 
-from sojourn.agents.baselines.settings import Settings, as_json, for_total_reward, merged
-from sojourn.agents.baselines.stepped_task import SteppedTask
-from sojourn.agents.baselines.task import ModelTask
+from sojourn.agents.baselines.settings import as_json, for_total_reward, merged
+from sojourn.agents.baselines.task import ModelTask, SteppedTask, Task
 from sojourn.agents.exact.ending import require_ending
 from sojourn.agents.result import Record
 from sojourn.envs.engine.process import blank_actions, legal_actions
+from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.envs.gym_api.stepped import EnvMaker
 from sojourn.envs.gym_api.unwrap import EnvLike, NoTableError, codec_of
 from sojourn.envs.models.model import Model
@@ -22,7 +21,7 @@ from sojourn.envs.support.arguments import check_discount, check_integer
 from sojourn.envs.support.arrays import Array, Ints, Mask
 from sojourn.envs.support.atomic_files import PathLike
 from sojourn.envs.support.errors import SojournError
-from sojourn.envs.support.progress import Advance, track
+from sojourn.envs.support.progress import track
 
 if TYPE_CHECKING:
     from sojourn.agents.export.export import Export
@@ -30,35 +29,9 @@ if TYPE_CHECKING:
 MIN_STEPS = 100
 _BLOCK = 2048  # states decided at a time
 
-
-class Timeline:
-    """Hears how far training is, shows that, and calls the checkpoints that are due."""
-
-    def __init__(self, marks: list[int], call: Callable[[int, float], object], advance: Advance):
-        self._marks, self._call, self._advance = marks[::-1], call, advance
-        self._steps = 0
-        self._origin = time.perf_counter()
-
-    def start(self) -> None:
-        """Count seconds from now."""
-        self._origin = time.perf_counter()
-
-    @property
-    def next_mark(self) -> int | None:
-        return self._marks[-1] if self._marks else None
-
-    def reach(
-        self, steps: int, shield: Callable[[], AbstractContextManager[object]] = nullcontext
-    ) -> None:
-        """`shield` keeps what a checkpoint does from affecting the training."""
-        self._advance(steps - self._steps)
-        self._steps = steps
-        while self._marks and self._marks[-1] <= steps:
-            self._marks.pop()
-            paused = time.perf_counter()
-            with shield():
-                self._call(steps, paused - self._origin)
-            self._origin += time.perf_counter() - paused
+#: Hears the steps so far, and calls the checkpoints that are due, each within a context that keeps
+#: it from affecting the training. It returns the steps at which the next is due.
+Report: TypeAlias = Callable[[int, Callable[[], AbstractContextManager[object]]], int]
 
 
 class Baseline(StatePolicy):
@@ -77,6 +50,7 @@ class Baseline(StatePolicy):
     kind: ClassVar[str]
     default_steps: ClassVar[int]
     _label: str
+    _has_policy = False
 
     def __init__(
         self,
@@ -88,7 +62,7 @@ class Baseline(StatePolicy):
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         self.discount = check_discount(discount)
-        self._task: ModelTask | SteppedTask
+        self._task: Task
         try:
             super().__init__(codec_of(env, self.discount))
             require_ending(self.codec.model, self.discount)
@@ -102,8 +76,7 @@ class Baseline(StatePolicy):
         self.seed = check_integer("seed", seed)
         defaults = for_total_reward(self._defaults()) if self.discount == 1 else self._defaults()
         self._settings = merged(self._label, defaults, settings, self._other_settings())
-        self._has_policy = False
-        self._check_problem()
+        self._adapt(dict(settings or {}))
 
     @property
     def model(self) -> Model:
@@ -115,7 +88,7 @@ class Baseline(StatePolicy):
         return self._task.model
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> Record:
         """A copy of all the settings in force, as JSON values."""
         return {name: as_json(value) for name, value in self._settings.items()}
 
@@ -132,8 +105,8 @@ class Baseline(StatePolicy):
 
         Args:
             checkpoint: Called as `checkpoint(agent, steps_so_far, seconds_so_far)`, when the
-                agent acts by what it has learned so far. Its own time is not counted, and it
-                does not change the outcome.
+                agent acts by what it has learned so far. Neither its own time nor compiling is
+                counted, and it does not change the outcome.
             checkpoints: How many times to call it, evenly spaced. The last call is at the end.
         """
         count = check_integer("checkpoints", checkpoints, 0 if checkpoint is None else 1, 10**6)
@@ -141,13 +114,22 @@ class Baseline(StatePolicy):
             raise SojournError(
                 f"checkpoint must be a function of (agent, steps, seconds), not {checkpoint!r}."
             )
-        marks = [-(-self.steps * mark // count) for mark in range(1, count + 1) if checkpoint]
+        marks = [-(-self.steps * mark // count) for mark in range(count, 0, -1) if checkpoint]
+        done = 0
 
-        def call(steps: int, seconds: float) -> object:
-            return checkpoint and checkpoint(self, steps, seconds)
+        def report(steps: int, shield: Callable[[], AbstractContextManager[object]]) -> int:
+            nonlocal done
+            advance(steps - done)
+            done = steps
+            while checkpoint and marks and marks[-1] <= steps:
+                marks.pop()
+                seconds = watch.seconds
+                with watch.paused(), shield():
+                    checkpoint(self, steps, seconds)
+            return marks[-1] if marks else self.steps
 
-        with track(f"Training {self._label}", self.steps) as advance:
-            self._train(Timeline(marks, call, advance))
+        with track(f"Training {self._label}", self.steps) as advance, stopwatch() as watch:
+            self._train(report)
         return self
 
     def predict(
@@ -210,7 +192,7 @@ class Baseline(StatePolicy):
 
     # What a subclass writes.
 
-    def _defaults(self) -> Settings:
+    def _defaults(self) -> Record:
         raise NotImplementedError
 
     def _budget(self) -> int:
@@ -220,12 +202,12 @@ class Baseline(StatePolicy):
         """Names that are accepted though they have no default here."""
         return []
 
-    def _check_problem(self) -> None:
-        """Refuse a problem that this learner cannot hold."""
+    def _adapt(self, given: Record) -> None:
+        """Refuse a problem that it cannot hold, and fit the settings that were not `given`."""
         raise NotImplementedError
 
-    def _train(self, timeline: Timeline) -> None:
-        """Set `_has_policy` before the timeline first hears of any steps."""
+    def _train(self, report: Report) -> None:
+        """Set `_has_policy` before the first report of any steps."""
         raise NotImplementedError
 
     def _choose(self, states: Array, masks: Mask) -> Array:
@@ -249,7 +231,7 @@ def learned_json(learner: Baseline) -> Record:
     return learner._to_json() | {"choices": list(task.choices), "first_label": first}
 
 
-def restore_learner(learner: Baseline, policy: Record, steps: int, settings: Settings) -> None:
+def restore_learner(learner: Baseline, policy: Record, steps: int, settings: Record) -> None:
     """Make a new learner the one that was saved."""
     if policy["choices"] != list(learner._task.choices):
         raise SojournError(f"Its actions are not those of {learner._task.name}.")

@@ -47,7 +47,7 @@ def episode_length(limit: int, decay: float, mean_duration: float) -> int:
 
 
 @inline
-def patience(horizon: float, steps: float, episodes: float) -> float:
+def episodic_discount(horizon: float, steps: float, episodes: float) -> float:
     """The weight of the next state under total reward, which looks `horizon` mean episodes ahead.
 
     With a weight of 1, going round a cycle that pays nothing would be as good as the best action,

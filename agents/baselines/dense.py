@@ -18,6 +18,10 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+def standardized(rows: Array, centre: Floats, spread: Floats) -> Floats:
+    return np.asarray((rows - centre) / spread).clip(-CLIP, CLIP)
+
+
 class Dense(NamedTuple):
     centre: Floats
     spread: Floats
@@ -26,13 +30,11 @@ class Dense(NamedTuple):
     one_hot: bool = False  # whether the input is one index, which picks a row of the first layer
 
     def outputs(self, rows: Array) -> Floats:
-        scaled, first = (rows - self.centre) / self.spread, self.layers[0]
-        x = (
-            first[scaled[:, 0].astype(int)]
-            if self.one_hot
-            else scaled.clip(-CLIP, CLIP) @ first[:-1]
-        )
-        x = x + first[-1]
+        first = self.layers[0]
+        if self.one_hot:
+            x = first[(rows - self.centre)[:, 0].astype(int)] + first[-1]
+        else:
+            x = standardized(rows, self.centre, self.spread) @ first[:-1] + first[-1]
         for layer in self.layers[1:]:
             x = ACTIVATIONS[self.activation](x) @ layer[:-1] + layer[-1]
         return np.asarray(x)

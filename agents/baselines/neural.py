@@ -2,18 +2,17 @@
 
 import importlib
 from collections.abc import Mapping
+from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sojourn.agents.baselines import settings as tuned
-from sojourn.agents.baselines.amounts import REACH
-from sojourn.agents.baselines.baseline import Baseline, Timeline
+from sojourn.agents.baselines.baseline import Baseline, Report
 from sojourn.agents.baselines.dense import Dense
 from sojourn.agents.baselines.scales import measure_scales, measuring_steps
-from sojourn.agents.baselines.settings import Settings
-from sojourn.agents.baselines.task import MAX_CHOICES, MAX_INPUTS
+from sojourn.agents.baselines.task import MAX_CHOICES, MAX_INPUTS, REACH
 from sojourn.agents.result import Record
 from sojourn.envs.gym_api.stepped import seeded_globals
 from sojourn.envs.gym_api.unwrap import EnvLike
@@ -69,32 +68,17 @@ class NeuralBaseline(Baseline):
     _algorithm_name: str
     _actor: Any
 
-    def __init__(
-        self,
-        env: EnvLike,
-        *,
-        discount: float | None = None,
-        steps: int | None = None,
-        seed: int = 0,
-        settings: Mapping[str, Any] | None = None,
-    ) -> None:
-        self._algorithm = self._find_algorithm()
-        self._label = getattr(self, "_label", self._algorithm.__name__)
-        super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
-        if self._task.amounts and "ent_coef" in self._settings.keys() - (settings or {}).keys():
-            self._settings["ent_coef"] = 0.0  # clipped noise would grow at no cost, for the bonus
-        self._fit_to_budget(settings or {})
-
-    def _find_algorithm(self) -> type:
+    @cached_property
+    def _algorithm(self) -> type:
         module, name = self._algorithm_name.split(".")
         algorithm: type = getattr(_needing_extra(module, type(self).__name__), name)
         return algorithm
 
-    def _is_a(self, name: str) -> bool:
-        return any(parent.__name__ == name for parent in self._algorithm.__mro__)
+    def _is_a(self, *names: str) -> bool:
+        return any(parent.__name__ in names for parent in self._algorithm.__mro__)
 
-    def _defaults(self) -> Settings:
-        if self._is_a("PPO") or self._is_a("MaskablePPO"):
+    def _defaults(self) -> Record:
+        if self._is_a("PPO", "MaskablePPO"):
             return tuned.PPO
         if self._is_a("A2C"):
             return tuned.A2C
@@ -104,9 +88,9 @@ class NeuralBaseline(Baseline):
             return tuned.FEED
         return {**tuned.FEED, "n_steps": 128}
 
-    def _check_problem(self) -> None:
+    def _adapt(self, given: Record) -> None:
         task = self._task
-        if self._is_a("DQN") or self._is_a("QRDQN"):
+        if self._is_a("DQN", "QRDQN"):
             self._require_choices()
         if task.amounts and not task.amounts.is_bounded:
             warn(
@@ -135,6 +119,9 @@ class NeuralBaseline(Baseline):
                 f"{task.name} has {sum(task.choices):,} choices, and a network would need an "
                 f"output for each; the limit is {MAX_CHOICES:,}. Use a planner, or fewer actions."
             )
+        if task.amounts and "ent_coef" in self._settings.keys() - given.keys():
+            self._settings["ent_coef"] = 0.0  # clipped noise would grow at no cost, for the bonus
+        self._fit_to_budget(given)
 
     @property
     def _steps_per_update(self) -> int:
@@ -149,7 +136,7 @@ class NeuralBaseline(Baseline):
         available = self.steps - measuring_steps(self.steps)
         return available - available % self._steps_per_update
 
-    def _fit_to_budget(self, given: Mapping[str, Any]) -> None:
+    def _fit_to_budget(self, given: Record) -> None:
         """Shrink the defaults that would leave a short run with few updates, or none."""
         chosen, on_policy = self._settings, self._is_a("OnPolicyAlgorithm")
         fewest = _FEWEST_UPDATES if on_policy and "n_epochs" in chosen else 10 * _FEWEST_UPDATES
@@ -170,22 +157,17 @@ class NeuralBaseline(Baseline):
                 "steps, or lower n_envs, n_steps or learning_starts in settings."
             )
 
-    def _train(self, timeline: Timeline) -> None:
+    def _train(self, report: Report) -> None:
         from sojourn.agents.baselines.sb3 import training
 
-        chosen, generator = self._settings, np.random.default_rng(self.seed)
+        task, chosen, steps = self._task, self._settings, self._training_steps
+        horizon, longest = chosen["horizon"], chosen["episode_steps"]
+        generator = np.random.default_rng(self.seed)
         with training.isolated(), seeded_globals(self.seed):
-            timeline.start()
-            scales = measure_scales(
-                self._task,
-                self.steps - self._training_steps,
-                chosen["horizon"],
-                chosen["episode_steps"],
-                generator,
-            )
-            session = training.Session(self._algorithm, self._task, scales, chosen, generator)
-            self._actor, self._has_policy = session.actor, True
-            session.run(self._training_steps, self.steps, timeline)
+            scales = measure_scales(task, self.steps - steps, horizon, longest, generator)
+            learner, self._actor = training.set_up(self._algorithm, task, scales, chosen, generator)
+            self._has_policy = True
+            training.train(learner, self._actor, steps, self.steps, report)
 
     def _choose(self, states: Array, masks: Mask) -> Array:
         return np.asarray(self._actor.decide(states, masks))
@@ -201,9 +183,8 @@ class NeuralBaseline(Baseline):
         network = Dense.from_json(policy, task.width)
         outputs = len(task.amounts.low) if task.amounts else sum(task.choices)
         inputs = len(network.layers[0]) - 1, network.one_hot
-        if inputs != (task.n_labels or task.width, bool(task.n_labels)) or network.outputs(
-            network.centre[None]
-        ).shape != (1, outputs):
+        takes_states = inputs == (task.n_labels or task.width, bool(task.n_labels))
+        if not takes_states or network.outputs(network.centre[None]).shape != (1, outputs):
             raise SojournError(f"Its network does not fit the spaces of {task.name}.")
         self._actor = _LoadedActor(network, task.choices, bool(policy["is_masked"]))
 
@@ -248,7 +229,8 @@ class SB3Agent(NeuralBaseline):
             MaskablePPO, A2C or DQN starts from our defaults for it; any other from its own.
         settings: May also hold any argument of the class.
 
-    The other arguments are `Baseline`'s.
+    The other arguments are `Baseline`'s. A file cannot name your class, so it can be exported, but
+    not saved.
     """
 
     kind = "sb3"
@@ -263,33 +245,26 @@ class SB3Agent(NeuralBaseline):
         seed: int = 0,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
-        self._algorithm = algorithm
-        super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
-
-    def _find_algorithm(self) -> type:
         base = _needing_extra("stable_baselines3.common.base_class", "SB3Agent").BaseAlgorithm
-        if not (isinstance(self._algorithm, type) and issubclass(self._algorithm, base)):
+        if not (isinstance(algorithm, type) and issubclass(algorithm, base)):
             raise SojournError(
-                f"algorithm must be a Stable-Baselines3 class, not {self._algorithm!r}. "
+                f"algorithm must be a Stable-Baselines3 class, not {algorithm!r}. "
                 "For a model that is trained already, use TrainedPolicy."
             )
-        on_policy = self._is_a("OnPolicyAlgorithm")
-        hook = "rollout_buffer_class" if on_policy else "replay_buffer_class"
-        if hook not in self._parameters():
+        self._algorithm, self._label = algorithm, algorithm.__name__
+        self._accepted = {*argument_names(algorithm), *tuned.OURS}
+        hook = "rollout_buffer_class" if self._is_a("OnPolicyAlgorithm") else "replay_buffer_class"
+        if hook not in self._accepted:
             raise SojournError(
-                f"{self._algorithm.__name__} has no {hook} argument, which is how it would learn "
+                f"{algorithm.__name__} has no {hook} argument, which is how it would learn "
                 "the length of each stay. Train it yourself, and pass it to TrainedPolicy."
             )
-        return self._algorithm
+        super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
 
-    def _parameters(self) -> set[str]:
-        return set(argument_names(self._algorithm))
-
-    def _defaults(self) -> Settings:
-        accepted = self._parameters() | tuned.OURS
-        return {name: value for name, value in super()._defaults().items() if name in accepted}
+    def _defaults(self) -> Record:
+        return {key: value for key, value in super()._defaults().items() if key in self._accepted}
 
     def _other_settings(self) -> list[str]:
         # Off policy, n_steps would ask for returns over several steps, which our buffer lacks.
         unusable = {"n_steps"} if self._is_a("OffPolicyAlgorithm") else set()
-        return sorted((self._parameters() | tuned.OURS) - {*_RESERVED.split(), *unusable})
+        return sorted(self._accepted - {*_RESERVED.split(), *unusable})

@@ -2,13 +2,16 @@
 
 import itertools
 import math
+from contextlib import nullcontext
 
 import numpy as np
+from numpy.random import Generator
 
 from sojourn.agents.baselines import q_updates, settings
-from sojourn.agents.baselines.baseline import Baseline, Timeline
-from sojourn.agents.baselines.q_updates import ENDED, ILLEGAL, Recipe, Run, Table
+from sojourn.agents.baselines.baseline import Baseline, Report
+from sojourn.agents.baselines.q_updates import ENDED, ILLEGAL, Episode, QSettings, QTable
 from sojourn.agents.baselines.scales import measure_scales, measuring_steps
+from sojourn.agents.baselines.task import copies_of
 from sojourn.agents.result import Record, numbers_in
 from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.dynamics import decay_of
@@ -41,7 +44,7 @@ class QLearningAgent(Baseline):
     def _budget(self) -> int:
         return self.default_steps if self.has_model else _STEPS_IN_PYTHON
 
-    def _check_problem(self) -> None:
+    def _adapt(self, given: Record) -> None:
         self._require_choices()
         # Without a model, the number of states shows only as they are met.
         self._require_room(min(self.model.count_states(), self.steps) if self.has_model else 1000)
@@ -55,12 +58,12 @@ class QLearningAgent(Baseline):
                 f"a smaller problem, or at most {MAX_NUMBERS // width:,} steps."
             )
 
-    def _defaults(self) -> settings.Settings:
+    def _defaults(self) -> Record:
         return settings.Q_LEARNING
 
-    def _train(self, timeline: Timeline) -> None:
+    def _train(self, report: Report) -> None:
         chosen, generator = self._settings, np.random.default_rng(self.seed)
-        recipe = Recipe(
+        recipe = QSettings(
             decay_of(self.discount),
             self._task.is_episodic,
             chosen.get("horizon", math.inf),
@@ -71,44 +74,41 @@ class QLearningAgent(Baseline):
             chosen["exploration_fraction"] * self.steps,
             chosen["episode_steps"],
         )
-        self._table = Table.empty(math.prod(self._task.choices))
+        self._table = QTable.empty(math.prod(self._task.choices))
         if self.has_model:
-            self._train_on_model(recipe, generator, timeline)
+            self._train_on_model(recipe, generator, report)
         else:
             with seeded_globals(self.seed):
-                self._train_on_copies(recipe, generator, timeline)
+                self._train_on_copies(recipe, generator, report)
         self._table = self._table.resized(self._count_numbers())
 
-    def _train_on_model(
-        self, recipe: Recipe, generator: np.random.Generator, timeline: Timeline
-    ) -> None:
+    def _train_on_model(self, recipe: QSettings, generator: Generator, report: Report) -> None:
         model = self.model
         engines = dynamics_of(model), dynamics_of(model, for_planning=True)
         self._index = StateIndex(model.low, model.high, model.start_states[:0])
         starts = np.ascontiguousarray(model.start_states), np.cumsum(model.start_probabilities)
-        run = Run(*starts, np.array(model.start), np.zeros(1, np.int64), new_streams(generator, 2))
+        run = Episode(
+            *starts, np.array(model.start), np.zeros(1, np.int64), new_streams(generator, 2)
+        )
         self._has_policy = True
-        done = 0
+        done, due = 0, report(0, nullcontext)
         while done < self.steps:
-            until = min(done + _CHUNK, timeline.next_mark or self.steps)
+            until = min(done + _CHUNK, due)
             self._index.reserve(2 * (until - done))  # a step may meet a new start and a successor
             lookup = self._index.lookup
             if len(lookup.states) > len(self._table.values):
                 self._table = self._table.resized(len(lookup.states))
             q_updates.learn_on_model(*engines, lookup, self._table, recipe, run, done, until)
-            done = until
-            timeline.reach(done)
+            done, due = until, report(until, nullcontext)
 
-    def _train_on_copies(
-        self, recipe: Recipe, generator: np.random.Generator, timeline: Timeline
-    ) -> None:
+    def _train_on_copies(self, recipe: QSettings, generator: Generator, report: Report) -> None:
         task, streams = self._task, new_streams(generator, 2)
         steps = (self.steps - measuring_steps(self.steps)) // _COPIES * _COPIES
         scales = measure_scales(task, self.steps - steps, 1, recipe.episode_steps, generator)
         cuts = {name: getattr(scales, name) for name in ("centre", "spread", "is_continuous")}
         self._bins = {**cuts, "count": _BINS} if scales.is_continuous.any() else None
         self._rows: dict[bytes, int] = {}
-        copies = task.copies(_COPIES, scales.episode_steps, generator)
+        copies = copies_of(task, _COPIES, scales.episode_steps, generator)
         actions = np.empty(_COPIES, np.int64)
         rows = self._meet(copies.states, np.zeros(_COPIES))
         self._has_policy = True
@@ -125,7 +125,7 @@ class QLearningAgent(Baseline):
             if ended.any():
                 copies.restart_from_start(ended, generator)
                 rows[ended] = self._meet(copies.states[ended], np.zeros(ended.sum()))
-            timeline.reach(self.steps - steps + step + _COPIES, lambda: seeded_globals(self.seed))
+            report(self.steps - steps + step + _COPIES, lambda: seeded_globals(self.seed))
 
     def _meet(self, states: Array, initial: Array) -> Ints:
         """The row of each state. A new one is filled with its `initial` value."""
@@ -180,26 +180,19 @@ class QLearningAgent(Baseline):
         values = self._table.values[:count].astype(object)
         values[self._table.visits[:count] <= 0] = None
         bins = bins and {name: np.asarray(each).tolist() for name, each in bins.items()}
-        return {
-            "kind": "q-table",
-            "states": states.tolist(),
-            "q_values": values.tolist(),
-            "bins": bins,
-        }
+        table = {"states": states.tolist(), "q_values": values.tolist(), "bins": bins}
+        return {"kind": "q-table", **table}
 
     def _restore(self, policy: Record) -> None:
         task, bins = self._task, policy["bins"]
         states = np.array(policy["states"], float).reshape(-1, task.width)
         values = np.array(policy["q_values"], float).reshape(len(states), math.prod(task.choices))
-        self._table = Table(np.nan_to_num(values), 1.0 * ~np.isnan(values), np.zeros(4))
+        self._table = QTable(np.nan_to_num(values), 1.0 * ~np.isnan(values), np.zeros(4))
         if self.has_model:
-            self._index = StateIndex(
-                self.model.low, self.model.high, check_states(self.model, states)
-            )
+            model = self.model
+            self._index = StateIndex(model.low, model.high, check_states(model, states))
             return
         self._rows = {state.tobytes(): row for row, state in enumerate(states.astype(np.float32))}
         if bins is not None:
-            self._bins = {"count": int(bins["count"])}
-            self._bins |= {
-                key: numbers_in(bins, key, task.width) for key in bins.keys() - {"count"}
-            }
+            cuts = {key: numbers_in(bins, key, task.width) for key in bins.keys() - {"count"}}
+            self._bins = {**cuts, "count": int(bins["count"])}

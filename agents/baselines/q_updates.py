@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.agents.baselines.criterion import episode_length, patience, weigh_stay
+from sojourn.agents.baselines.criterion import episode_length, episodic_discount, weigh_stay
 from sojourn.envs.engine.draws import uniform
 from sojourn.envs.engine.dynamics import (
     TOTAL,
@@ -33,24 +33,24 @@ from sojourn.envs.support.errors import SojournError
 ILLEGAL = -1.0  # in `visits`
 ENDED = -1  # the row that follows an episode's end
 _MOVES, _CHOICES = range(2)  # the random streams
-_GAIN, _SPANS, _DURATIONS, _EPISODES = range(4)  # in `Table.sums`
+_GAIN, _SPANS, _DURATIONS, _EPISODES = range(4)  # in `QTable.sums`
 
 
-class Table(NamedTuple):
+class QTable(NamedTuple):
     values: Floats  # (rows, actions)
     visits: Floats
     sums: Floats
 
     @classmethod
-    def empty(cls, n_actions: int) -> "Table":
+    def empty(cls, n_actions: int) -> "QTable":
         return cls(np.zeros((0, n_actions)), np.zeros((0, n_actions)), np.zeros(4))
 
-    def resized(self, rows: int) -> "Table":
+    def resized(self, rows: int) -> "QTable":
         more = (0, max(rows - len(self.values), 0)), (0, 0)
-        return Table(np.pad(self.values[:rows], more), np.pad(self.visits[:rows], more), self.sums)
+        return QTable(np.pad(self.values[:rows], more), np.pad(self.visits[:rows], more), self.sums)
 
 
-class Recipe(NamedTuple):
+class QSettings(NamedTuple):
     decay: float
     is_episodic: bool
     horizon: float
@@ -62,7 +62,7 @@ class Recipe(NamedTuple):
     episode_steps: int
 
 
-class Run(NamedTuple):
+class Episode(NamedTuple):
     """What one call of `learn_on_model` hands to the next."""
 
     starts: Ints
@@ -77,9 +77,9 @@ def learn_on_model(
     dynamics: Dynamics,
     law: Dynamics,
     lookup: Lookup,
-    table: Table,
-    recipe: Recipe,
-    run: Run,
+    table: QTable,
+    recipe: QSettings,
+    run: Episode,
     first: int,
     last: int,
 ) -> None:
@@ -109,8 +109,8 @@ def learn_on_model(
 
 @kernel
 def choose_all(
-    table: Table,
-    recipe: Recipe,
+    table: QTable,
+    recipe: QSettings,
     step: int,
     rows: Ints,
     visits: Floats,
@@ -125,7 +125,13 @@ def choose_all(
 
 @kernel
 def update_all(
-    table: Table, recipe: Recipe, step: int, rows: Ints, actions: Ints, stays: Floats, reached: Ints
+    table: QTable,
+    recipe: QSettings,
+    step: int,
+    rows: Ints,
+    actions: Ints,
+    stays: Floats,
+    reached: Ints,
 ) -> None:
     """The rows of `stays` are the lumps, the reward rates and the durations."""
     for copy in range(len(rows)):
@@ -134,7 +140,7 @@ def update_all(
 
 
 @inline
-def _update(table: Table, recipe: Recipe, step: int, here: int, there: int, stay: Stay) -> None:
+def _update(table: QTable, recipe: QSettings, step: int, here: int, there: int, stay: Stay) -> None:
     values, visits, sums = table
     reward, span, weight = weigh_stay(stay.lump, stay.rate, stay.duration, recipe.decay)
     future = 0.0
@@ -143,7 +149,7 @@ def _update(table: Table, recipe: Recipe, step: int, here: int, there: int, stay
     else:
         future = values[there, _best(values[there], visits[there])]
     if recipe.decay == TOTAL:
-        weight = patience(recipe.horizon, step + 1.0, sums[_EPISODES])
+        weight = episodic_discount(recipe.horizon, step + 1.0, sums[_EPISODES])
     error = reward - sums[_GAIN] * span + weight * future - values[here, stay.action]
     visits[here, stay.action] += 1.0
     values[here, stay.action] += error * visits[here, stay.action] ** -recipe.step_size_power
@@ -156,13 +162,13 @@ def _update(table: Table, recipe: Recipe, step: int, here: int, there: int, stay
 
 
 @inline
-def _epsilon(recipe: Recipe, step: int) -> float:
+def _epsilon(recipe: QSettings, step: int) -> float:
     left = max(1.0 - step / recipe.exploring_steps, 0.0)
     return recipe.last_epsilon + left * (recipe.first_epsilon - recipe.last_epsilon)
 
 
 @inline
-def _restart(recipe: Recipe, table: Table, run: Run, step: int) -> None:
+def _restart(recipe: QSettings, table: QTable, run: Episode, step: int) -> None:
     restart(run.starts, run.cumulative_starts, uniform(run.streams, _MOVES), run.state)
     run.steps_left[0] = episode_length(
         recipe.episode_steps, recipe.decay, table.sums[_DURATIONS] / max(step, 1)

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.agents.baselines.criterion import episode_length, weigh_stays
-from sojourn.agents.baselines.task import Task, random_parts
+from sojourn.agents.baselines.task import Task, copies_of, random_parts
 from sojourn.envs.engine.dynamics import decay_of
-from sojourn.envs.support.arrays import Array, Flags, Floats
+from sojourn.envs.support.arrays import Flags, Floats
 
 _COPIES = 16
 _LEAST_SPREAD = 0.5  # of a coordinate that holds whole numbers
-_CLIP = 20.0
 _MEASURING_STEPS = 16_000
 _MOST_LEVELS = 1000  # a coordinate with more values than this is continuous
 
@@ -27,9 +26,6 @@ class Scales(NamedTuple):
     episode_steps: int
     mean_episode: float  # in steps
 
-    def observe(self, states: Array) -> Array:
-        return np.clip((states - self.centre) / self.spread, -_CLIP, _CLIP).astype(np.float32)
-
 
 def measuring_steps(budget: int) -> int:
     return min(budget // 10, _MEASURING_STEPS)
@@ -40,7 +36,7 @@ def measure_scales(
 ) -> Scales:
     """Take exactly `steps` steps. Without a discount, look `horizon` stays or episodes ahead."""
     count, discount = math.gcd(steps, _COPIES), task.discount
-    copies = task.copies(count, episode_steps, generator)
+    copies = copies_of(task, count, episode_steps, generator)
     states = np.empty((steps // count, count, task.width), copies.states.dtype)
     lumps, rates, durations, going_on = np.empty((4, steps // count, count))
     for step in range(steps // count):

@@ -7,10 +7,11 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
+from sojourn.agents.result import Record
 from sojourn.envs.support.arguments import (
     check_choice,
     check_flag,
@@ -21,15 +22,13 @@ from sojourn.envs.support.arguments import (
 )
 from sojourn.envs.support.errors import SojournError
 
-Settings: TypeAlias = dict[str, Any]
-
 # What any network sees.
-FEED: Settings = {"n_envs": 16, "horizon": 100.0, "episode_steps": 1000, "reward_scale": 1.0}
-_NETWORK: Settings = {"net_arch": [64, 64], "activation": "silu", "anneal": True}
+FEED: Record = {"n_envs": 16, "horizon": 100.0, "episode_steps": 1000, "reward_scale": 1.0}
+_NETWORK: Record = {"net_arch": [64, 64], "activation": "silu", "anneal": True}
 # The names that are not arguments of a Stable-Baselines3 class.
 OURS = {*FEED, *_NETWORK}
 
-PPO: Settings = {
+PPO: Record = {
     **FEED,
     **_NETWORK,
     "n_envs": 256,
@@ -44,7 +43,7 @@ PPO: Settings = {
     "max_grad_norm": 0.5,
 }
 
-A2C: Settings = {
+A2C: Record = {
     **FEED,
     **_NETWORK,
     "n_envs": 128,
@@ -57,7 +56,7 @@ A2C: Settings = {
     "max_grad_norm": 0.5,
 }
 
-DQN: Settings = {
+DQN: Record = {
     **FEED,
     **_NETWORK,
     "n_envs": 128,
@@ -76,7 +75,7 @@ DQN: Settings = {
     "reward_scale": 3.0,
 }
 
-Q_LEARNING: Settings = {
+Q_LEARNING: Record = {
     "episode_steps": 1000,
     "step_size_power": 0.7,
     "gain_step_size": 1e-5,
@@ -88,7 +87,7 @@ Q_LEARNING: Settings = {
 # What changes under total reward, wherever a learner has the setting. Only an episode that seems
 # never to end is cut. A whole episode's reward dwarfs what one action changes, so the critic gets
 # larger targets and is trusted less, and the actor explores for longer.
-_TOTAL_REWARD: Settings = {
+_TOTAL_REWARD: Record = {
     "episode_steps": 10_000,
     "reward_scale": 5.0,
     "gae_lambda": 0.95,
@@ -96,7 +95,7 @@ _TOTAL_REWARD: Settings = {
 }
 
 
-def for_total_reward(defaults: Settings) -> Settings:
+def for_total_reward(defaults: Record) -> Record:
     changed = {name: value for name, value in _TOTAL_REWARD.items() if name in defaults}
     return {"horizon": FEED["horizon"]} | defaults | changed
 
@@ -153,7 +152,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def merged(label: str, defaults: Settings, given: Any, others: Iterable[str]) -> Settings:
+def merged(label: str, defaults: Record, given: Any, others: Iterable[str]) -> Record:
     """The defaults, with the user's checked values in their place."""
     if not (given is None or isinstance(given, Mapping)):
         raise SojournError(f"settings must be a dict from names to values, not {given!r}.")
@@ -178,8 +177,6 @@ def as_json(value: Any) -> Any:
         return {str(key): as_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [as_json(entry) for entry in value]
-    if value is None or isinstance(value, int | str):
-        return value
-    if isinstance(value, float) and math.isfinite(value):
+    if isinstance(value, int | str | None) or (isinstance(value, float) and math.isfinite(value)):
         return value
     return getattr(value, "__qualname__", None) or getattr(value, "__name__", None) or repr(value)

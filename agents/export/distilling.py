@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from sojourn.agents.baselines.dense import CLIP, Dense
+from sojourn.agents.baselines.dense import Dense, standardized
 from sojourn.agents.export.teachers import Decide, Lesson, Teacher
 from sojourn.agents.racing.budget import Budget
 from sojourn.envs.support.arrays import Array, Floats, Ints
@@ -41,12 +41,10 @@ def distil(
             # A target is the number of a choice, or an amount in units of its spread.
             origin = np.where(widths > 1, low, taught.mean(axis=0))
             unit = np.where(widths > 1, steps, _spread(taught))
-        inputs = ((seen - network.centre) / network.spread).clip(-CLIP, CLIP).astype(np.float32)
+        inputs = standardized(seen, network.centre, network.spread).astype(np.float32)
         _fit(layers, inputs, (taught - origin) / unit, widths, turn.portion(1), generator)
-        scales = (
-            np.repeat(np.where(widths > 1, *pair), widths) for pair in ((0, origin), (1, unit))
-        )
-        body = interface.dense(network.rescaled(*scales), widths)
+        offset, scale = np.where(widths > 1, [[0], [1]], [origin, unit]).repeat(widths, axis=1)
+        body = interface.dense(network.rescaled(offset, scale), widths)
         policy = teacher.student(load(body))
     return body
 
@@ -97,9 +95,8 @@ def _gradient(layers: list[Array], inputs: Array, targets: Floats, widths: Ints)
     for layer in layers[:-1]:
         nodes.append(np.maximum(nodes[-1] @ layer[:-1] + layer[-1], 0))
     outputs, firsts = nodes[-1] @ layers[-1][:-1] + layers[-1][-1], np.cumsum(widths) - widths
-    odds = np.exp(
-        np.maximum(outputs - np.maximum.reduceat(outputs, firsts, 1).repeat(widths, 1), -30)
-    )
+    highest = np.maximum.reduceat(outputs, firsts, 1).repeat(widths, 1)
+    odds = np.exp(np.maximum(outputs - highest, -30))
     wanted = targets.repeat(widths, axis=1)
     is_taught = np.rint(wanted) == np.arange(widths.sum()) - firsts.repeat(widths)
     scored = odds / np.add.reduceat(odds, firsts, 1).repeat(widths, 1) - is_taught

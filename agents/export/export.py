@@ -105,23 +105,20 @@ def _choose(
     inexact = {}
     for form, body, is_sure in forms(teacher, policy):
         if is_sure:
-            return body, Export(
-                form, 0.0, 0.0, "It is a table of the agent's action in every state."
-            )
+            said = "It is a table of the agent's action in every state."
+            return body, Export(form, 0.0, 0.0, said)
         lessons = teacher.lessons(teacher.student(load(body)), generator)
         _, taught, taken = collect(lessons, budget.portion(_CHECKING), _CHECKED)
-        is_same = np.isclose(taught, taken, 0, 1e-4 * _reach(teacher, taught)).all(axis=1)
+        tolerance = 1e-4 * np.abs(taught).max(axis=0) * teacher.interface.actions.is_real
+        is_same = np.isclose(taught, taken, 0, tolerance).all(axis=1)
         if is_same.mean() >= _NEARLY_ALL:
             said = f"It took the agent's action in {is_same.sum():,} of {len(taught):,} decisions."
             return body, Export(form, 0.0, 0.0, f"It is the agent's own policy, as {form}. {said}")
         inexact[form] = body
-    if (
-        not inexact
-        or not loss_of(next(iter(inexact.values())), budget.portion(_SCREENING))[0] < _TOLERATED / 2
-    ):
-        inexact["a distilled network"] = distil(
-            teacher, load, budget.portion(_DISTILLING), generator
-        )
+    first = next(iter(inexact.values()), None)
+    if first is None or not loss_of(first, budget.portion(_SCREENING))[0] < _TOLERATED / 2:
+        distilled = distil(teacher, load, budget.portion(_DISTILLING), generator)
+        inexact["a distilled network"] = distilled
     form = next(iter(inexact))
     if len(inexact) > 1:
         ranking = race([*inexact.values()], budget.portion(_CHOOSING)).ranking()
@@ -131,11 +128,5 @@ def _choose(
     if not math.isfinite(loss):
         said = "it was unstable" if loss > 0 else "its loss could not be measured"
     about = f"It is {form}, and does not always act as the agent does."
-    return inexact[form], Export(
-        form, loss, half_width, f"{about} On fresh common random numbers, {said}."
-    )
-
-
-def _reach(teacher: Teacher, taught: Any) -> Any:
-    """The scale of each real part of an action, and 0 for any other."""
-    return teacher.interface.actions.is_real * np.abs(taught).max(axis=0)
+    summary = f"{about} On fresh common random numbers, {said}."
+    return inexact[form], Export(form, loss, half_width, summary)

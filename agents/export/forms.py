@@ -88,16 +88,11 @@ def _formulas(teacher: Teacher, policy: Record, grid: Grid) -> str:
     offset[1 : 1 + network.inputs], unit[1 : 1 + network.inputs] = grid.offset, grid.unit
     firsts, is_amount = network.first_output + network.first_outputs[:-1], widths <= GATED
     if isinstance(teacher, ModelTeacher):
-        offset[firsts[is_amount]], unit[firsts[is_amount]] = (
-            low[is_amount],
-            interface.steps[is_amount],
-        )
-    sums = {
-        names[node]: {1: offset[node].item()} for node in range(network.first_inner, network.size)
-    }
-    for source, node, weight in zip(
-        network.sources, network.target_nodes, policy["parameters"], strict=True
-    ):
+        offset[firsts[is_amount]] = low[is_amount]
+        unit[firsts[is_amount]] = interface.steps[is_amount]
+    sums = {names[at]: {1: offset[at].item()} for at in range(network.first_inner, network.size)}
+    links = zip(network.sources, network.target_nodes, policy["parameters"], strict=True)
+    for source, node, weight in links:
         terms: dict[int | str, float] = sums[names[node]]  # type: ignore[assignment]
         if weight := float(weight * unit[node] / unit[source]):
             terms[names[source]] = terms.get(names[source], 0.0) + weight
@@ -105,14 +100,12 @@ def _formulas(teacher: Teacher, policy: Record, grid: Grid) -> str:
     rectified = network.first_inner + np.flatnonzero(network.is_rectified)
     gated = np.flatnonzero(widths == GATED)
     gates = {names[firsts[at]]: (names[firsts[at] + 1], low[at].item()) for at in gated}
-    is_gate = np.isin(range(network.size), firsts[gated] + 1)
+    given = np.setdiff1d(range(network.first_output, network.size), firsts[gated] + 1)
     named = {
         "INDICATORS": dict(zip(names[1 + network.inputs :], tests, strict=False)),
         "RECTIFIED": [names[node] for node in rectified],
         "GATES": gates,
-        "OUTPUTS": [
-            names[at] for at in range(network.first_output, network.size) if not is_gate[at]
-        ],
+        "OUTPUTS": [names[node] for node in given],
         "SUMS": sums,
     }
     return interface.formulas(named, np.where(is_amount, 1, widths))

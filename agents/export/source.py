@@ -15,6 +15,7 @@ from sojourn.envs.support.arrays import Array, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 
 _WIDTH = 100
+_NUMERIC = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 _ACTIVATIONS = {
     "relu": "np.maximum(x, 0)",
     "silu": "x * (1 + np.tanh(x / 2)) / 2",
@@ -115,7 +116,7 @@ class Interface(NamedTuple):
         """All but the docstring, round a `body` that defines `decide`."""
         names = {"OBSERVATION": self.observation_names, "ACTION": self.action_names}
         names |= {"STATE_LABELS": [*self.state_labels], "ACTION_LABELS": [*self.action_labels]}
-        constants = [constant(key, [*map(str, each)]) for key, each in names.items() if each]
+        constants = _constants(**{key: [*map(str, each)] for key, each in names.items() if each})
         opening = ""
         if self.state_labels and self.action_labels:
             opening = _BY_LABEL.format(int(self.observations.low[0]), int(self.actions.low[0]))
@@ -126,21 +127,19 @@ class Interface(NamedTuple):
         action = _action(self.actions.space, [0])
         act = _ACT.format(opening=opening, observed=observed, action=action)
         imports = "import functools\n\n" * (_LOOK_UP[:16] in body) + "import numpy as np\n"
-        head = f"{imports}\nPROBLEM = {str(self.problem)!r}\n{''.join(constants)}"
+        head = f"{imports}\nPROBLEM = {str(self.problem)!r}\n{constants}"
         return "\n\n".join([head, act, body])
 
     def table(self, rows: Array, actions: Array, bins: Any = None, is_whole: bool = True) -> str:
         """Unless it `is_whole`, a state that it lacks gets each part's first choice."""
         unknown = 'raise ValueError(f"{row} is no state of {PROBLEM}.")'
         if not is_whole:
-            unknown = (
-                f"return np.array({self.actions.low.tolist()})  # in a state that was never met"
-            )
+            unknown = f"return np.array({self.actions.low.tolist()})  # the state was never met"
         binning, scales = "", ""
         if bins is not None:
             binning = _BINNING.format(int(bins["count"]))
             named = {"CENTRE": "centre", "SPREAD": "spread", "IS_BINNED": "is_continuous"}
-            scales = "".join(constant(name, bins[key]) for name, key in named.items())
+            scales = _constants(**{name: bins[key] for name, key in named.items()})
         seen, taken = (
             (" ".join(f"{x:.17g}" for x in row) for row in each.tolist())
             for each in (rows, actions)
@@ -154,24 +153,18 @@ class Interface(NamedTuple):
         if network.one_hot:
             first = "LAYERS[0][(rows - CENTRE)[:, 0].astype(int)]"
         code = _DENSE.format(first=first, activation=_ACTIVATIONS[network.activation])
-        scales = constant("CENTRE", network.centre.tolist()) + constant(
-            "SPREAD", network.spread.tolist()
-        )
-        layers = "".join(
-            f"    np.array({_literal(each.tolist(), 4)}),\n" for each in network.layers
-        )
+        scales = _constants(CENTRE=network.centre.tolist(), SPREAD=network.spread.tolist())
+        layers = "".join(f"    np.array({_literal(at.tolist(), 4)}),\n" for at in network.layers)
         text = f"# Each has a row for each input, and then the biases.\nLAYERS = [\n{layers}]\n"
         return self._choosing(widths, code, scales + text)
 
     def formulas(self, named: dict[str, Any], widths: Ints) -> str:
-        text = "".join(constant(name, value) for name, value in named.items())
-        return self._choosing(
-            widths, _FORMULAS, f"# Each sum gives the weight of each term.\n{text}"
-        )
+        text = f"# Each sum gives the weight of each term.\n{_constants(**named)}"
+        return self._choosing(widths, _FORMULAS, text)
 
     def _choosing(self, widths: Ints, code: str, numbers: str) -> str:
         ends = self.actions.low, self.actions.high, self.steps, widths
-        parts = constant("PARTS", [*zip(*(each.tolist() for each in ends), strict=True)])
+        parts = _constants(PARTS=[*zip(*(each.tolist() for each in ends), strict=True)])
         about = "# For each part of ACTION: its least and greatest value, its step and its outputs."
         return f"{_CHOOSE}\n\n{code}\n\n{about}\n{parts}{numbers}"
 
@@ -182,8 +175,8 @@ def docstring(paragraphs: Iterable[str]) -> str:
     return f'"""{text}\n"""\n\n'
 
 
-def constant(name: str, value: Any) -> str:
-    return f"{name} = {_literal(value, 0)}\n"
+def _constants(**named: Any) -> str:
+    return "".join(f"{name} = {_literal(value, 0)}\n" for name, value in named.items())
 
 
 def _literal(value: Any, indent: int) -> str:
@@ -218,9 +211,7 @@ def _observed(space: Any, path: str) -> Iterator[str]:
         for key, inner in _entries(space):
             if f"{path}[{key}]" != f"observation[{MASK_KEY!r}]":
                 yield from _observed(inner, f"{path}[{key}]")
-    elif isinstance(
-        space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
-    ):
+    elif isinstance(space, _NUMERIC):
         yield path
     elif ObservationVector(space).size:
         raise SojournError(
@@ -232,9 +223,8 @@ def _observed(space: Any, path: str) -> Iterator[str]:
 def _action(space: Any, used: list[int]) -> str:
     """An expression for the member of the space that has the numbers in `parts`."""
     if isinstance(space, spaces.Dict):
-        return (
-            "{" + ", ".join(f"{key}: {_action(each, used)}" for key, each in _entries(space)) + "}"
-        )
+        entries = (f"{key}: {_action(each, used)}" for key, each in _entries(space))
+        return "{" + ", ".join(entries) + "}"
     if isinstance(space, spaces.Tuple):
         return "(" + "".join(f"{_action(each, used)}, " for each in space) + ")"
     first, used[0] = used[0], used[0] + math.prod(space.shape)

@@ -51,9 +51,8 @@ class ModelTeacher:
         while isinstance(source, ModelView):
             source = source.source
         parts = description_of(source).action.names if isinstance(source, Simulator) else parts
-        states = (
-            range(int(model.high[0]) + 1) if self.codec.indexed and not model.has_vectors else ()
-        )
+        is_labelled = self.codec.indexed and not model.has_vectors
+        states = range(int(model.high[0]) + 1 if is_labelled else 0)
         labelled = actions.size == 1 and (states or action_grid(model).is_label[0])
         self.interface = Interface(
             model.name,
@@ -93,10 +92,8 @@ class _ModelStudent(StatePolicy):
         self._teacher, self._deciding = teacher, deciding
 
     def _decide(self, states: Ints) -> Ints:
-        interface, values = (
-            self._teacher.interface,
-            self._deciding(self._teacher.rows(states), None),
-        )
+        interface = self._teacher.interface
+        values = self._deciding(self._teacher.rows(states), None)
         parts = np.rint((values - interface.actions.low) / interface.steps)
         return legal_actions(self.model, states, from_parts(self.model, parts))
 
@@ -117,9 +114,8 @@ class PlayedTeacher:
     def student(self, deciding: Decide) -> PlayedPolicy:
         def act(observation: Any, mask: Flags | None) -> Any:
             row = self.interface.observations(observation)[None]
-            return self.interface.actions.build(
-                deciding(row, None if mask is None else mask[None])[0]
-            )
+            (parts,) = deciding(row, None if mask is None else mask[None])
+            return self.interface.actions.build(parts)
 
         return _Played(act)
 
@@ -131,9 +127,8 @@ class PlayedTeacher:
             asked = series.observation, env.mask(), series.age == 0
             taught = self.policy.act(*asked)
             taken = taught if policy is self.policy else policy.act(*asked)
-            rows.append(
-                (self.arena.observations(asked[0]), env.actions(taught), env.actions(taken))
-            )
+            seen = self.arena.observations(series.observation)
+            rows.append((seen, env.actions(taught), env.actions(taken)))
             series.step(taken)
             if len(rows) == _MOST_STEPS:
                 yield Lesson(*map(np.array, zip(*rows, strict=True)))

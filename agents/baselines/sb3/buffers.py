@@ -60,33 +60,28 @@ class StayReplay(ReplayBuffer):
         keywords["handle_timeout_termination"] = False  # it would read every copy's info
         super().__init__(*arguments, **keywords)
         self._feed, self._masked = feed, masked
-        self._rewards, self._spans, self._weights = np.zeros((3, *self.rewards.shape))
+        self._stays = np.zeros((3, *self.rewards.shape))  # rewards, spans and weights
 
     def add(
         self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: Any
     ) -> None:
-        step, at = self._feed.last, self.pos
-        self._rewards[at], self._spans[at], self._weights[at] = (
-            step.rewards,
-            step.spans,
-            step.weights,
-        )
+        step = self._feed.last
+        self._stays[:, self.pos] = step.rewards, step.spans, step.weights
         # A masked network has no value for an illegal action that exploration asked for.
-        super().add(
-            obs, step.arrivals, step.actions if self._masked else action, reward, done, infos
-        )
+        action = step.actions if self._masked else action
+        super().add(obs, step.arrivals, action, reward, done, infos)
 
     def _get_samples(
         self, batch_inds: Array, env: VecNormalize | None = None
     ) -> ReplayBufferSamples:
         # The global generator is the one that Stable-Baselines3 seeds and uses.
         at = batch_inds, np.random.randint(self.n_envs, size=len(batch_inds))  # noqa: NPY002
-        rewards = self._rewards[at] - self._feed.gain * self._spans[at]
+        rewards, spans, weights = self._stays[:, *at, None]
         return ReplayBufferSamples(
             observations=torch.from_numpy(self.observations[at]),
             actions=torch.from_numpy(self.actions[at]),
             next_observations=torch.from_numpy(self.next_observations[at]),
             dones=torch.zeros(len(batch_inds), 1),  # an episode's end has a weight of 0
-            rewards=torch.from_numpy(rewards[:, None]).float(),
-            discounts=torch.from_numpy(self._weights[at][:, None]).float(),
+            rewards=torch.from_numpy(rewards - self._feed.gain * spans).float(),
+            discounts=torch.from_numpy(weights).float(),
         )

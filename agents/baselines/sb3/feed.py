@@ -7,11 +7,12 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from sojourn.agents.baselines.criterion import patience, weigh_stays
+from sojourn.agents.baselines.criterion import episodic_discount, weigh_stays
 from sojourn.agents.baselines.sb3.networks import Encoding
 from sojourn.agents.baselines.sb3.vec_env import OneObjectVecEnv
 from sojourn.agents.baselines.scales import gain_of
-from sojourn.agents.baselines.settings import Settings
+from sojourn.agents.baselines.task import copies_of
+from sojourn.agents.result import Record
 from sojourn.envs.support.arrays import Array, Flags, Floats, Ints
 
 _MEMORY = 20_000  # steps over which the gain and the length of episodes are measured
@@ -38,7 +39,7 @@ class Feed(OneObjectVecEnv):
     render_mode = None
 
     def __init__(
-        self, encoding: Encoding, settings: Settings, generator: np.random.Generator
+        self, encoding: Encoding, settings: Record, generator: np.random.Generator
     ) -> None:
         self._task, self._scales = encoding.task, encoding.scales
         self._encoding, self._generator = encoding, generator
@@ -52,21 +53,18 @@ class Feed(OneObjectVecEnv):
         actions: spaces.Space[Any]
         if self._task.amounts:
             actions = spaces.Box(-1, 1, self._task.amounts.low.shape)
+        elif len(choices) == 1:
+            actions = spaces.Discrete(choices[0])
         else:
-            actions = (
-                spaces.Discrete(choices[0]) if len(choices) == 1 else spaces.MultiDiscrete(choices)
-            )
+            actions = spaces.MultiDiscrete(choices)
         super().__init__(num_envs, encoding.space(), actions)
-
-    def _shared(self) -> "Feed":
-        return self
 
     def action_masks(self) -> Flags:
         return self._copies.masks.astype(bool)
 
     def reset(self) -> Array:
         limit, generator = self._scales.episode_steps, self._generator
-        self._copies = self._task.copies(self.num_envs, limit, generator)
+        self._copies = copies_of(self._task, self.num_envs, limit, generator)
         # Copies that all restarted together would fill whole batches with the start state.
         first = min(limit, math.ceil(self._scales.mean_episode))
         self._copies.ages[:] = limit - first + generator.integers(first, size=self.num_envs)
@@ -83,7 +81,7 @@ class Feed(OneObjectVecEnv):
         fading = max(1 - self.num_envs / _MEMORY, 0.0)
         if discount == 1:
             self._episodes = fading * self._episodes + (1 - fading) * _MEMORY * ended.mean()
-            weights *= patience(self._horizon, float(_MEMORY), self._episodes)
+            weights *= episodic_discount(self._horizon, float(_MEMORY), self._episodes)
         self._recent *= fading
         self._recent += weighed[:2]
         self.gain = gain_of(self._task, *self._recent)

@@ -10,7 +10,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
-from sojourn.agents.baselines.dense import ACTIVATIONS, Dense
+from sojourn.agents.baselines.dense import ACTIVATIONS, Dense, standardized
 from sojourn.agents.baselines.scales import Scales
 from sojourn.agents.baselines.task import Task
 from sojourn.agents.result import Record
@@ -30,23 +30,17 @@ class Encoding(NamedTuple):
         return spaces.Box(-np.inf, np.inf, (width,), np.float32)
 
     def observe(self, states: Array, masks: Mask) -> Array:
-        seen = states.astype(np.float32) if self.task.n_labels else self.scales.observe(states)
-        return np.hstack([seen, masks], dtype=np.float32) if self.with_masks else seen
-
-    def extractor_arguments(self) -> dict[str, Any]:
-        width, one_hot = self.task.n_labels or self.task.width, bool(self.task.n_labels)
-        return {
-            "features_extractor_class": StateFeatures,
-            "features_extractor_kwargs": {"width": width, "one_hot": one_hot},
-        }
+        if not self.task.n_labels:
+            states = standardized(states, self.scales.centre, self.scales.spread)
+        return np.hstack([states, masks] if self.with_masks else [states], dtype=np.float32)
 
 
 class StateFeatures(BaseFeaturesExtractor):
     """Drops the mask, and spreads out an index only now, so that buffers stay small."""
 
-    def __init__(self, observation_space: spaces.Box, width: int, one_hot: bool) -> None:
-        super().__init__(observation_space, width)
-        self._one_hot = one_hot
+    def __init__(self, observation_space: spaces.Box, width: int, n_labels: int | None) -> None:
+        super().__init__(observation_space, n_labels or width)
+        self._one_hot = bool(n_labels)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         if not self._one_hot:
@@ -99,9 +93,7 @@ class Actor(NamedTuple):
                 f"A file holds only a plain network with {', '.join(ACTIVATIONS)} units, and this "
                 f"{type(network).__name__} is none. Use export(), which distils any policy."
             )
-        layers = [
-            torch.vstack([each.weight.T, each.bias]).detach().numpy() for each in modules[::2]
-        ]
+        layers = [torch.vstack([m.weight.T, m.bias]).detach().numpy() for m in modules[::2]]
         dense = Dense(scales.centre, scales.spread, layers, activation)
         if self.encoding.task.n_labels:
             dense = Dense(np.zeros(1), np.ones(1), layers, activation, one_hot=True)

@@ -16,13 +16,14 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import LinearSchedule
 
-from sojourn.agents.baselines.baseline import Timeline
+from sojourn.agents.baselines.baseline import Report
 from sojourn.agents.baselines.sb3.buffers import MaskableStayRollouts, StayReplay, StayRollouts
 from sojourn.agents.baselines.sb3.feed import Feed
-from sojourn.agents.baselines.sb3.networks import Actor, Encoding, MaskedDQNPolicy
+from sojourn.agents.baselines.sb3.networks import Actor, Encoding, MaskedDQNPolicy, StateFeatures
 from sojourn.agents.baselines.scales import Scales
-from sojourn.agents.baselines.settings import OURS, Settings
+from sojourn.agents.baselines.settings import OURS
 from sojourn.agents.baselines.task import Task
+from sojourn.agents.result import Record
 from sojourn.envs.support.errors import SojournError
 
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU, "silu": torch.nn.SiLU}
@@ -51,63 +52,69 @@ def isolated() -> Iterator[None]:
             random.setstate(python_state)
 
 
-class Session:
-    """An algorithm, wired to a feed and to the buffer that knows the length of each stay."""
-
-    def __init__(
-        self,
-        algorithm: Any,
-        task: Task,
-        scales: Scales,
-        settings: Settings,
-        generator: np.random.Generator,
-    ) -> None:
-        if task.amounts and algorithm is MaskablePPO:
-            algorithm = PPO
-        masked_values = issubclass(algorithm, DQN)
-        encoding = Encoding(task, scales, masked_values)
-        feed = Feed(encoding, settings, generator)
-        arguments = _arguments(settings, encoding)
-        if issubclass(algorithm, OnPolicyAlgorithm):
-            if task.amounts:
-                arguments["policy_kwargs"].setdefault("log_std_init", _LOG_SPREAD)
-            buffer = MaskableStayRollouts if issubclass(algorithm, MaskablePPO) else StayRollouts
-            arguments |= {"rollout_buffer_class": buffer, "rollout_buffer_kwargs": {"feed": feed}}
-        else:
-            wiring = {"feed": feed, "masked": masked_values}
-            arguments |= {"replay_buffer_class": StayReplay, "replay_buffer_kwargs": wiring}
-        policy = MaskedDQNPolicy if masked_values else "MlpPolicy"
-        seed = int(generator.integers(2**31))
-        try:
-            learner = algorithm(policy, feed, seed=seed, device="cpu", **arguments)
-        except AssertionError as error:  # how Stable-Baselines3 refuses a space or a setting
-            raise SojournError(
-                f"{algorithm.__name__} cannot train on {task.name} with these settings: {error}"
-            ) from error
-        self._learner = learner
-        learner.set_logger(Logger(None, []))  # the default one leaves a folder behind
-        if isinstance(learner, OnPolicyAlgorithm):
-            vars(learner.rollout_buffer)["values_of"] = learner.policy.predict_values
-        _fuse(learner.policy)
-        self.actor = Actor(learner.policy, encoding)
-
-    def run(self, steps: int, total: int, timeline: Timeline) -> None:
-        """Take the last `steps` of the `total`."""
-        self._learner.learn(steps, callback=_Reporter(self.actor, total - steps, total, timeline))
-        _require_finite(self.actor)
-        for module in self.actor.network.modules():  # SAC's actor and critic have one each
-            if optimizer := vars(module).get("optimizer"):
-                optimizer.state.clear()
-        self.actor.network.zero_grad()
-        # This replaces the last batch's graph, which the network holds and which cannot be copied.
-        task = self.actor.encoding.task
-        self.actor.decide(np.zeros((1, task.width)), np.ones((1, sum(task.choices)), np.int8))
-        timeline.reach(total, isolated)
+def set_up(
+    algorithm: Any, task: Task, scales: Scales, settings: Record, generator: np.random.Generator
+) -> tuple[Any, Actor]:
+    """The algorithm, wired to a feed and to the buffer that knows the length of each stay."""
+    if task.amounts and algorithm is MaskablePPO:
+        algorithm = PPO
+    masked_values = issubclass(algorithm, DQN)
+    encoding = Encoding(task, scales, masked_values)
+    feed = Feed(encoding, settings, generator)
+    arguments = _arguments(settings, task)
+    if issubclass(algorithm, OnPolicyAlgorithm):
+        if task.amounts:
+            arguments["policy_kwargs"].setdefault("log_std_init", _LOG_SPREAD)
+        buffer = MaskableStayRollouts if issubclass(algorithm, MaskablePPO) else StayRollouts
+        arguments |= {"rollout_buffer_class": buffer, "rollout_buffer_kwargs": {"feed": feed}}
+    else:
+        wiring = {"feed": feed, "masked": masked_values}
+        arguments |= {"replay_buffer_class": StayReplay, "replay_buffer_kwargs": wiring}
+    policy, seed = MaskedDQNPolicy if masked_values else "MlpPolicy", int(generator.integers(2**31))
+    try:
+        learner = algorithm(policy, feed, seed=seed, device="cpu", **arguments)
+    except AssertionError as error:  # how Stable-Baselines3 refuses a space or a setting
+        raise SojournError(
+            f"{algorithm.__name__} cannot train on {task.name} with these settings: {error}"
+        ) from error
+    learner.set_logger(Logger(None, []))  # the default one leaves a folder behind
+    if isinstance(learner, OnPolicyAlgorithm):
+        vars(learner.rollout_buffer)["values_of"] = learner.policy.predict_values
+    _fuse(learner.policy)
+    return learner, Actor(learner.policy, encoding)
 
 
-def _arguments(settings: Settings, encoding: Encoding) -> dict[str, Any]:
+def train(learner: Any, actor: Actor, steps: int, total: int, report: Report) -> None:
+    """Take the last `steps` of the `total`."""
+
+    class Reporter(BaseCallback):
+        def _on_rollout_start(self) -> None:
+            if isinstance(learner, OnPolicyAlgorithm):  # torch cannot sample from NaN
+                _require_finite(actor)
+
+        def _on_step(self) -> bool:
+            if self.num_timesteps < steps:  # the last report waits for the last update
+                report(total - steps + self.num_timesteps, isolated)
+            return True
+
+    learner.learn(steps, callback=Reporter())
+    _require_finite(actor)
+    for module in actor.network.modules():  # SAC's actor and critic have one each
+        if optimizer := vars(module).get("optimizer"):
+            optimizer.state.clear()
+    actor.network.zero_grad()
+    # This replaces the last batch's graph, which the network holds and which cannot be copied.
+    task = actor.encoding.task
+    actor.decide(np.zeros((1, task.width)), np.ones((1, sum(task.choices)), np.int8))
+    report(total, isolated)
+
+
+def _arguments(settings: Record, task: Task) -> dict[str, Any]:
     arguments = {name: value for name, value in settings.items() if name not in OURS}
-    network = encoding.extractor_arguments()
+    network: Record = {
+        "features_extractor_class": StateFeatures,
+        "features_extractor_kwargs": {"width": task.width, "n_labels": task.n_labels},
+    }
     if "net_arch" in settings:
         network["net_arch"] = settings["net_arch"]
     if "activation" in settings:
@@ -131,19 +138,3 @@ def _require_finite(actor: Actor) -> None:
             "Training diverged: the network's weights are no longer finite. "
             "Lower learning_rate or reward_scale in settings."
         )
-
-
-class _Reporter(BaseCallback):
-    def __init__(self, actor: Actor, first: int, total: int, timeline: Timeline) -> None:
-        super().__init__()
-        self._actor, self._first, self._total, self._timeline = actor, first, total, timeline
-
-    def _on_rollout_start(self) -> None:
-        if isinstance(self.model, OnPolicyAlgorithm):  # torch cannot sample from NaN
-            _require_finite(self._actor)
-
-    def _on_step(self) -> bool:
-        steps = self._first + self.num_timesteps
-        if steps < self._total:  # the last report waits for the last update
-            self._timeline.reach(steps, isolated)
-        return True

@@ -19,7 +19,7 @@ class OneObjectVecEnv(VecEnv):
 
     def _shared(self) -> Any:
         """The object that holds the attributes, and has `action_masks()`."""
-        raise NotImplementedError
+        return self
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions

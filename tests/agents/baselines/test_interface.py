@@ -4,6 +4,7 @@ import pickle
 import random
 import subprocess
 import sys
+import time
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -12,14 +13,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sojourn.agents.baselines import (
-    BASELINES,
-    DQNAgent,
-    PPOAgent,
-    QLearningAgent,
-    SB3Agent,
-    baseline,
-)
+from sojourn.agents.baselines import BASELINES, DQNAgent, PPOAgent, QLearningAgent, SB3Agent
 from sojourn.envs import SojournError, TooLargeError, TransitionTable, make_model
 from sojourn.envs.gym_api import copies
 from sojourn.envs.models.listed import ListedModel
@@ -58,7 +52,8 @@ def test_the_seed_alone_decides_the_policy_whatever_the_checkpoints_do(name):
 
 def test_the_time_of_checkpoints_is_not_counted(monkeypatch):
     clock, seconds = [0.0], []
-    monkeypatch.setattr(baseline.time, "perf_counter", lambda: clock[0])
+    QLearningAgent(MODEL, steps=300).learn()  # compiling is timed by a clock of numba's
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
 
     def slow(agent, steps, so_far):
         seconds.append(so_far)

@@ -11,7 +11,7 @@ from old_gym_env import OldNewsvendor
 from own_environments import Jobs, Sign
 
 from sojourn.agents.baselines import BASELINES, DQNAgent, PPOAgent, QLearningAgent
-from sojourn.agents.baselines.amounts import Amounts
+from sojourn.agents.baselines.task import Amounts
 from sojourn.envs import SojournError, SojournWarning
 
 pytest.importorskip("sb3_contrib")
