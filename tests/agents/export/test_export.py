@@ -2,6 +2,7 @@
 
 import ast
 import csv
+import json
 import runpy
 import subprocess
 import sys
@@ -10,19 +11,41 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+import sb3_contrib
 from own_environments import Jobs, Seats, Shop, Sign
 
 from sojourn.agents import DirectSearchAgent, ExactAgent, PIAAgent, Polynomial, load_agent
-from sojourn.agents.baselines import A2CAgent, DQNAgent, PPOAgent, QLearningAgent
+from sojourn.agents.agent_file import AGENT_KINDS
+from sojourn.agents.baselines import (
+    BASELINES,
+    A2CAgent,
+    DQNAgent,
+    PPOAgent,
+    QLearningAgent,
+    SB3Agent,
+)
 from sojourn.agents.result import Result, StopReason
 from sojourn.agents.solvers.agent import restore
 from sojourn.envs import Real, SemiMarkovEnv, Simulator, SojournError, TransitionTable, make_model
+from sojourn.envs.support.arguments import argument_names
 from sojourn.evaluation import evaluate
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(did not converge|the same in every run|may be poor)"
 )
 TINY = {"steps": 400, "settings": {"n_envs": 2, "n_steps": 32}}
+WITH_NUMPY_ALONE = """
+import importlib, importlib.util, json, sys, time
+sys.path.append(".")
+import numpy
+assert not any(map(importlib.util.find_spec, ["sojourn", "scipy", "gymnasium", "numba", "torch"]))
+found = {}
+for name, observations in json.load(sys.stdin).items():
+    began = time.process_time()
+    act = importlib.import_module(name).act
+    found[name] = time.process_time() - began, [act(each) for each in observations]
+json.dump(found, sys.stdout)
+"""
 
 
 def exported(agent, folder, **budget):
@@ -133,7 +156,7 @@ def test_a_users_rule_is_distilled_through_the_environment(tmp_path):
     assert [act({"draw": np.array([draw])}) for draw in (-1, 1)] == [-1, 0]
 
 
-def test_labels_stay_text_and_the_file_runs_with_numpy_alone(tmp_path):
+def test_labels_stay_text(tmp_path):
     names = ['"""\nraise SystemExit(3)#', "{0}\\", "'; import os #", "größe"]
     rows = [[name, name, names[at - 1], 1, at] for at, name in enumerate(names)]
     with (path := tmp_path / "it's {a}.csv").open("w", newline="", encoding="utf-8") as file:
@@ -145,11 +168,50 @@ def test_labels_stay_text_and_the_file_runs_with_numpy_alone(tmp_path):
     assert [act(name) for name in names] == names
     with pytest.raises(ValueError, match="is no state"):
         act(9)
+
+
+def run_with_numpy_alone(folder, observations):
+    """For each module of the folder, the seconds to import it, and its actions."""
     for each in Path(np.__file__).parents[1].glob("numpy*"):
-        (tmp_path / each.name).symlink_to(each)
-    command = [sys.executable, "-S", "-E", "-c", "import policy; print(policy.act(2))"]
-    said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
-    assert table.action_label(int(said)) == table.state_label([2])
+        (folder / each.name).symlink_to(each)
+    command = [sys.executable, "-I", "-S", "-c", WITH_NUMPY_ALONE]
+    said = subprocess.check_output(command, cwd=folder, input=json.dumps(observations), text=True)
+    return json.loads(said)
+
+
+@pytest.mark.filterwarnings("ignore::sojourn.envs.SojournWarning")  # the budgets are tiny
+def test_every_kind_of_agent_acts_the_same_with_numpy_alone(tmp_path):
+    model = make_model("CrissCross", buffer=3)
+    trpo = {"n_envs": 2, "n_steps": 32, "batch_size": 64}
+    agents = {"sb3": SB3Agent(model, sb3_contrib.TRPO, steps=400, settings=trpo)}
+    for name, kind in AGENT_KINDS.items():
+        small = {"steps": 20_000, "basis": Polynomial(2), "weights": "uniform"}
+        agents[name] = kind(model, **{k: v for k, v in small.items() if k in argument_names(kind)})
+    agents |= {kind.kind: kind(model, steps=400) for kind in BASELINES.values()}
+    forms = {
+        agent.learn().export(tmp_path / f"{name}.py", steps=5000).form
+        for name, agent in agents.items()
+    }
+    assert forms == {"a table", "formulas", "a network"}
+
+    states = model.table.state_vectors.tolist()
+    found = run_with_numpy_alone(tmp_path, dict.fromkeys(agents, states))
+    for name, (seconds, actions) in found.items():
+        assert (evaluate(model, actions).actions == agents[name].predict(states)[0]).all(), name
+        assert seconds < 1
+
+
+@pytest.mark.filterwarnings("ignore:.*may be over 1% worse")  # the budget is tiny
+def test_a_users_algorithm_is_distilled_if_need_be_and_is_not_saved(tmp_path):
+    settings = {"n_envs": 16, "learning_rate": 0.02, "train_freq": 1, "net_arch": [16]}
+    algorithm = sb3_contrib.QRDQN
+    agent = SB3Agent(Sign(), algorithm, discount=1, steps=1000, settings=settings).learn()
+    with pytest.raises(SojournError, match=r"cannot name your own class.*export\(\)"):
+        agent.save(tmp_path / "agent.json")
+    assert exported(agent, tmp_path, steps=2000)[0].form == "a distilled network"
+    seen = [{"draw": [-1.0]}, {"draw": [1.0]}]
+    _, actions = run_with_numpy_alone(tmp_path, {"policy": seen})["policy"]
+    assert actions == [agent.predict(each)[0] for each in seen] == [-1, 0]
 
 
 def test_an_agent_that_has_not_learned_writes_nothing(tmp_path):
@@ -160,7 +222,7 @@ def test_an_agent_that_has_not_learned_writes_nothing(tmp_path):
 
 
 def test_files_of_version_3_act_as_they_did():
-    samples = Path(__file__).parent / "samples"
+    samples = Path(__file__).parents[1] / "samples"
     direct = load_agent(samples / "direct_v3.json")
     assert [direct.predict({"draw": np.array([draw])})[0] for draw in (-1.0, 1.0)] == [-1, 0]
     for name in ("q_learning", "ppo"):
