@@ -8,10 +8,10 @@ import sys
 import numpy as np
 
 from sojourn.agents import AutoAgent, LPAgent, upper_bound
+from sojourn.agents.racing.statistics import gap_at_most
 from sojourn.envs import Coupled, FiniteHorizon, Model, TransitionTable, make_model
 from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.evaluation import simulate
-from sojourn.evaluation.statistics.gaps import gap_at_most
 
 PARTS, STATES = 200, 20
 CRITERIA = {"long run": (None, None), "discount 0.95": (0.95, None), "50 steps": (1.0, 50)}

@@ -5,16 +5,14 @@ from typing import TYPE_CHECKING
 from sojourn.envs.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from sojourn.evaluation.comparison.compare import compare
+    from sojourn.evaluation.comparison.compare import Comparison, compare
     from sojourn.evaluation.comparison.gap_callback import GapCallback as GapCallback
     from sojourn.evaluation.comparison.policy_table import policy_table
-    from sojourn.evaluation.comparison.result import Comparison
     from sojourn.evaluation.exact import evaluate
     from sojourn.evaluation.gap import estimate_gap
     from sojourn.evaluation.report.rollout_arrays import rollout
     from sojourn.evaluation.simulation import simulate
-    from sojourn.evaluation.studies.result import StudyResult
-    from sojourn.evaluation.studies.run import run_study
+    from sojourn.evaluation.studies.run import StudyResult, run_study
 
 # GapCallback is left out, here and in dir(), since looking it up needs the rl extra.
 __all__ = [

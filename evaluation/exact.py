@@ -17,13 +17,13 @@ from sojourn.agents.exact.policy_iteration import Solution
 from sojourn.agents.exact.proof import CANCELLED, gross
 from sojourn.agents.policies import PolicyLike, as_policy, choice_probabilities, fixed_actions
 from sojourn.agents.policies.exactness import doubt_about_masks
+from sojourn.agents.racing.statistics import shortfall
 from sojourn.envs.gym_api.unwrap import EnvLike, codec_of
 from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arguments import check_discount
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, SojournWarning, warn
 from sojourn.envs.tables.rows import Rows
-from sojourn.evaluation.statistics.gaps import shortfall
 
 _TOLERANCE = 1e-10
 _SMALL = 1e-8  # of the largest reward: only a smaller value is worth testing for noise
@@ -69,7 +69,7 @@ class Evaluation:
         value, is_proved = known[self.discount]
         if not is_proved:
             message = "The optimum could not be proved, so this gap is approximate."
-            warnings.warn(message, SojournWarning, stacklevel=3)
+            warnings.warn(message, SojournWarning, stacklevel=3)  # past cached_property
         return shortfall(self.value, value)
 
     def __getstate__(self) -> dict[str, object]:
@@ -99,15 +99,13 @@ def evaluate(env: EnvLike, policy: PolicyLike, *, discount: float | None = None)
     else:
         own = _mixed(rows, chances)
     if doubt := doubt_about_masks(acting, lambda: _reached(own, table.start_distribution)):
-        warnings.warn(doubt, SojournWarning, stacklevel=2)
+        warn(doubt)
     solution = optimum(own, _TOLERANCE)
     if not solution.result.converged:
-        warnings.warn(
+        warn(
             "The linear solver stopped short, so this evaluation is approximate. The policy "
             "probably has parts that almost never reach each other; simulate() shows how it does "
-            "from the start.",
-            SojournWarning,
-            stacklevel=2,
+            "from the start."
         )
     warn_if_held_back(table, own, solution.pairs, "This policy")
     value, found = _at_start(table, own, solution), solution.value

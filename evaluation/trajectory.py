@@ -11,6 +11,7 @@ from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import State
+from sojourn.envs.support.progress import track
 
 
 class Decision(NamedTuple):
@@ -26,25 +27,21 @@ def trajectory(model: Model, policy: StatePolicy, steps: int, seed: int) -> Iter
     """The first decisions from the start. When an episode ends, the next begins."""
     env = SemiMarkovEnv(model)
     env.reset(seed=seed)
-    episode, time = 0, 0.0
+    episode, time, starts = 0, 0.0, np.ones(1, bool)
     known: dict[State, Any] = {}
-    actor = (
-        policy.actor(np.random.default_rng(seed).spawn(1)[0])
-        if isinstance(policy, ForeignPolicy)
-        else None
-    )
-    starts = np.ones(1, bool)
-    for _ in range(steps):
-        state = tuple(env.codec.from_vectors(env.state)[0].tolist())
-        if actor is not None:
-            known[state] = actor(np.array([state]), np.zeros(1, np.int64), starts)[0].tolist()
-        elif state not in known or isinstance(policy, ForeignPolicy):  # which may be random
-            known[state] = decide(policy, np.array([state]))[0].tolist()
-        action = known[state]
-        _, reward, ended, _, info = env.step(env.codec.to_action(np.array([action])))
-        yield Decision(episode, time, state, action, info["duration"], reward)
-        time += info["duration"]
-        starts = np.array([ended])
-        if ended:
-            env.reset()
-            episode, time = episode + 1, 0.0
+    generator = np.random.default_rng(seed).spawn(1)[0]
+    actor = policy.actor(generator) if isinstance(policy, ForeignPolicy) else None
+    with track("Rolling out", steps) as advance:
+        for _ in range(steps):
+            state = tuple(env.codec.from_vectors(env.state)[0].tolist())
+            if actor is not None:
+                known[state] = actor(np.array([state]), np.zeros(1, np.int64), starts)[0].tolist()
+            elif state not in known or isinstance(policy, ForeignPolicy):  # which may be random
+                known[state] = decide(policy, np.array([state]))[0].tolist()
+            _, reward, ended, _, info = env.step(env.codec.to_action(np.array([known[state]])))
+            yield Decision(episode, time, state, known[state], info["duration"], reward)
+            time, starts = time + info["duration"], np.array([ended])
+            if ended:
+                env.reset()
+                episode, time = episode + 1, 0.0
+            advance(1)

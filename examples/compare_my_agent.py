@@ -10,7 +10,7 @@ def feed_an_idle_station(jobs):
     return 0 if jobs[1] == 0 else 1
 
 
-env = gym.make("sojourn.envs:sojourn/CrissCross-v0", regime="IL")
+env = gym.make("sojourn.envs:sojourn/CrissCross-v0", regime="IL", buffer=6)
 result = compare(env, ["exact", "pia", "class-1-first", "class-3-first", feed_an_idle_station])
 print(result)
 result.save("results/my-agent")

@@ -2,13 +2,23 @@
 
 import atexit
 import gc
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any
 
 import click
 
 from sojourn.evaluation.cli import terminal
-from sojourn.evaluation.cli.values import count
+
+
+def count(text: Any) -> int:
+    """A number of steps, written like 1000000, 1_000_000 or 1e6."""
+    with suppress(InvalidOperation):
+        if 1 <= (number := Decimal(text)) <= 10**12 and number == int(number):
+            return int(number)
+    raise click.BadParameter(f"{text!r} is not a whole number from 1 to 1e12.")
+
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _set = click.option(

@@ -10,14 +10,12 @@ import click
 
 from sojourn.envs.support.atomic_files import require_writable
 from sojourn.envs.support.errors import SojournError
-from sojourn.evaluation.cli.posing import named_problem, prints_diverted
-from sojourn.evaluation.cli.terminal import say
-from sojourn.evaluation.comparison.compare import compare
+from sojourn.evaluation.cli.posing import named_problem
+from sojourn.evaluation.cli.terminal import prints_diverted, say
+from sojourn.evaluation.comparison.compare import Comparison, compare
 from sojourn.evaluation.comparison.opening import discount_for
-from sojourn.evaluation.comparison.result import Comparison
 from sojourn.evaluation.records.runs import json_text
-from sojourn.evaluation.studies.result import StudyResult
-from sojourn.evaluation.studies.run import run_study
+from sojourn.evaluation.studies.run import StudyResult, run_study
 
 RUNS_FAILED = 1
 _FOR_STUDIES = {"workers": "--workers", "scheduler": "--scheduler", "own_problems": "--own-problem"}

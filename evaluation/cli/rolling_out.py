@@ -5,27 +5,34 @@ from pathlib import Path
 from typing import Any, cast
 
 import click
+import numpy as np
 
 from sojourn.agents.agent_file import load_agent, read_agent_file
 from sojourn.agents.result import Record
 from sojourn.agents.solvers.agent import Agent
+from sojourn.envs.engine.process import shown_states
 from sojourn.envs.gym_api.stepped import name_of
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.derived import RestartingModel
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel, Stationary
+from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.models.table import TransitionTable
+from sojourn.envs.support.atomic_files import replacing, require_writable, write_text
 from sojourn.envs.support.errors import SojournError
-from sojourn.evaluation.cli.posing import named_problem, prints_diverted
-from sojourn.evaluation.cli.terminal import say
-from sojourn.evaluation.cli.wording import simulated
+from sojourn.evaluation.cli.posing import named_problem
+from sojourn.evaluation.cli.terminal import prints_diverted, say
 from sojourn.evaluation.comparison.opening import arguments_given, discount_for
 from sojourn.evaluation.comparison.problem import arguments_of
 from sojourn.evaluation.records.runs import json_text
 from sojourn.evaluation.report import wording
-from sojourn.evaluation.report.rollout_files import check_rollout_file, write_played, write_rollout
-from sojourn.evaluation.report.tables import wrapped
+from sojourn.evaluation.report.rollout_arrays import rollout, step_columns
+from sojourn.evaluation.report.tables import csv_text, wrapped
 from sojourn.evaluation.simulation import simulate
+from sojourn.evaluation.trajectory import Decision, trajectory
+
+MOST_STEPS = {".csv": 100_000, ".gif": 200}
+_FRAME_MILLISECONDS = 250
 
 
 def run(
@@ -42,7 +49,9 @@ def run(
     as_json: bool,
 ) -> None:
     if out is not None:
-        check_rollout_file(out)
+        if out.suffix.lower() not in MOST_STEPS:
+            raise SojournError(f"Cannot write a rollout to {out}. End its name in .csv or .gif.")
+        require_writable(out.parent)
     with prints_diverted():
         agent, env = _load(agent_file, problem, pairs, horizon)
         policy: StatePolicy = agent
@@ -56,20 +65,10 @@ def run(
         if horizon is not None and agent.has_model:
             policy = _over_horizon(agent, horizon)
             env = env if policy is agent else policy.model
-        found = simulate(
-            env,
-            policy,
-            steps=steps,
-            seed=seed,
-            discount=discount,
-            control=control,
-            seconds=score_seconds,
-        )
-    name, costs = (
-        (policy.model.name, policy.model.costs)
-        if agent.has_model
-        else (name_of(cast(Any, env)), False)
-    )
+        options: Record = {"steps": steps, "seed": seed, "seconds": score_seconds}
+        found = simulate(env, policy, discount=discount, control=control, **options)
+    name = policy.model.name if agent.has_model else name_of(cast(Any, env))
+    costs = agent.has_model and policy.model.costs
     arguments |= {} if horizon is None else {"horizon": horizon}
     if as_json:
         about = {"problem": name, "arguments": arguments, "costs": costs}
@@ -77,18 +76,18 @@ def run(
         figures = {name: getattr(found, name) for name in names}
         click.echo(json_text({**about, "agent": agent.kind, **figures}))
     else:
-        outcome = simulated(found.mean, found.half_width, found.stable, costs, discount)
+        outcome = f"{wording.simulated(found, costs)}, in {found.steps:,} steps from seed {seed}"
         title = wording.title(name, arguments, costs, discount)
-        click.echo(
-            wrapped([*title, f"{agent.kind}: {outcome}, in {found.steps:,} steps from seed {seed}"])
-        )
+        click.echo(wrapped([*title, f"{agent.kind}: {outcome}"]))
     if out is not None:
+        steps = min(found.steps, MOST_STEPS[out.suffix.lower()])
         with prints_diverted():
-            if agent.has_model:
-                written = write_rollout(out, policy, found.steps, seed)
+            if not agent.has_model:
+                _write_played(out, env, agent, steps, seed)
             else:
-                written = write_played(out, env, agent, found.steps, seed)
-        say(f"Wrote a run of {written:,} steps to {out}.")
+                write = _write_csv if out.suffix.lower() == ".csv" else _write_gif
+                write(out, policy.model, trajectory(policy.model, policy, steps, seed))
+        say(f"Wrote a run of {steps:,} steps to {out}.")
 
 
 def export(out: Path, seconds: float, agent_file: Path, **problem: Any) -> None:
@@ -143,3 +142,37 @@ def _over_horizon(agent: Agent, horizon: int) -> StatePolicy:
             "the problem again."
         )
     return agent
+
+
+def _write_played(path: Path, env: EnvLike, agent: Agent, steps: int, seed: int) -> None:
+    columns = {"step": range(steps)} | step_columns(rollout(env, agent, steps=steps, seed=seed))
+    rows = zip(*(np.asarray(each).tolist() for each in columns.values()), strict=True)
+    write_text(path, csv_text(list(columns), rows))
+
+
+def _write_csv(path: Path, model: Model, decisions: Iterator[Decision]) -> None:
+    header = ["step", "episode", "time", "state", "action", "duration"]
+    header += ["cost" if model.costs else "reward"]
+    header += model.coordinate_names if model.has_vectors else []
+
+    def row(step: int, each: Decision) -> list[Any]:
+        labels = model.state_label(each.state), model.action_label(each.action)
+        cells = [step, each.episode, each.time, *labels, each.duration]
+        state = shown_states(model, each.state).tolist()
+        return [*cells, wording.shown(each.reward, model.costs), *state][: len(header)]
+
+    write_text(path, csv_text(header, (row(*numbered) for numbered in enumerate(decisions))))
+
+
+def _write_gif(path: Path, model: Model, decisions: Iterator[Decision]) -> None:
+    from PIL import Image
+
+    from sojourn.envs.rendering import render_state
+
+    pixels = (
+        render_state(model, each.state, "rgb_array", action=each.action, time=each.time)
+        for each in decisions
+    )
+    first, *rest = (Image.fromarray(frame).quantize(128) for frame in pixels)
+    with replacing(path) as scratch:
+        first.save(scratch, save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0)

@@ -2,37 +2,42 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import click
 import gymnasium as gym
 import numpy as np
 
 from sojourn.agents.agent_file import AGENT_KINDS
+from sojourn.agents.racing.statistics import gap_at_most, shortfall
 from sojourn.agents.result import Record
 from sojourn.agents.solvers.agent import Agent
 from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.envs.support.arguments import check_choice, check_integer, check_number
 from sojourn.envs.support.atomic_files import require_writable
 from sojourn.envs.support.errors import SojournError
-from sojourn.evaluation.cli.posing import named_problem, prints_diverted
-from sojourn.evaluation.cli.terminal import say
-from sojourn.evaluation.cli.wording import simulated
+from sojourn.evaluation.cli.posing import named_problem
+from sojourn.evaluation.cli.terminal import prints_diverted, say
 from sojourn.evaluation.comparison.candidates import make_planner, settings_of
-from sojourn.evaluation.comparison.compare import GAP_SECONDS
 from sojourn.evaluation.comparison.opening import discount_for, is_own_code
 from sojourn.evaluation.comparison.problem import Problem, arguments_of
 from sojourn.evaluation.comparison.reference import find_optimum, tightened
 from sojourn.evaluation.exact import evaluate
-from sojourn.evaluation.gap import Loss
 from sojourn.evaluation.records.gaps import simulated_gap
-from sojourn.evaluation.records.runs import Scoring, json_text
+from sojourn.evaluation.records.runs import GAP_SECONDS, Scoring, json_text
 from sojourn.evaluation.report import wording
 from sojourn.evaluation.report.tables import Table, wrapped
-from sojourn.evaluation.statistics.gaps import gap_at_most, shortfall
+from sojourn.evaluation.report.wording import bounds_name, number, shown, span
 
+_OPTIMUM, _GAP = "The optimum", "Gap to the optimum"
 _LOSSES = 3
 _LISTED_FROM_CODE, _LISTED_FROM_A_TABLE = 60, 1000  # states
+
+
+class _Score(NamedTuple):
+    figures: Record  # for the JSON
+    facts: dict[str, str]  # the same in words, by their headings
+    details: str
 
 
 def run(
@@ -60,18 +65,17 @@ def run(
     if save is not None:
         require_writable(save.parent)
     with prints_diverted():
-        posed = Problem(
-            named_problem(problem, pairs, horizon), discount_for(discount, horizon), score_seconds
-        )
+        env = named_problem(problem, pairs, horizon)
+        posed = Problem(env, discount_for(discount, horizon), score_seconds)
         (solver,) = make_planner(posed, made, [seed], settings)
-        found = _fit(posed, solver, save)
+        fit = _fit(posed, solver, save)
         if posed.table is None or not solver.has_model:
-            found |= _estimates(posed, solver, scoring, gap_seconds)
+            score = _simulated(posed, solver, scoring, gap_seconds)
         else:
             is_generated = arguments_of(posed.model) or is_own_code(problem)
             most = _LISTED_FROM_CODE if is_generated else _LISTED_FROM_A_TABLE
-            found |= _exact_figures(posed, solver, math.inf if as_json else most)
-    click.echo(json_text(found) if as_json else _text(found))
+            score = _exact(posed, solver, math.inf if as_json else most)
+    click.echo(json_text(fit | score.figures) if as_json else _text(fit, score))
 
 
 def _fit(problem: Problem, solver: Agent, save: Path | None) -> Record:
@@ -85,7 +89,7 @@ def _fit(problem: Problem, solver: Agent, save: Path | None) -> Record:
         "problem": problem.name,
         "arguments": problem.arguments,
         "discount": problem.discount,
-        "costs": problem.has_model and problem.model.costs,
+        "costs": problem.costs,
         "agent": solver.kind,
         "stop_reason": solver.result.stop_reason,
         "converged": solver.result.converged,
@@ -96,57 +100,76 @@ def _fit(problem: Problem, solver: Agent, save: Path | None) -> Record:
     }
 
 
-def _exact_figures(problem: Problem, solver: Agent, most_listed: float) -> Record:
-    model, discount = problem.model, problem.discount
+def _exact(problem: Problem, solver: Agent, most_listed: float) -> _Score:
+    model, discount, costs = problem.model, problem.discount, problem.costs
     evaluation = evaluate(problem.env, solver, discount=discount)
-    plain, tight = solver.bounds(), tightened(solver)
-    count = _own_states(problem, len(evaluation.actions))
-    ends = {"lower": tight.lower, "upper": tight.upper}
+    plain, tight, optimum = solver.bounds(), tightened(solver), find_optimum(problem).value
+    values, space = evaluation.values, getattr(problem.env, "observation_space", None)
+    if isinstance(space, gym.spaces.Discrete):  # without the state that we add for an episode's end
+        values = values[: space.n]
+    count, ends = len(values), {"lower": tight.lower, "upper": tight.upper}
     ends |= {"plain_lower": plain.lower, "plain_upper": plain.upper}
-    found = {
+    start = {name: problem.at_start(end) for name, end in ends.items()}
+    gap = shortfall(evaluation.value, start["upper"] if optimum is None else optimum)
+    figures = {
         "value": evaluation.value,
-        **(
-            {"gain": evaluation.gain} if discount is None else {"values": evaluation.values[:count]}
-        ),
+        **({"gain": evaluation.gain} if discount is None else {"values": values}),
         **{name: end if discount is None else end[:count] for name, end in ends.items()},
         "proved": True,
         "tolerance_met": tight.tolerance_met,
-        "at_start": {name: problem.at_start(end) for name, end in ends.items()},
+        "at_start": start,
         "n_states": count,
+        "optimum": optimum,
+        "gap": gap,
     }
-    optimum = find_optimum(problem)
-    best = problem.at_start(tight.upper) if optimum.value is None else optimum.value
-    found |= {"optimum": optimum.value, "gap": shortfall(evaluation.value, best)}
-    if count <= most_listed:
-        found["states"] = [
-            model.state_label(at) for at in model.table.state_vectors[:count].tolist()
-        ]
-        found["policy"] = [model.action_label(act) for act in evaluation.actions[:count].tolist()]
-        found["relative_values" if discount is None else "values"] = evaluation.values[:count]
-    return found
+    facts = {"Its policy": f"{number(shown(evaluation.value, costs))}, exactly"}
+    if discount != 1:  # a total has only tightened bounds
+        facts[bounds_name(discount, True)] = span(start["plain_lower"], start["plain_upper"], costs)
+    facts["Tightened"] = span(start["lower"], start["upper"], costs)
+    facts[_OPTIMUM] = number(shown(optimum, costs))
+    facts[_GAP] = "at most " * (optimum is None and gap is not None) + wording.percent(gap)
+    if count > most_listed:
+        return _Score(figures, facts, f"--json lists the action in each of the {count:,} states.")
+    states = [model.state_label(at) for at in model.table.state_vectors[:count].tolist()]
+    actions = [model.action_label(action) for action in evaluation.actions[:count].tolist()]
+    figures |= {"states": states, "policy": actions}
+    figures["relative_values" if discount is None else "values"] = values
+    title = ("relative " if discount is None else "") + ("cost" if costs else "value")
+    largest = float(abs(values[np.isfinite(values)]).max(initial=0))
+    cells = [number(value, largest) for value in shown(values, costs).tolist()]
+    table = Table({"State": states, "Action": actions, title.capitalize(): cells}, 2)
+    return _Score(figures, facts, table.text())
 
 
-def _own_states(problem: Problem, count: int) -> int:
-    """Gymnasium's states, without the one that we add for the end of an episode."""
-    space = getattr(problem.env, "observation_space", None)
-    return min(int(space.n), count) if isinstance(space, gym.spaces.Discrete) else count
-
-
-def _estimates(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: float) -> Record:
-    simulation = problem.simulate(solver, scoring.steps, scoring.simulation_seed)
+def _simulated(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: float) -> _Score:
+    found = problem.simulate(solver, scoring.steps, scoring.simulation_seed)
     bounds = solver.bounds() if problem.has_model and solver.has_model else None
-    optimum = find_optimum(problem)
-    least = simulation.mean - simulation.half_width if simulation.stable else None
+    optimum, costs = find_optimum(problem), problem.costs
+    at_most = gap_at_most(found.mean - found.half_width if found.stable else None, optimum.upper)
+    facts = {"Its policy": wording.simulated(found, costs)}
+    if bounds and not bounds.proved and wording.is_telling(bounds.lower, bounds.upper, found.mean):
+        sampled = span(bounds.lower, bounds.upper, costs)
+        facts[bounds_name(problem.discount, False)] = f"{sampled}, from sampled states"
+    facts[_OPTIMUM] = number(shown(optimum.value, costs)) or span(None, optimum.upper, costs)
+    facts[_OPTIMUM] += f", from theory ({optimum.rule})" if optimum.rule else ""
+    if at_most is not None:
+        facts[_GAP] = f"{wording.at_most(at_most)} of it (from that bound, and the simulation)"
     gap = estimate = None
-    if optimum.value and simulation.stable is not False:
-        gap = simulated_gap(simulation.batches, optimum.value, optimum.simulated(problem, scoring))
-    elif gap_seconds and optimum.needs_estimates(problem) and simulation.stable is not False:
+    if optimum.value and found.stable is not False:
+        gap = simulated_gap(found.batches, optimum.value, optimum.simulated(problem, scoring))
+        facts[_GAP] = f"{wording.share_interval(*gap)} (simulated, 95%)"
+    elif gap_seconds and optimum.needs_estimates(problem) and found.stable is not False:
         estimate = problem.estimate_gap(solver, gap_seconds, scoring.simulation_seed)
-    return {
-        "value": simulation.mean,
-        **({"gain": simulation.mean} if problem.discount is None else {"values": None}),
-        "half_width": simulation.half_width,
-        "stable": simulation.stable,
+        text = wording.estimated_gap(estimate.mean, estimate.half_width)
+        told = f"{text}{' of its value' * ('%' in text)} (an estimate, not a bound)"
+        facts["Estimated gap"] = told if text else "could not be told: see the warning"
+    losses = estimate.losses if estimate else ()
+    why_no_table = problem.why_untabled if problem.table is None else None
+    figures = {
+        "value": found.mean,
+        **({"gain": found.mean} if problem.discount is None else {"values": None}),
+        "half_width": found.half_width,
+        "stable": found.stable,
         "lower": bounds and bounds.lower,
         "upper": bounds and bounds.upper,
         "proved": bool(bounds and bounds.proved),
@@ -155,86 +178,26 @@ def _estimates(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: f
         "optimum_at_most": optimum.upper if optimum.value is None else optimum.value,
         "gap": gap and gap.mean,
         "gap_half_width": gap and gap.half_width,
-        "gap_at_most": gap_at_most(least, optimum.upper),
+        "gap_at_most": at_most,
         "estimated_gap": estimate and estimate.mean,
         "estimated_gap_half_width": estimate and estimate.half_width,
-        "estimated_losses": [each._asdict() for each in estimate.losses] if estimate else [],
-        "why_no_table": problem.why_untabled if problem.table is None else None,
+        "estimated_losses": [each._asdict() for each in losses],
+        "why_no_table": why_no_table,
     }
+    details = [why_no_table or "", *["", "Where it seems to lose most:"] * bool(losses)]
+    for at in losses[:_LOSSES]:
+        details += [f"In {at.state}, {at.better} gains {at.advantage:.3g} over {at.action}."]
+    return _Score(figures, facts, wrapped(details))
 
 
-def _text(found: Record) -> str:
-    costs, discount = found["costs"], found["discount"]
-    value = wording.shown(found["value"], costs)
-    bounds = wording.bounds_name(discount, found["proved"])
-
-    def between(lower: Any, upper: Any) -> str:
-        return wording.span(*wording.shown_ends(lower, upper, costs))
-
-    facts = {
-        "Agent": f"{found['agent']} ({found['stop_reason']}), {found['stored_numbers']:,} numbers, "
-        f"{wording.duration(found['seconds'])}"
-    }
-    if "at_start" in found:
-        ends = found["at_start"]
-        facts["Its policy"] = f"{wording.number(value)}, exactly"
-        if discount != 1:  # a total has only tightened bounds
-            facts[bounds] = between(ends["plain_lower"], ends["plain_upper"])
-        facts["Tightened"] = between(ends["lower"], ends["upper"])
-        facts["The optimum"] = wording.number(wording.shown(found["optimum"], costs))
-        gap = wording.percent(found["gap"])
-        facts["Gap to the optimum"] = f"at most {gap}" if gap and found["optimum"] is None else gap
-    else:
-        figures = found["value"], found["half_width"], found["stable"]
-        facts["Its policy"] = simulated(*figures, costs, discount)
-        if (
-            found["lower"] is not None
-            and not found["proved"]
-            and wording.is_telling(found["lower"], found["upper"], found["value"])
-        ):
-            facts[bounds] = f"{between(found['lower'], found['upper'])}, from sampled states"
-        facts["The optimum"] = between(None, found["optimum_at_most"])
-        if found["optimum"] is not None:
-            best = wording.number(wording.shown(found["optimum"], costs))
-            facts["The optimum"] = best + (
-                f", from theory ({rule})" if (rule := found["optimal_rule"]) else ""
-            )
-        gap = wording.share_interval(found["gap"], found["gap_half_width"])
-        facts["Gap to the optimum"] = gap and f"{gap} (simulated, 95%)"
-        if not gap and (gap := wording.at_most(found["gap_at_most"])):
-            facts["Gap to the optimum"] = f"{gap} of it (from that bound, and the simulation)"
-        gap = wording.estimated_gap(found["estimated_gap"], found["estimated_gap_half_width"])
-        unit = " of its value" * ("%" in gap)
-        facts["Estimated gap"] = gap and f"{gap}{unit} (an estimate, not a bound)"
-        if found["estimated_gap"] is not None and not gap:
-            facts["Estimated gap"] = "could not be told: see the warning"
-    title = wording.title(found["problem"], found["arguments"], costs, discount)
-    parts = [wrapped(title), "\n".join(f"{key:<22}{fact}" for key, fact in facts.items() if fact)]
-    meanings = wording.meanings_of_bounds(discount)
-    parts.append(wrapped(f"{key}: {meanings[key]}" for key in facts if key in meanings))
-    if found["summary"]:
-        parts.append(wrapped(found["summary"].splitlines()))
-    if "policy" in found:
-        parts.append(_policy(found).text())
-    elif "n_states" in found:
-        parts.append(f"--json lists the action in each of the {found['n_states']:,} states.")
-    else:
-        parts += [wrapped([why])] if (why := found["why_no_table"]) else []
-        if losses := [Loss(**each) for each in found["estimated_losses"][:_LOSSES]]:
-            parts.append(wrapped(["Where it seems to lose most:", *map(_loss_line, losses)]))
-    return "\n\n".join(filter(None, parts))
-
-
-def _loss_line(loss: Loss) -> str:
-    return f"In {loss.state}, {loss.better} gains {loss.advantage:.3g} over {loss.action}."
-
-
-def _policy(found: Record) -> Table:
-    relative = "relative_values" in found
-    values = wording.shown(found["relative_values" if relative else "values"], found["costs"])
-    title = ("relative " if relative else "") + ("cost" if found["costs"] else "value")
-    largest = float(abs(values[np.isfinite(values)]).max(initial=0))
-    cells = [wording.number(value, largest) for value in values.tolist()]
-    return Table(
-        {"State": found["states"], "Action": found["policy"], title.capitalize(): cells}, 2
-    )
+def _text(fit: Record, score: _Score) -> str:
+    size = f"{fit['stored_numbers']:,} numbers, {wording.duration(fit['seconds'])}"
+    facts = {"Agent": f"{fit['agent']} ({fit['stop_reason']}), {size}"} | score.facts
+    meanings = wording.meanings_of_bounds(fit["discount"])
+    parts = [
+        wrapped(wording.title(fit["problem"], fit["arguments"], fit["costs"], fit["discount"])),
+        "\n".join(f"{key:<22}{fact}" for key, fact in facts.items() if fact),
+        wrapped(f"{key}: {meanings[key]}" for key in facts if key in meanings),
+        wrapped((fit["summary"] or "").splitlines()),
+    ]
+    return "\n\n".join(filter(None, [*parts, score.details]))

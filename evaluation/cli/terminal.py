@@ -5,7 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from typing import Any
 
 import click
@@ -30,6 +30,11 @@ def say(message: str) -> None:
     line = " ".join(message.split())
     shown = (each if each.isprintable() else ascii(each)[1:-1] for each in line)
     click.echo("".join(shown), file=sys.stderr)  # a live display replaces sys.stderr
+
+
+def prints_diverted() -> AbstractContextManager[object]:
+    """What the user's code prints must not end up among the results, which may be JSON."""
+    return redirect_stdout(sys.stderr)
 
 
 @contextmanager
@@ -65,8 +70,7 @@ def compiling_announced() -> Iterator[None]:
     from numba.core import event
 
     class Announcer(event.Listener):  # type: ignore[misc]
-        def __init__(self) -> None:
-            self.depth, self.seconds, self.last, self.is_said = 0, 0.0, 0.0, False
+        depth, seconds, last, is_said = 0, 0.0, 0.0, False
 
         def on_start(self, _: Any) -> None:
             self.count(1)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -9,14 +10,15 @@ import numpy as np
 
 from sojourn.agents.agent_file import AGENT_KINDS
 from sojourn.agents.baselines import BASELINES, Baseline
-from sojourn.agents.baselines.baseline import has_policy, label_of
+from sojourn.agents.baselines.baseline import label_of
 from sojourn.agents.baselines.task import random_parts
 from sojourn.agents.bases.basis import Polynomial
 from sojourn.agents.policies import as_policy
 from sojourn.agents.policies.asking import Asker
 from sojourn.agents.policies.batches import split, stack
 from sojourn.agents.policies.scaling import observation_wrappers
-from sojourn.agents.solvers.agent import Agent, is_learned
+from sojourn.agents.result import Record
+from sojourn.agents.solvers.agent import Agent
 from sojourn.agents.solvers.searching_agent import SearchingAgent
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.gym_api.no_table import NoTableError
@@ -38,11 +40,8 @@ class RandomPolicy:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._generator = np.random.default_rng(seed)
-        self._actions = copy.deepcopy(
-            ActionVector(problem.codec.action_space())
-            if problem.has_model
-            else problem.stepped().actions
-        )
+        own = ActionVector(problem.codec.action_space()) if problem.has_model else None
+        self._actions = copy.deepcopy(own or problem.stepped().actions)
         self._actions.space.seed(seed)
 
     def predict(self, observations: Any, action_masks: Array) -> tuple[Any, None]:
@@ -56,20 +55,14 @@ class RandomPolicy:
 
 
 def name_candidates(
-    problem: Problem,
-    agents: Any,
-    seeds: Sequence[int],
-    train_steps: int | None,
-    seconds: float | None,
+    problem: Problem, agents: Any, seeds: range, train_steps: int | None, seconds: float | None
 ) -> dict[str, list[Any]]:
     """For each name in the table, its policy for each seed."""
-    if agents is None:
-        agents = _defaults(problem)
     candidates: dict[str, list[Any]] = {}
-    entries = list(_listed(problem, agents))
+    entries = list(_listed(problem, _defaults(problem) if agents is None else agents))
     for label, entry in entries:
         if isinstance(entry, str | type):
-            budget = {"seconds": seconds} if seconds and _keeps_time(entry) else None
+            budget = {"seconds": seconds} if seconds and _takes_seconds(entry) else {}
             policies = make_policies(problem, entry, seeds, train_steps, budget)
         elif isinstance(entry, list | tuple):
             is_actions = entry and all(isinstance(each, Integral) for each in entry)
@@ -84,7 +77,7 @@ def name_candidates(
         candidates[unused_name(label, candidates)] = policies
     if not candidates:
         raise SojournError(f"There is nothing to compare on {problem.name}. Name an agent.")
-    if seconds and not any(_keeps_time(entry) for _, entry in entries):
+    if seconds and not any(_takes_seconds(entry) for _, entry in entries):
         warn(
             'seconds has no effect here. It is the budget of "auto", "direct" and planners, given '
             "by name. Learners take train_steps."
@@ -96,8 +89,8 @@ def make_policies(
     problem: Problem,
     kind: str | type,
     seeds: Sequence[int],
-    train_steps: int | None = None,
-    settings: Mapping[str, Any] | None = None,
+    train_steps: int | None,
+    settings: Record,
 ) -> list[Any]:
     """An agent for each seed, or a single policy if the seed would make no difference."""
     classes: dict[str, type] = {**AGENT_KINDS, **BASELINES}
@@ -110,29 +103,11 @@ def make_policies(
         return [rules[kind]]
     made = classes[kind] if isinstance(kind, str) else kind
     if issubclass(made, Agent):
-        return make_planner(problem, made, seeds, settings or {})
+        return make_planner(problem, made, seeds, settings)
     if not issubclass(made, Baseline):
         raise SojournError(f"Pass an instance of {made.__name__}, not the class.")
-    return [
-        made(
-            problem.env, discount=problem.discount, steps=train_steps, seed=seed, settings=settings
-        )
-        for seed in seeds
-    ]
-
-
-def family_of(policy: Any) -> str:
-    if isinstance(policy, Agent):
-        return "exact" if policy.kind == "exact" else "planner" if policy.has_model else "learner"
-    if isinstance(policy, Baseline):
-        return "learner"
-    return "heuristic" if isinstance(policy, Rule) else "other"
-
-
-def is_unlearned(policy: Any) -> bool:
-    if isinstance(policy, Agent):
-        return not is_learned(policy)
-    return isinstance(policy, Baseline) and not has_policy(policy)
+    make = partial(made, problem.env, discount=problem.discount, settings=settings)
+    return [make(steps=train_steps, seed=seed) for seed in seeds]
 
 
 def unused_name(name: str, taken: Mapping[str, Any]) -> str:
@@ -140,7 +115,7 @@ def unused_name(name: str, taken: Mapping[str, Any]) -> str:
     return next(each for each in numbered if each not in taken)
 
 
-def _keeps_time(entry: object) -> bool:
+def _takes_seconds(entry: object) -> bool:
     made = AGENT_KINDS.get(entry) if isinstance(entry, str) else entry
     return isinstance(made, type) and issubclass(made, Agent) and "seconds" in settings_of(made)
 
@@ -172,19 +147,13 @@ def _listed(problem: Problem, agents: Any) -> Iterator[tuple[str, Any]]:
 
 def _check(problem: Problem, policy: Any) -> None:
     """Find a policy that cannot act now, rather than after the others have trained."""
-    if not problem.has_model:
-        stepped = problem.stepped()
-        if not isinstance(policy, np.ndarray | list | tuple):
-            Asker(
-                policy,
-                stepped.observation_space,
-                stepped.choices,
-                observation_wrappers(stepped.env),
-            )
-        return
-    acting = as_policy(problem.codec, policy)
-    if family_of(policy) == "other":
-        decide(acting, problem.model.start_states[:1])
+    if problem.has_model:
+        acting = as_policy(problem.codec, policy)
+        if not isinstance(policy, Agent | Baseline | Rule):
+            decide(acting, problem.model.start_states[:1])
+    elif not isinstance(policy, np.ndarray | list | tuple):
+        env = problem.stepped()
+        Asker(policy, env.observation_space, env.choices, observation_wrappers(env.env))
 
 
 def _name_of(policy: Any) -> str:
@@ -199,7 +168,7 @@ def _name_of(policy: Any) -> str:
 
 
 def make_planner(
-    problem: Problem, made: Any, seeds: Sequence[int], settings: Mapping[str, Any]
+    problem: Problem, made: Any, seeds: Sequence[int], settings: Record
 ) -> list[Agent]:
     """One for each seed, or just one if it takes no seed."""
     for name in (name for name in settings if name not in settings_of(made)):

@@ -1,30 +1,125 @@
 """Training and scoring several policies on one problem."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from matplotlib.axes import Axes
+
 from sojourn.envs.gym_api.unwrap import EnvLike
-from sojourn.envs.support.arguments import check_integer, check_number, check_positive
-from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.support.arguments import check_choice, check_integer, check_number, check_positive
+from sojourn.envs.support.errors import SojournError, warn
 from sojourn.envs.support.progress import track
 from sojourn.envs.support.progress_bars import showing_progress
 from sojourn.evaluation.comparison.candidates import name_candidates
+from sojourn.evaluation.comparison.policy_table import PolicyTable, tabulate
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.reference import find_optimum, find_reference
-from sojourn.evaluation.comparison.result import Comparison
 from sojourn.evaluation.comparison.runs import describe, perform
-from sojourn.evaluation.comparison.subjects import Subjects
-from sojourn.evaluation.comparison.views import check_axes
+from sojourn.evaluation.comparison.views import LivePolicies, check_axes
 from sojourn.evaluation.failures import failure_message
-from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.runs import Scoring
+from sojourn.evaluation.records.comparison import ComparisonRecord, Row
+from sojourn.evaluation.records.runs import DEFAULT_STEPS, GAP_SECONDS, MAX_SEEDS, Scoring
+from sojourn.evaluation.report import comparison_tables, pages
+from sojourn.evaluation.report.figures import policy_maps, scores
+from sojourn.evaluation.report.figures.style import axes_or_new
+from sojourn.evaluation.report.publication import Publication
+from sojourn.evaluation.simulation import Simulation
 from sojourn.evaluation.simulation.measures import Measures
 
-DEFAULT_STEPS = 1_000_000
-GAP_SECONDS = 30
-MAX_SEEDS = 1000
+
+class Comparison(Publication):
+    """Several policies on one problem. Print it, `save` it, or take a policy's row by name.
+
+    Each `plot_` method draws on the axes that it is given, or on a new figure, and returns them.
+    """
+
+    _stem = "comparison"
+    _wording = comparison_tables
+    _page, _picture = staticmethod(pages.comparison_page), staticmethod(scores.picture)
+    _record: ComparisonRecord
+
+    def __init__(self, record: ComparisonRecord, live: LivePolicies | None = None) -> None:
+        self._record, self._live = record, live
+        #: The trained policies by name, one for each seed. A study keeps none.
+        self.policies = live.by_name if live else {}
+
+    @property
+    def optimum(self) -> float | None:
+        """The optimal gain, or value from the start. None if it is not known."""
+        return self._record.reference.optimum
+
+    def __getitem__(self, name: str) -> Row:
+        return self._record[name]
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self._record.rows)
+
+    def __len__(self) -> int:
+        return len(self._record.rows)
+
+    def difference(self, name: str, other: str) -> Simulation:
+        """One policy's simulated reward less another's, paired on common random numbers.
+
+        The interval is that of the simulation, for the seeds that were trained.
+        """
+        return self._record.difference(name, other)
+
+    def policy_table(self, name: str | None = None, *, limit: int = 10_000) -> PolicyTable:
+        """A policy's action in the states that it meets most. By default the optimal one's."""
+        live = self._alive()
+        acting = live.acting(self._record, name)
+        return tabulate(live.problem, acting, check_integer("limit", limit, 1))
+
+    def plot_intervals(self, ax: Axes | None = None) -> Axes:
+        """Each policy's simulated interval, against its bounds and the optimum."""
+        return scores.draw_intervals(axes_or_new(ax), self._record)
+
+    def plot_gaps(self, ax: Axes | None = None) -> Axes:
+        """Each policy's gap as a bar, or its estimated gap where no optimum is known."""
+        return scores.draw_gaps(axes_or_new(ax), self._record)
+
+    def plot_curves(self, ax: Axes | None = None, *, against: str = "seconds") -> Axes:
+        """The learners' gaps against "steps" or "seconds", with the other policies as points."""
+        check_choice("against", against, ["steps", "seconds"])
+        return scores.draw_curves(axes_or_new(ax), self._record, against)
+
+    def plot_policy(
+        self,
+        name: str | None = None,
+        ax: Axes | None = None,
+        *,
+        over: Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        part: str | None = None,
+    ) -> Axes:
+        """A policy's actions over two coordinates of the state. By default the optimal one's.
+
+        Args:
+            over: The names of the two coordinates.
+            at: Values of any of the others, by name. The rest are chosen so that the action varies.
+            part: The name of one part of the action, to draw on its own.
+        """
+        record = self._record
+        if over is not None or at is not None:
+            record = self._alive().sliced(record, over, at)
+        return policy_maps.draw_map(axes_or_new(ax), record, name, part)
+
+    def plot_values(self, name: str, ax: Axes | None = None) -> Axes:
+        """A planner's w against V*."""
+        return policy_maps.draw_values(axes_or_new(ax), self._record, name)
+
+    def plot_rollout(self, name: str, ax: Axes | None = None) -> Axes:
+        """The state over a short run of a policy."""
+        return policy_maps.draw_rollout(axes_or_new(ax), self._record, name)
+
+    def _alive(self) -> LivePolicies:
+        if self._live is None:
+            raise SojournError(
+                "A study keeps no policies, so it has only the maps and tables of its report. "
+                "Set map_over in the study, or run compare() on this problem."
+            )
+        return self._live
 
 
 def compare(
@@ -74,7 +169,7 @@ def compare(
     if seconds is not None:
         seconds = check_positive("seconds", seconds)
     gap_seconds = check_number("gap_seconds", gap_seconds)
-    axes = None if map_over is None else check_axes(problem.model, map_over)
+    axes = check_axes(problem, map_over)
     with problem.warned():
         candidates = name_candidates(problem, agents, training, train_steps, seconds)
         optimum = find_optimum(problem)
@@ -92,18 +187,17 @@ def compare(
                 run = perform(problem, name, policy, scoring, reference.view, gap_seconds)
             except Exception as error:  # the others' training should not be lost with it
                 run = replace(describe(problem, name, policy), error=failure_message(error))
-                warnings.warn(f"{name} failed: {run.error}", SojournWarning, stacklevel=2)
+                warn(f"{name} failed: {run.error}")
             for message in run.warnings:
-                warnings.warn(f"{name}: {message}", SojournWarning, stacklevel=2)
+                warn(f"{name}: {message}")
             runs.append(run)
             advance(1)
     record = ComparisonRecord(reference, scoring, runs)
-    subjects = Subjects(problem, optimum.policy, [policy for _, policy in queue])
+    live = LivePolicies(problem, optimum.policy, candidates)
     if problem.has_model and optimum.policy is None:
         # Only now is there a policy by which to choose the slice that is drawn.
         try:
-            record = subjects.sliced(record, map_over, None)
+            record = live.sliced(record, map_over, None)
         except Exception as error:  # the scores stand, and so do the first maps
-            message = f"No better slice could be chosen for the maps: {failure_message(error)}"
-            warnings.warn(message, SojournWarning, stacklevel=2)
-    return Comparison(record, candidates, subjects)
+            warn(f"No better slice could be chosen for the maps: {failure_message(error)}")
+    return Comparison(record, live)

@@ -1,37 +1,14 @@
 """The model's own words for the values of its coordinates, and for the parts of its actions."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from sojourn.agents.result import Record
-from sojourn.envs.engine.process import as_parts, state_grid
+from sojourn.envs.engine.process import as_parts
 from sojourn.envs.models.coupled import Coupled
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.model import Model
+from sojourn.envs.models.simulator.runner import Description
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
 from sojourn.envs.models.stations import StationModel
-from sojourn.evaluation.comparison.problem import Problem
-from sojourn.evaluation.records.runs import View
-
-if TYPE_CHECKING:
-    from sojourn.envs.models.simulator.runner import Description
-
-
-def naming(problem: Problem, view: View) -> Record:
-    """The fields of a `Reference` that say where policies are drawn, and in what words."""
-    if not problem.has_model:
-        return {"view": view, "coordinate_names": [], "cell_labels": None}
-    model, grid = problem.model, state_grid(problem.model)
-    real = np.flatnonzero(grid.is_real)
-    return {
-        "grids": {model.coordinate_names[at]: [grid.offset[at], grid.unit[at]] for at in real},
-        "view": view,
-        "coordinate_names": list(model.coordinate_names),
-        "cell_labels": None if model.has_vectors else [model.state_label(at) for at in view.cells],
-        "value_labels": value_labels(model),
-        "action_parts": action_parts(model),
-    }
 
 
 def value_labels(model: Model) -> dict[str, dict[str, str]]:
@@ -74,9 +51,7 @@ def action_parts(model: Model) -> dict[str, list[str]]:
     if (description := _description_of(model)) is not None:
         parts = description.action
         return {
-            name: [
-                parts.value_label(at, value) for value in range(parts.low[at], parts.high[at] + 1)
-            ]
+            name: [parts.value_label(at, k) for k in range(parts.low[at], parts.high[at] + 1)]
             for at, name in enumerate(parts.names)
         }
     word = "station" if isinstance(source_of(model), StationModel) else "part"
@@ -89,6 +64,6 @@ def action_parts(model: Model) -> dict[str, list[str]]:
     }
 
 
-def _description_of(model: Model) -> "Description | None":
+def _description_of(model: Model) -> Description | None:
     source = source_of(model)
     return description_of(source) if isinstance(source, Simulator) else None

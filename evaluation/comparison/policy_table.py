@@ -7,7 +7,6 @@ import numpy as np
 
 from sojourn.agents.chains.chain import Chain
 from sojourn.agents.policies import PolicyLike, as_policy, choice_probabilities, fixed_actions
-from sojourn.envs.engine.process import shown_states
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.model import Model
@@ -22,6 +21,7 @@ from sojourn.evaluation.comparison.regions import regions_of
 from sojourn.evaluation.exact import Evaluation, evaluate
 from sojourn.evaluation.records.runs import Listing, StateLine
 from sojourn.evaluation.report import policy_tables
+from sojourn.evaluation.report.rollout_arrays import labelled_columns
 from sojourn.evaluation.report.tables import data_frame, notebook_html, wrapped
 
 _SHOWN = 20  # states that are printed
@@ -52,14 +52,7 @@ class PolicyTable:
     def to_frame(self) -> Any:
         """A pandas frame in the model's labels, with columns for coordinates and for losses."""
         model = self.model
-        columns: dict[str, Any] = {
-            "state": [model.state_label(state) for state in self.states.tolist()],
-            "action": [model.action_label(action) for action in self.actions.tolist()],
-            "share": self.shares,
-        }
-        if model.has_vectors:
-            named = zip(model.coordinate_names, shown_states(model, self.states).T, strict=True)
-            columns |= {f"state.{name}": column for name, column in named}
+        columns = labelled_columns(model, self.states, self.actions, share=self.shares)
         if self.losses is not None:
             for action in np.flatnonzero(~np.isnan(self.losses).all(axis=0)).tolist():
                 columns[f"loss of {model.action_label(action)}"] = self.losses[:, action]
@@ -130,15 +123,15 @@ def listing_of(table: PolicyTable, count: int) -> Listing:
     """The first rows, as plain values."""
     model, lines = table.model, []
     for row in range(min(count, len(table))):
-        action, others = table.actions[row].tolist(), []
+        action, others, lost = table.actions[row].tolist(), [], []
         if table.losses is not None:
             losses = table.losses[row]
             legal = np.argsort(losses, kind="stable")[: np.count_nonzero(~np.isnan(losses))]
-            others = [each for each in legal.tolist() if each != action]
-        lost = [] if table.losses is None else table.losses[row, others].tolist()
+            others = legal[legal != action][: policy_tables.MOST_OTHERS].tolist()
+            lost = losses[others].tolist()
         labels = model.state_label(table.states[row].tolist()), model.action_label(action)
-        names = change_labels(model, action, others[: policy_tables.MOST_OTHERS])
-        lines.append(StateLine(*labels, float(table.shares[row]), names, lost[: len(names)]))
+        names = change_labels(model, action, others)
+        lines.append(StateLine(*labels, float(table.shares[row]), names, lost))
     says_little = table.shares[:count].sum() < _TELLING or len({each.action for each in lines}) == 1
     is_split = says_little and len(table) > 2 * count
     regions = regions_of(model, table.states, table.actions, table.shares) if is_split else []

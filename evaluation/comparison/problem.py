@@ -14,6 +14,7 @@ import gymnasium as gym
 from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
 from sojourn.agents.policies import PolicyLike
+from sojourn.agents.result import Record
 from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.engine.process import kernels_of
 from sojourn.envs.engine.stopwatch import stopwatch
@@ -56,10 +57,9 @@ class Problem:
     ) -> None:
         env = as_gymnasium(env)
         self.env, self.discount = env, check_discount(discount)
-        self._score_seconds = (
-            None if score_seconds is None else check_positive("score_seconds", score_seconds)
-        )
-        self._measures = check_measures(measures)
+        if score_seconds is not None:
+            score_seconds = check_positive("score_seconds", score_seconds)
+        self._score_seconds, self._measures = score_seconds, check_measures(measures)
         #: Why there is no model, if there is none.
         self.why_no_table: str | None = None
         #: How long the table took to build here. 0 if it was there already.
@@ -74,6 +74,7 @@ class Problem:
                     remedy = "To simulate without a table, pass one environment, not a vector."
                     raise NoTableError(f"{error} {remedy}") from None
                 self.why_no_table, self.name = str(error), self.stepped().name
+        self.costs = self.has_model and bool(self.model.costs)
         #: About the problem itself, such as a time limit that its table leaves out.
         self.warnings = messages
         for message in messages:
@@ -155,21 +156,13 @@ class Problem:
         self, policy: PolicyLike, steps: int, seed: int, share: float = 1, measured: bool = False
     ) -> Simulation:
         """Within that `share` of the time for scoring, if there is a limit."""
-        discount, seconds = self.discount, self._score_seconds and share * self._score_seconds
-        measures = self._measures if measured else None
+        options: Record = {"steps": steps, "seed": seed, "discount": self.discount}
+        options["seconds"] = self._score_seconds and share * self._score_seconds
+        options["measures"] = self._measures if measured else None
         if self.has_model:  # on the very problem whose exact values are shown
-            plan = plan_for(steps, seed, discount, None, seconds, measures)
-            found = simulate_model(self.env, self.codec, policy, plan)
+            found = simulate_model(self.env, self.codec, policy, plan_for(**options, warm_up=None))
         else:
-            found = simulate(
-                self.env,
-                policy,
-                steps=steps,
-                seed=seed,
-                discount=discount,
-                seconds=seconds,
-                measures=measures,
-            )
+            found = simulate(self.env, policy, **options)
         if found.steps_asked:
             warn(f"score_seconds left time to simulate {found.steps:,} of the {steps:,} steps.")
         return found

@@ -10,9 +10,8 @@ from sojourn.agents.solvers.agent import Agent
 from sojourn.agents.solvers.exact_agent import ExactAgent
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.errors import SojournWarning
-from sojourn.evaluation.comparison.names import naming
 from sojourn.evaluation.comparison.problem import Problem
-from sojourn.evaluation.comparison.views import choose_view, map_policy
+from sojourn.evaluation.comparison.views import choose_view, map_policy, naming
 from sojourn.evaluation.failures import own_warnings
 from sojourn.evaluation.records.runs import Reference, Scoring, View, plain
 
@@ -43,12 +42,11 @@ class Optimum(NamedTuple):
 
 
 def find_optimum(problem: Problem) -> Optimum:
+    if not problem.has_model:
+        return Optimum(None, None, None, problem.why_untabled)
     if problem.table is None:
-        known = problem.model.known_optimum(problem.discount) if problem.has_model else None
-        if known is None:
-            upper = (
-                bound_without_table(problem.model, problem.discount) if problem.has_model else None
-            )
+        if (known := problem.model.known_optimum(problem.discount)) is None:
+            upper = bound_without_table(problem.model, problem.discount)
             return Optimum(None, None, upper, problem.why_untabled)
         policy = as_policy(problem.codec, cast(StatePolicy, known.policy))
         return Optimum(policy, known.value, None, rule=known.name)
@@ -62,23 +60,22 @@ def find_optimum(problem: Problem) -> Optimum:
 
 
 def find_reference(
-    problem: Problem, scoring: Scoring, axes: list[int] | None, optimum: Optimum | None = None
+    problem: Problem, scoring: Scoring, axes: list[int] | None, optimum: Optimum
 ) -> Reference:
-    optimum = optimum or find_optimum(problem)
     optimal, value, upper, why_unknown, rule = optimum
     seed = scoring.simulation_seed
-    view = choose_view(problem, optimal, axes) if problem.has_model else View([], [], [])
+    view = choose_view(problem, optimal, axes, {}) if problem.has_model else View([], [], [])
     return Reference(
         name=problem.name,
         arguments=plain(problem.arguments),
-        costs=problem.has_model and bool(problem.model.costs),
+        costs=problem.costs,
         discount=problem.discount,
         states=None if problem.table is None else problem.table.n_states,
         optimum=value,
         upper=upper,
         warnings=problem.warnings,
         why_no_optimum=why_unknown,
-        optimal=None if optimal is None else map_policy(problem, optimal, True, view, seed),
+        optimal=None if optimal is None else map_policy(problem, optimal, view, seed),
         possible_states=problem.possible_states,
         optimal_rule=rule,
         optimal_batches=optimum.simulated(problem, scoring),

@@ -11,20 +11,20 @@ import numpy as np
 
 from sojourn.agents.auto_weights.complete_basis import is_complete
 from sojourn.agents.baselines import Baseline, PPOAgent
-from sojourn.agents.baselines.baseline import MIN_STEPS
+from sojourn.agents.baselines.baseline import MIN_STEPS, has_policy
 from sojourn.agents.baselines.neural import NeuralBaseline
 from sojourn.agents.exact.tightening import proved_lower
 from sojourn.agents.policies import as_policy, choice_probabilities, why_not_exact
 from sojourn.agents.result import Record, StopReason
-from sojourn.agents.solvers.agent import Agent
+from sojourn.agents.solvers.agent import Agent, is_learned
 from sojourn.agents.solvers.planner import Planner
 from sojourn.envs.catalogue.registry import make_model
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.support.arguments import check_integer
-from sojourn.envs.support.errors import SojournError, SojournWarning
-from sojourn.evaluation.comparison.candidates import RandomPolicy, family_of, is_unlearned
+from sojourn.envs.support.errors import SojournError, SojournWarning, warn
+from sojourn.evaluation.comparison.candidates import RandomPolicy
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.reference import TOLERANCE
 from sojourn.evaluation.comparison.views import map_policy
@@ -37,14 +37,13 @@ _CHECKPOINTS = 10
 
 def describe(problem: Problem, name: str, policy: Any) -> Run:
     """What is known of a run before it starts."""
-    if not isinstance(policy, Agent | Baseline):
-        family = family_of(policy)
-        return Run(
-            name, "heuristic" if family == "other" and name in problem.heuristics() else family
-        )
-    steps = policy.steps if isinstance(policy, Baseline) else None
-    seed = getattr(policy, "seed", None)
-    return Run(name, family_of(policy), seed, plain(policy.settings), train_steps=steps)
+    if isinstance(policy, Baseline):
+        return Run(name, "learner", policy.seed, policy.settings, train_steps=policy.steps)
+    if isinstance(policy, Agent):
+        family = "exact" if policy.kind == "exact" else "planner" if policy.has_model else "learner"
+        return Run(name, family, getattr(policy, "seed", None), plain(policy.settings))
+    is_heuristic = isinstance(policy, Rule) or name in problem.heuristics()
+    return Run(name, "heuristic" if is_heuristic else "other")
 
 
 def perform(
@@ -59,9 +58,8 @@ def perform(
             policy, learned = _follow(problem, policy, scoring)
         else:
             learned = _learn(problem, policy, scoring)
-        run = replace(
-            describe(problem, name, policy), **learned, **_score(problem, policy, scoring, view)
-        )
+        scores = _score(problem, policy, scoring, view)
+        run = replace(describe(problem, name, policy), **learned, **scores)
         if gap_seconds and run.simulated is not None and not isinstance(policy, RandomPolicy):
             seed = scoring.simulation_seed
             run = replace(run, estimate=problem.estimate_gap(policy, gap_seconds, seed))
@@ -73,9 +71,8 @@ def _is_tabular(problem: Problem, policy: Any) -> bool:
     if not isinstance(policy, Planner) or problem.table is None or not policy.result.converged:
         return False
     is_sampled = policy.settings["states"] not in ("auto", "table")
-    return not is_sampled and is_complete(
-        policy.fitted.features, problem.table.rows(policy.discount)
-    )
+    rows = problem.table.rows(policy.discount)
+    return not is_sampled and is_complete(policy.fitted.features, rows)
 
 
 def _follow(
@@ -93,52 +90,44 @@ def _follow(
                 curve.append([steps, seconds, _value_so_far(problem, policy, scoring)])
     if not curve:
         raise SojournError("The learner yielded no (steps, policy), so there is none to score.")
-    return policy, {
-        "family": "own learner",
-        "seconds": seconds,
-        "train_steps": steps,
-        "curve": curve,
-    }
+    learned = {"family": "own learner", "seconds": seconds, "train_steps": steps, "curve": curve}
+    return policy, learned
 
 
 def _learn(problem: Problem, policy: Any, scoring: Scoring) -> Record:
-    tabled = problem.table is not None  # built before the clock starts
-    if isinstance(policy, NeuralBaseline) and is_unlearned(policy):
-        _warm_up_torch()
-    curve = []
+    _ = problem.table  # built before any clock starts
+    is_ours, timed = isinstance(policy, Agent | Baseline), {}
+    if isinstance(policy, Baseline) and not has_policy(policy):
+        timed = _train(problem, policy, scoring)
     with stopwatch() as watch:
-
-        def checkpoint(agent: Baseline, steps: int, _: float) -> None:
-            seconds = watch.seconds
-            with watch.paused():
-                curve.append([steps, seconds, _value_so_far(problem, agent, scoring)])
-
         if isinstance(policy, Rule):
             numbers = len(policy.parameters)  # a tuned rule is tuned on first use
             tuned = {"tuned": plain(policy.settings)} if isinstance(policy, TunedRule) else {}
             return {"seconds": watch.seconds, "stored_numbers": numbers, "settings": tuned}
-        if not is_unlearned(policy):
-            ours = isinstance(policy, Agent | Baseline)
-            return {"stored_numbers": policy.stored_numbers if ours else None}
-        if isinstance(policy, Baseline):
-            policy.learn(checkpoint, _CHECKPOINTS)
-        elif policy.learn().result.stop_reason == StopReason.INTERRUPTED:
-            raise KeyboardInterrupt  # the agent kept its best, but the user wants to stop
-        table_seconds = problem.table_seconds if tabled and isinstance(policy, Agent) else 0.0
-        return {
-            "seconds": watch.seconds + table_seconds,
-            "table_seconds": table_seconds,
-            "stored_numbers": policy.stored_numbers,
-            "curve": curve,
-        }
+        if isinstance(policy, Agent) and not is_learned(policy):
+            if policy.learn().result.stop_reason == StopReason.INTERRUPTED:
+                raise KeyboardInterrupt  # the agent kept its best, but the user wants to stop
+            built = problem.table_seconds
+            timed = {"seconds": watch.seconds + built, "table_seconds": built}
+    return (timed | {"stored_numbers": policy.stored_numbers}) if is_ours else {}
+
+
+def _train(problem: Problem, learner: Baseline, scoring: Scoring) -> Record:
+    if isinstance(learner, NeuralBaseline):
+        _warm_up_torch()
+    curve = []
+
+    def checkpoint(agent: Baseline, steps: int, seconds: float) -> None:
+        curve.append([steps, seconds, _value_so_far(problem, agent, scoring)])
+
+    learner.learn(checkpoint, _CHECKPOINTS)
+    return {"seconds": curve[-1][1], "curve": curve}
 
 
 @functools.cache
 def _warm_up_torch() -> None:
     """torch imports much of itself at its first update, which is no part of learning."""
-    PPOAgent(
-        make_model("Maintenance"), steps=MIN_STEPS, settings={"n_envs": 2, "n_steps": 32}
-    ).learn()
+    PPOAgent(make_model("Maintenance"), steps=MIN_STEPS).learn()
 
 
 def _value_so_far(problem: Problem, agent: Any, scoring: Scoring) -> float | None:
@@ -156,11 +145,7 @@ def _value_so_far(problem: Problem, agent: Any, scoring: Scoring) -> float | Non
 def _score(problem: Problem, policy: Any, scoring: Scoring, view: View) -> Record:
     discount, seed = problem.discount, scoring.simulation_seed
     if isinstance(policy, Agent | Baseline) and policy.discount != discount:
-        warnings.warn(
-            f"It learned with discount={policy.discount}, and is scored with discount={discount}.",
-            SojournWarning,
-            stacklevel=1,
-        )
+        warn(f"It learned with discount={policy.discount}, and is scored with discount={discount}.")
     simulation = problem.simulate(policy, scoring.steps, seed, measured=True)
     scores = {
         "simulated": None if simulation.stable is False else simulation.mean,
@@ -191,5 +176,5 @@ def _score_on_model(problem: Problem, policy: Any, view: View, seed: int) -> Rec
             rows = table.rows(discount)
             lower = proved_lower(rows, rows.pairs_of(evaluation.actions), TOLERANCE)
             scores["tight_lower"] = problem.at_start(lower)
-    portrait = map_policy(problem, acting, valued, view, seed, evaluation, listed=is_fixed)
+    portrait = map_policy(problem, acting, view, seed, evaluation, listed=is_fixed)
     return scores | {"portrait": portrait}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sojourn.evaluation.statistics.intervals import less_control, skewed_half_width
+from sojourn.agents.racing.statistics import less_control, skewed_half_width
 
 
 class Gap(NamedTuple):

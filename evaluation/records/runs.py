@@ -10,16 +10,18 @@ import math
 import platform
 from dataclasses import asdict, dataclass, field, is_dataclass
 from importlib import metadata
-from typing import Any, Self
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sojourn.agents.racing.statistics import shortfall
 from sojourn.agents.result import Record
 from sojourn.evaluation.gap import GapEstimate, Loss
 from sojourn.evaluation.records.gaps import simulated_gap
-from sojourn.evaluation.statistics.gaps import shortfall
 
+DEFAULT_STEPS, GAP_SECONDS, MAX_SEEDS = 1_000_000, 30, 1000
 _PACKAGES = "sojourn gymnasium numpy scipy numba highspy stable-baselines3 sb3-contrib torch"
 
 
@@ -34,7 +36,7 @@ def installed_versions() -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Scoring:
-    """How policies are simulated. They all meet the same random numbers."""
+    """How policies are simulated. They share common random numbers."""
 
     steps: int
     seed: int
@@ -119,11 +121,6 @@ class Reference:
     #: For each real coordinate: the offset and the unit of the numbers in cells and paths.
     grids: dict[str, list[float]] = field(default_factory=dict)
 
-    @classmethod
-    def from_json(cls, data: Record) -> Self:
-        parts = {"view": View(**data["view"]), "optimal": _policy_map(data["optimal"])}
-        return cls(**{**data, **parts, **_figures(data, "optimum", "upper")})
-
     @property
     def has_gaps(self) -> bool:
         """A gap is a share of the optimum, so one that is 0 or infinite gives none."""
@@ -162,7 +159,7 @@ class Run:
     proved: bool = True
     tight_lower: float | None = None
     #: Steps, seconds and value at each checkpoint of the training.
-    curve: list[list[Any]] = field(default_factory=list, repr=False)
+    curve: list[list[float | None]] = field(default_factory=list, repr=False)
     portrait: PolicyMap | None = field(default=None, repr=False)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
@@ -176,43 +173,9 @@ class Run:
     def value(self) -> float | None:
         return self.simulated if self.exact is None else self.exact
 
-    @classmethod
-    def from_json(cls, data: Record) -> Self:
-        figures = _figures(data, "exact", "bounds", "tight_lower", "curve")
-        figures["estimate"] = _estimate(data.get("estimate"))
-        return cls(**{**data, **figures, "portrait": _policy_map(data["portrait"])})
-
-
-def _estimate(data: Record | None) -> GapEstimate | None:
-    if data is None:
-        return None
-    figures: Record = {
-        key: float("nan" if data[key] is None else data[key]) for key in ("mean", "half_width")
-    }
-    figures["losses"] = tuple(Loss(*each) for each in data["losses"])
-    return GapEstimate(**data | figures)
-
-
-def _policy_map(data: Record | None) -> PolicyMap | None:
-    if data is None:
-        return None
-    listing = data.get("listing")
-    if listing is not None:
-        lines = [StateLine(**{**line, **_figures(line, "losses")}) for line in listing["lines"]]
-        regions = [StateLine(**line) for line in listing.get("regions", [])]
-        listing = Listing(lines, listing["is_exact"], regions)
-    return PolicyMap(**{**data, **_figures(data, "values"), "listing": listing})
-
-
-def _figures(data: Record, *keys: str) -> Record:
-    """The entries that hold numbers, with their infinities back."""
-
-    def read(value: Any) -> Any:
-        if isinstance(value, list):
-            return [read(entry) for entry in value]
-        return float(value) if isinstance(value, str) else value
-
-    return {key: read(data[key]) for key in keys}
+    @property
+    def label(self) -> str:
+        return self.name if self.seed is None else f"{self.name}, seed {self.seed}"
 
 
 def plain(value: Any) -> Any:
@@ -232,9 +195,19 @@ def plain(value: Any) -> Any:
     return value
 
 
+def from_json(kind: Any, data: Any) -> Any:
+    """The value of that type which `plain` gave as `data`. Fields that it lacks get defaults."""
+    if isinstance(kind, UnionType):  # of one type and None
+        return None if data is None else from_json(get_args(kind)[0], data)
+    if get_origin(kind) in (list, tuple):
+        return get_origin(kind)(from_json(get_args(kind)[0], entry) for entry in data)
+    if kind is float and isinstance(data, str | None):
+        return float(data or "nan")
+    if is_dataclass(kind) and isinstance(kind, type):
+        hints = get_type_hints(kind)
+        return kind(**{key: from_json(hints[key], entry) for key, entry in data.items()})
+    return Loss(*data) if kind is Loss else data
+
+
 def json_text(value: Any) -> str:
     return json.dumps(plain(value), allow_nan=False)
-
-
-def run_label(run: Run) -> str:
-    return run.name if run.seed is None else f"{run.name}, seed {run.seed}"

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sojourn.agents.result import Record
 from sojourn.envs.support.arrays import Floats
-from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.rows import Row, by_seed
+from sojourn.evaluation.records.comparison import ComparisonRecord, Row
 from sojourn.evaluation.records.runs import plain
 from sojourn.evaluation.statistics.aggregate import interquartile_mean, stratified_interval
 
@@ -47,7 +47,6 @@ class StudyRecord:
 
     @property
     def failures(self) -> list[str]:
-        """A line for each run that failed, and for each problem that could not be solved."""
         lines = [f"{problem}: {error}" for problem, error in self.errors.items()]
         for problem, comparison in self.comparisons.items():
             lines += [f"{problem}: {failure}" for failure in comparison.failures]
@@ -63,20 +62,22 @@ class StudyRecord:
             and not any(row.failed or row.gap is None for row in rows.values())
         ]
 
-    def to_json(self) -> Record:
-        document: Record = plain(
-            {
-                "format": "sojourn study",
-                "version": VERSION,
-                "name": self.name,
-                "file": self.text,
-                "failures": self.failures,
-                "summarized_problems": self.solved,
-                "summaries": self.summaries,
-                "problems": {name: each.to_json() for name, each in self.comparisons.items()},
-            }
-        )
-        return document
+    @property
+    def rows(self) -> list[Row]:
+        return [row for comparison in self.comparisons.values() for row in comparison.rows]
+
+    def to_json(self) -> Any:
+        document = {
+            "format": "sojourn study",
+            "version": VERSION,
+            "name": self.name,
+            "file": self.text,
+            "failures": self.failures,
+            "summarized_problems": self.solved,
+            "summaries": self.summaries,
+            "problems": {name: each.to_json() for name, each in self.comparisons.items()},
+        }
+        return plain(document)
 
     @cached_property
     def columns(self) -> dict[str, dict[str, Row]]:
@@ -91,7 +92,7 @@ class StudyRecord:
         return columns
 
     def _summarize(self, name: str, rows: dict[str, Row]) -> Summary:
-        by_problem = [by_seed(self.comparisons[at].reference, rows[at].runs)[1] for at in rows]
+        by_problem = [self.comparisons[at].by_seed(row.name)[1] for at, row in rows.items()]
         gaps, low, high = np.array(by_problem, float).T, None, None
         if len(gaps) > 1:
             with np.errstate(invalid="ignore"):  # between two infinite gaps, a quantile is NaN

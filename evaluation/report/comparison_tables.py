@@ -6,9 +6,8 @@ from itertools import compress
 
 from sojourn.agents.gap_estimate.gap import rough_gap
 from sojourn.agents.result import Record
-from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.rows import Row, scored_runs
-from sojourn.evaluation.records.runs import Reference, run_label
+from sojourn.evaluation.records.comparison import ComparisonRecord, Row
+from sojourn.evaluation.records.runs import Reference
 from sojourn.evaluation.report import wording
 from sojourn.evaluation.report.tables import Table
 from sojourn.evaluation.report.wording import duration, interval, number, percent, span
@@ -45,8 +44,7 @@ def heading(comparison: ComparisonRecord) -> list[str]:
         lines.append(f"It has up to {_count(reference.possible_states)} states.")
     lines.append(reference.why_no_optimum or _TOO_LARGE)
     if reference.upper is not None and math.isfinite(reference.upper):
-        bound = span(*wording.shown_ends(None, reference.upper, reference.costs))
-        lines.append(f"The optimum is proved to be {bound}.")
+        lines.append(f"The optimum is proved to be {span(None, reference.upper, reference.costs)}.")
     return lines
 
 
@@ -76,7 +74,7 @@ def for_people(comparison: ComparisonRecord) -> list[Record]:
 
 def tables(comparison: ComparisonRecord, narrow: bool) -> list[Table]:
     """One table, or for a terminal or a printed page, one for each group of columns."""
-    records = for_people(comparison)
+    rows, records = comparison.rows, for_people(comparison)
     groups = [
         {title: cells for title, write in group.items() if any(cells := [*map(write, records)])}
         for group in _columns(comparison.reference, records)
@@ -88,9 +86,7 @@ def tables(comparison: ComparisonRecord, narrow: bool) -> list[Table]:
     for first in range(0, len(comparison.measures), width):  # apart, as their names are the user's
         some = comparison.measures[first : first + width]
         titles = {name + " (measure)" * (name == "Policy"): name for name in some}
-        groups.append(
-            {key: [_measure_cell(row, titles[key]) for row in comparison] for key in titles}
-        )
+        groups.append({key: [_measure_cell(row, titles[key]) for row in rows] for key in titles})
     return [_filled({"Policy": names, **group}) for group in groups if group]
 
 
@@ -107,24 +103,22 @@ def _filled(columns: dict[str, list[str]]) -> Table:
 
 def notes(comparison: ComparisonRecord) -> list[str]:
     rows, scoring = comparison.rows, comparison.scoring
-    runs = [run for row in rows for run in scored_runs(row)]
+    runs = [run for run in comparison.runs if run.error is None]
     families = {run.family for run in runs}
     lines = [
-        f"Each policy was simulated for {scoring.steps:,} steps, on the same random numbers.",
+        f"Each policy was simulated for {scoring.steps:,} steps, on common random numbers.",
         "± marks a 95% interval.",
         *_explanations(comparison),
-    ]
-    lines += marks(rows)
-    lines += _underestimates(comparison)
-    lines += [
-        f"{run_label(r)}: {r.estimate.warning}" for r in runs if r.estimate and r.estimate.warning
+        *marks(rows),
+        *_underestimates(comparison),
+        *(f"{r.label}: {r.estimate.warning}" for r in runs if r.estimate and r.estimate.warning),
     ]
     if any(row.exact is not None and math.isinf(row.exact) for row in rows):
         lines.append("inf: with some chance the episode never ends, and the total has no limit.")
     if "learner" in families and families & {"exact", "planner"}:
         lines.append(FAIRNESS)
-    summaries = {row.name: first.summary for row in rows for first in scored_runs(row)[:1]}
-    lines += [f"{name}: {' '.join(text.split())}" for name, text in summaries.items() if text]
+    firsts = comparison.firsts.values()
+    lines += [f"{run.name}: {' '.join(run.summary.split())}" for run in firsts if run.summary]
     lines += [f"Warning: {message}" for message in comparison.reference.warnings]
     return lines + [f"Failed: {failure}" for failure in comparison.failures]
 
@@ -148,7 +142,7 @@ def _explanations(comparison: ComparisonRecord) -> list[str]:
     meanings = {
         "Exact": "computed from the transition table, with no noise.",
         "Gap": "how far the policy falls short of the optimum, as a share of it."
-        + " The luck that the optimal policy had on the same numbers is taken out."
+        + " The optimal policy's run serves as a control variate."
         * bool(comparison.reference.optimal_batches)
         + " It is from the proved bound, and the worse end of the simulation's interval."
         * (comparison.reference.optimum is None),
@@ -163,7 +157,7 @@ def _explanations(comparison: ComparisonRecord) -> list[str]:
         * (_BY_CHANCE in agreements)
         + ' "no" means that it was too short for rare or slow events. The range still holds.'
         * ("no" in agreements),
-        first: "the simulated difference. Shared random numbers narrow its interval.",
+        first: "the simulated difference. Common random numbers narrow its interval.",
         "Seeds": "how many times it was trained. The other figures are means over those.",
         _RANGE: "the best seed and the worst.",
         "Seed s.d.": "the standard deviation of its value from one training to another.",
@@ -174,7 +168,7 @@ def _explanations(comparison: ComparisonRecord) -> list[str]:
 
 def _underestimates(comparison: ComparisonRecord) -> Iterator[str]:
     """A policy's gap is at least what another of the comparison gains over it."""
-    scored = [row for row in comparison if row.simulated is not None]
+    scored = [row for row in comparison.rows if row.simulated is not None]
     best = max(scored, key=lambda row: row.simulated or 0.0, default=None)
     for row in scored:
         if best and row is not best and row.simulated and row.estimated_gap is not None:
@@ -219,7 +213,7 @@ def simulated_cell(record: Record, discount: float | None) -> str:
     if not record["seeds"]:
         return "failed"
     if record["stable"] is False:
-        return "may never end" if discount == 1 else "unstable"
+        return wording.no_value(discount)
     cell = interval(record["simulated"], record["half_width"])
     return cell if record["stable"] else f"{cell} (too short)"
 
@@ -253,9 +247,7 @@ def _columns(
             "Gap": gap_cell,
             _ESTIMATED: estimate_cell,
             "Time": lambda row: duration(row["seconds"]),
-            "Numbers": lambda row: (
-                "" if row["stored_numbers"] is None else f"{row['stored_numbers']:,}"
-            ),
+            "Numbers": lambda row: wording.whole(row["stored_numbers"]),
         },
         {
             wording.bounds_name(reference.discount, proved): _bounds_cell,

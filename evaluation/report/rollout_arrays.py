@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, cast
 
 import gymnasium as gym
@@ -22,11 +22,12 @@ from sojourn.envs.gym_api.old_gym import as_gymnasium
 from sojourn.envs.gym_api.stepped import SteppedEnv, seeded_globals
 from sojourn.envs.gym_api.unwrap import EnvLike, kind_of, plain_codec_of
 from sojourn.envs.models.codec import Codec
+from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.progress import track
-from sojourn.evaluation.report.tables import csv_text, data_frame
+from sojourn.evaluation.report.tables import data_frame
 from sojourn.evaluation.simulation.played import as_member, by_observation
 
 MAX_STEPS = 10_000_000
@@ -52,7 +53,7 @@ class Rollout:
     episodes: Ints
     #: Of each decision, since its episode began.
     times: Floats
-    _codec: Codec | None = field(default=None)
+    _codec: Codec | None = None
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -62,27 +63,8 @@ class Rollout:
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each step, in the model's labels if there is one."""
-        return data_frame(self._table() | {"action_mask": list(self.action_masks)})
-
-    def _table(self) -> dict[str, Any]:
-        seen = _columns("observation", self.observations) | _columns("action", self.actions)
-        if self._codec is not None:
-            codec, model = self._codec, self._codec.model
-            states, _ = codec.to_states(self.observations)
-            actions = codec.to_indices(self.actions, len(self)).tolist()
-            seen = {"state": [model.state_label(state) for state in states.tolist()]}
-            seen["action"] = [model.action_label(action) for action in actions]
-            if model.has_vectors:
-                seen |= {
-                    f"state.{name}": column
-                    for name, column in zip(
-                        model.coordinate_names, shown_states(model, states).T, strict=True
-                    )
-                }
-        paid = {"reward": self.rewards, "duration": self.durations}
-        ends = {"terminated": self.terminations, "truncated": self.truncations}
-        when = {"episode": self.episodes, "time": self.times}
-        return when | seen | paid | ends
+        columns = step_columns(self, self._codec)
+        return data_frame(columns | {"action_mask": list(self.action_masks)})
 
 
 def rollout(env: EnvLike, policy: PolicyLike, *, steps: int = 1000, seed: int = 0) -> Rollout:
@@ -106,42 +88,40 @@ def rollout(env: EnvLike, policy: PolicyLike, *, steps: int = 1000, seed: int = 
             policy = listed_policy(codec or plain_codec_of(env), policy)
         except NoTableError:
             policy = by_observation(policy, cast(gym.Env[Any, Any], env))
-    elif (
-        codec is not None and isinstance(policy, StatePolicy) and getattr(policy, "has_model", True)
-    ):
+    elif codec and isinstance(policy, StatePolicy) and getattr(policy, "has_model", True):
         policy = Transplanted(codec, policy)  # which reads this environment's form of observation
     with seeded_globals(seed):
         played = SteppedEnv(cast(gym.Env[Any, Any], env))
         seen, actions, reached, *others = zip(*_play(played, policy, steps, seed), strict=True)
-    observations = stack(seen, played.observation_space)
+    observations, arrivals = (stack(each, played.observation_space) for each in (seen, reached))
     taken = stack(actions, played.action_space)
     if codec is not None:
-        asked = codec.to_indices(taken, steps)
-        taken = codec.to_actions(
-            legal_actions(codec.model, codec.to_states(observations)[0], asked)
-        )
-    rewards, durations, terminations, truncations, masks, episodes, times = map(np.array, others)
-    arrivals = stack(reached, played.observation_space)
-    return Rollout(
-        observations,
-        taken,
-        rewards,
-        durations,
-        arrivals,
-        terminations,
-        truncations,
-        masks,
-        episodes,
-        times,
-        codec,
-    )
+        states, asked = codec.to_states(observations)[0], codec.to_indices(taken, steps)
+        taken = codec.to_actions(legal_actions(codec.model, states, asked))
+    rewards, durations, terminated, truncated, masks, episodes, times = map(np.array, others)
+    outcomes = rewards, durations, arrivals, terminated, truncated
+    return Rollout(observations, taken, *outcomes, masks, episodes, times, codec)
 
 
-def rollout_csv(run: Rollout) -> str:
-    columns = {"step": range(len(run))} | run._table()  # noqa: SLF001
-    return csv_text(
-        list(columns), zip(*(np.asarray(each).tolist() for each in columns.values()), strict=True)
-    )
+def step_columns(run: Rollout, codec: Codec | None = None) -> dict[str, Any]:
+    if codec is None:
+        seen = _columns("observation", run.observations) | _columns("action", run.actions)
+    else:
+        states, _ = codec.to_states(run.observations)
+        seen = labelled_columns(codec.model, states, codec.to_indices(run.actions, len(run)))
+    paid = {"reward": run.rewards, "duration": run.durations}
+    ends = {"terminated": run.terminations, "truncated": run.truncations}
+    return {"episode": run.episodes, "time": run.times} | seen | paid | ends
+
+
+def labelled_columns(model: Model, states: Ints, actions: Ints, **more: Any) -> dict[str, Any]:
+    """The labels of states and actions, any `more` columns, and one for each coordinate."""
+    columns = {
+        "state": [model.state_label(state) for state in states.tolist()],
+        "action": [model.action_label(action) for action in actions.tolist()],
+    }
+    named = zip(model.coordinate_names, shown_states(model, states).T, strict=True)
+    return columns | more | {f"state.{name}": each for name, each in named if model.has_vectors}
 
 
 def _play(env: SteppedEnv, policy: Any, steps: int, seed: int) -> list[tuple[Any, ...]]:
@@ -158,9 +138,8 @@ def _play(env: SteppedEnv, policy: Any, steps: int, seed: int) -> list[tuple[Any
             batch = stack([observation], env.observation_space)
             if asker.is_random:
                 drawn = draw_actions(asker.probabilities(batch, ask_masks, 1), generator.random(1))
-                answer = env.actions.from_choices(
-                    np.column_stack(np.unravel_index(drawn, env.choices))
-                )
+                parts = np.column_stack(np.unravel_index(drawn, env.choices))
+                answer = env.actions.from_choices(parts)
             else:
                 answer, memory = asker.actions(batch, ask_masks, np.array([starts]), memory)
             batched = answer if isinstance(answer, dict | tuple | list) else np.atleast_1d(answer)
@@ -183,7 +162,7 @@ def _columns(name: str, batch: Any) -> dict[str, Any]:
     elif isinstance(batch, tuple):
         inner = [(f"{name}[{at}]", each) for at, each in enumerate(batch)]
     elif isinstance(batch, np.ndarray) and batch.ndim == 2:
-        inner = [(f"{name}[{at}]", each) for at, each in enumerate(batch.T)]
+        return _columns(name, tuple(batch.T))
     else:
         return {name: list(batch)}
     return {key: column for each in inner for key, column in _columns(*each).items()}

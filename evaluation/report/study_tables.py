@@ -1,15 +1,15 @@
 """The tables of a study, with their heading and their notes."""
 
 from sojourn.agents.result import Record
-from sojourn.evaluation.records.rows import Row, figures_of
-from sojourn.evaluation.records.study import StudyRecord
+from sojourn.evaluation.records.comparison import Row
+from sojourn.evaluation.records.study import BEST_HEURISTIC, StudyRecord
 from sojourn.evaluation.report import comparison_tables
 from sojourn.evaluation.report.tables import TERMINAL_WIDTH, Table
 from sojourn.evaluation.report.wording import duration, measure, percent
 
 
 def heading(study: StudyRecord) -> list[str]:
-    runs = sum(len(row.runs) for comparison in study.comparisons.values() for row in comparison)
+    runs = sum(len(row.runs) for row in study.rows)
     return [
         f"{study.name}: gaps to the optimum",
         f"Problems: {len(study.comparisons) + len(study.errors):,}. Runs: {runs:,}.",
@@ -25,12 +25,13 @@ def for_people(study: StudyRecord) -> list[Record]:
 
 
 def tables(study: StudyRecord, narrow: bool) -> list[Table]:
-    return [*_gaps(study, narrow), *_summaries(study), *_without_optimum(study)]
+    found = _gaps(study, narrow) if study.solved else []
+    found += [_summaries(study)] if study.summaries else []
+    return found + [_values(study, name) for name in study.comparisons if name not in study.solved]
 
 
 def notes(study: StudyRecord) -> list[str]:
-    rows = [row for comparison in study.comparisons.values() for row in comparison]
-    families = {row.family for row in rows}
+    rows = study.rows
     lines = ["Each problem's figures are means over training seeds. Time leaves out compiling."]
     if study.summaries:
         lines.append(
@@ -45,24 +46,20 @@ def notes(study: StudyRecord) -> list[str]:
     if any(row.seeds > 1 for row in rows):
         lines.append("In brackets: the best seed and the worst.")
     lines += comparison_tables.marks(rows)
-    if "heuristic" in families and study.solved:
+    if BEST_HEURISTIC in study.columns:
         lines.append("The best heuristic is chosen for each problem, by its gap.")
     return lines + terms(study) + [f"Failed: {failure}" for failure in study.failures]
 
 
 def terms(study: StudyRecord) -> list[str]:
     """What the learners were given, without which their gaps say little."""
-    rows = [row for comparison in study.comparisons.values() for row in comparison]
-    budgets = dict.fromkeys(f"{row.name} {row.train_steps:,}" for row in rows if row.train_steps)
-    if not budgets:
-        return []
-    return [comparison_tables.FAIRNESS, f"Steps of training: {'; '.join(budgets)}."]
+    budgets = (f"{row.name} {row.train_steps:,}" for row in study.rows if row.train_steps)
+    listed = "; ".join(dict.fromkeys(budgets))
+    return [comparison_tables.FAIRNESS, f"Steps of training: {listed}."] if listed else []
 
 
 def _gaps(study: StudyRecord, narrow: bool) -> list[Table]:
     """A row for each problem. Columns that pass the edge of a terminal start another table."""
-    if not study.solved:
-        return []
     parts = [{"Problem": study.solved}]
     for name, rows in study.columns.items():
         title = name if name != "Problem" else "Problem (agent)"
@@ -79,9 +76,8 @@ def _gap_cell(row: Row | None) -> str:
         return ""
     if not row.seeds:
         return "failed"
-    figures = figures_of(row)
-    cell = comparison_tables.gap_cell(figures) or ("unstable" if row.stable is False else "")
-    return _with_seeds(cell, figures)
+    cell = comparison_tables.gap_cell(vars(row)) or ("unstable" if row.stable is False else "")
+    return _with_seeds(cell, vars(row))
 
 
 def _with_seeds(cell: str, record: Record) -> str:
@@ -95,7 +91,7 @@ def mark(study: StudyRecord, name: str) -> str:
     return "~" * any(map(comparison_tables.has_simulated_gap, study.columns[name].values()))
 
 
-def _summaries(study: StudyRecord) -> list[Table]:
+def _summaries(study: StudyRecord) -> Table:
     found = study.summaries
     columns = {
         "Agent": [each.name for each in found],
@@ -108,25 +104,13 @@ def _summaries(study: StudyRecord) -> list[Table]:
         "Worst": [mark(study, each.name) + percent(each.gaps.max()) for each in found],
         "Mean time": [duration(each.seconds) for each in found],
     }
-    return (
-        [Table({title: cells for title, cells in columns.items() if any(cells)})] if found else []
-    )
+    return Table({title: cells for title, cells in columns.items() if any(cells)})
 
 
-def _without_optimum(study: StudyRecord) -> list[Table]:
-    found = []
-    for name, comparison in study.comparisons.items():
-        if name not in study.solved:
-            reference, records = comparison.reference, comparison_tables.for_people(comparison)
-            title = measure(reference.costs, reference.discount).capitalize()
-            columns = {
-                name: [record["name"] for record in records],
-                title: [
-                    _with_seeds(
-                        comparison_tables.simulated_cell(record, reference.discount), record
-                    )
-                    for record in records
-                ],
-            }
-            found.append(Table(columns))
-    return found
+def _values(study: StudyRecord, problem: str) -> Table:
+    """For a problem that has no gaps."""
+    comparison = study.comparisons[problem]
+    reference, records = comparison.reference, comparison_tables.for_people(comparison)
+    cells = [comparison_tables.simulated_cell(each, reference.discount) for each in records]
+    title = measure(reference.costs, reference.discount).capitalize()
+    return Table({problem: [*comparison.scored], title: [*map(_with_seeds, cells, records)]})

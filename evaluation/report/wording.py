@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sojourn.agents.gap_estimate.gap import rough_gap
+from sojourn.evaluation.simulation import Simulation
 
 _DIGITS = 5
 _TELLING = 0.5  # the widest range that says something, as a share of the value
@@ -66,11 +67,27 @@ def number(value: float | None, like: float | None = None, digits: int = _DIGITS
     return f"{value:z,.{decimals}f}"
 
 
+def whole(count: int | None) -> str:
+    return "" if count is None else f"{count:,}"
+
+
 def interval(mean: float | None, half_width: float | None) -> str:
     return "" if mean is None else f"{number(mean)} ± {number(half_width, mean, 2)}"
 
 
-def span(lower: float | None, upper: float | None) -> str:
+def no_value(discount: float | None) -> str:
+    return "may never end" if discount == 1 else "unstable"
+
+
+def simulated(found: Simulation, costs: bool) -> str:
+    if found.stable is False:
+        return no_value(found.discount)
+    doubt = "; too short to tell whether it is stable" if found.stable is None else ""
+    return f"{interval(shown(found.mean, costs), found.half_width)} (simulated, 95%{doubt})"
+
+
+def span(lower: float | None, upper: float | None, costs: bool = False) -> str:
+    lower, upper = shown_ends(lower, upper, costs)
     if lower is None:
         return "" if upper is None else f"at most {number(upper)}"
     return f"at least {number(lower)}" if upper is None else f"{number(lower)} to {number(upper)}"

@@ -2,12 +2,11 @@
 
 import importlib
 import queue
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from sojourn.envs.support.errors import MissingExtraError, SojournError, SojournWarning
+from sojourn.envs.support.errors import MissingExtraError, SojournError, warn
 from sojourn.evaluation.studies.jobs import Job, execute, failure
 from sojourn.evaluation.studies.processes import Runner
 
@@ -60,9 +59,5 @@ def cluster_runner(address: str) -> Iterator[Runner]:
 
     with client:
         if not had_workers:
-            warnings.warn(
-                f"The scheduler has no workers yet. The study waits for `dask worker {address}`.",
-                SojournWarning,
-                stacklevel=4,
-            )
+            warn(f"The scheduler has no workers yet. The study waits for `dask worker {address}`.")
         yield run

@@ -7,7 +7,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 
 from sojourn.agents.result import Record
 from sojourn.envs.gym_api.stepped import seeded_globals
+from sojourn.envs.gym_api.unwrap import NoTableError, kind_of, plain_codec_of
 from sojourn.envs.model_json import model_from_json, model_to_json
-from sojourn.envs.models.model import Model
 from sojourn.envs.support import shipping
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.walker import Walk
@@ -24,17 +24,10 @@ from sojourn.evaluation.comparison.candidates import make_policies
 from sojourn.evaluation.comparison.opening import with_horizon
 from sojourn.evaluation.comparison.own_code import OwnProblem
 from sojourn.evaluation.comparison.problem import Problem
-from sojourn.evaluation.comparison.reference import find_reference
+from sojourn.evaluation.comparison.reference import find_optimum, find_reference
 from sojourn.evaluation.comparison.runs import perform
 from sojourn.evaluation.failures import failure_message
-from sojourn.evaluation.records.runs import (
-    Reference,
-    Run,
-    Scoring,
-    View,
-    installed_versions,
-    json_text,
-)
+from sojourn.evaluation.records.runs import Scoring, View, installed_versions, json_text
 
 # Timing, the catching of warnings and torch's generators all belong to the whole process.
 _TURN = threading.Lock()
@@ -42,42 +35,30 @@ _THREADS = "OMP_NUM_THREADS"  # our own kernels follow it
 _PYTHON = "{}.{}".format(*sys.version_info)
 
 
-class Posted(NamedTuple):
-    """A problem as a worker gets it, and what tells it from every other."""
-
-    text: str
-    digest: str
-
-    @classmethod
-    def as_data(cls, model: Model) -> "Posted":
-        text = json_text(model_to_json(model))
-        return cls(text, digest(text))
-
-    @classmethod
-    def as_code(cls, env: OwnProblem, arguments: Record) -> "Posted":
-        text = shipping.pack(env)
-        parcel = shipping.unpack(text)
-        with parcel.at_home(), seeded_globals(0):
-            if isinstance(parcel.content, gym.Env):
-                parcel.content.reset(seed=0)  # its constructor may have left it in a random state
-            walk = Walk((parcel.content, parcel.modules))
-        stamp = json.dumps([walk.digest if walk.is_complete else text, arguments], sort_keys=True)
-        return cls(json_text({"python": _PYTHON, "parcel": text}), digest(stamp))
-
-
 class Job(NamedTuple):
     model: str
     #: Everything that shapes the result, a digest of the model included.
     task: str
 
-    @classmethod
-    def of(cls, posted: Posted, task: Record) -> "Job":
-        stamp = {"model": posted.digest, "sojourn": installed_versions().get("sojourn")}
-        return cls(posted.text, json.dumps(task | stamp, sort_keys=True, allow_nan=False))
-
     @property
     def key(self) -> str:
         return digest(self.task)
+
+
+def packed(env: OwnProblem, is_own: bool, arguments: Record) -> tuple[str, str]:
+    """A problem as a worker gets it, and its digest. It has its code unless data will do."""
+    if not is_own and kind_of(env) != "plain":
+        with suppress(NoTableError):
+            text = json_text(model_to_json(plain_codec_of(env).model))
+            return text, digest(text)
+    text = shipping.pack(env)
+    parcel = shipping.unpack(text)
+    with parcel.at_home(), seeded_globals(0):
+        if isinstance(parcel.content, gym.Env):
+            parcel.content.reset(seed=0)  # its constructor may have left it in a random state
+        walk = Walk((parcel.content, parcel.modules))
+    stamp = json.dumps([walk.digest if walk.is_complete else text, arguments], sort_keys=True)
+    return json_text({"python": _PYTHON, "parcel": text}), digest(stamp)
 
 
 def digest(text: str) -> str:
@@ -111,7 +92,7 @@ def failure(error: Exception) -> str:
     return json_text({"error": failure_message(error)})
 
 
-def _work(model: str, task: Record) -> Reference | Run:
+def _work(model: str, task: Record) -> object:
     if task["sojourn"] != (here := installed_versions().get("sojourn")):
         raise SojournError(
             f"A worker has Sojourn {here}, and the study was started with {task['sojourn']}. "
@@ -119,10 +100,10 @@ def _work(model: str, task: Record) -> Reference | Run:
         )
     parcel = _unpacked(model)
     with parcel.at_home():
-        problem = _problem(model, task["discount"], task.get("horizon"), task.get("score_seconds"))
+        problem = _problem(model, task["discount"], task["horizon"], task["score_seconds"])
         scoring = Scoring(**task["scoring"])
         if "agent" not in task:
-            return find_reference(problem, scoring, task["axes"])
+            return find_reference(problem, scoring, task["axes"], find_optimum(problem))
         kind, seeds = task["agent"], [task["seed"]]
         (policy,) = make_policies(problem, kind, seeds, task["train_steps"], task["given"])
         return perform(problem, kind, policy, scoring, View(**task["view"]))

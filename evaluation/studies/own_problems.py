@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.comparison import own_code
+from sojourn.evaluation.comparison.opening import is_own_code
 from sojourn.evaluation.comparison.own_code import Maker
 
 Given: TypeAlias = str | Maker
@@ -33,6 +34,12 @@ class OwnProblems:
         """What the call gave for a problem of the file, under its name or as file.py:Class."""
         alike = (each for each in self._offers.values() if each.origin == _origin(source))
         offer = self._offers.get(source) or next(alike, None)
+        if offer is None and is_own_code(source):
+            raise SojournError(
+                f"{source!r} would import a module, which a study file alone may not do. If it is "
+                f"yours, name it in the call: --own-problem {source}, or run_study(..., "
+                f'own_problems=["{source}"]).'
+            )
         if offer is None:
             return None
         self._used.add(offer.name)
@@ -43,14 +50,6 @@ class OwnProblems:
             raise SojournError(
                 f'It does not name your problem {name}. Add a table with problem = "{name}".'
             )
-
-
-def not_given(source: str) -> str:
-    """The remedy for a study file that names code."""
-    return (
-        f"If it is yours, name it in the call: --own-problem {source}, or run_study(..., "
-        f'own_problems=["{source}"]).'
-    )
 
 
 def _offers(given: OwnProblemsLike) -> Iterator[_Offer]:

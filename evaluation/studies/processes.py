@@ -38,12 +38,11 @@ class _Worker:
             return str(self.pipe.recv())
         except (EOFError, OSError):
             self.process.join()
-            return failure(
-                SojournError(
-                    f"Its process ended with code {self.process.exitcode}. If memory ran out, use "
-                    "fewer workers. A script must call run_study under `if __name__ == '__main__'`."
-                )
-            )
+        cause = (
+            f"Its process ended with code {self.process.exitcode}. If memory ran out, use fewer "
+            "workers. A script must call run_study under `if __name__ == '__main__'`."
+        )
+        return failure(SojournError(cause))
 
     def stop(self) -> None:
         self.process.kill()

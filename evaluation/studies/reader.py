@@ -4,9 +4,10 @@ import itertools
 import json
 import math
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,16 @@ from sojourn.envs.support.arguments import check_discount, check_integer, check_
 from sojourn.envs.support.atomic_files import PathLike
 from sojourn.envs.support.errors import SojournError, TooLargeError
 from sojourn.evaluation.comparison.candidates import unused_name
-from sojourn.evaluation.comparison.compare import DEFAULT_STEPS, MAX_SEEDS
-from sojourn.evaluation.comparison.opening import discount_for, is_model_file, is_own_code
-from sojourn.evaluation.comparison.own_code import Maker
+from sojourn.evaluation.comparison.opening import (
+    discount_for,
+    is_model_file,
+    open_problem,
+)
+from sojourn.evaluation.comparison.own_code import Maker, OwnProblem
+from sojourn.evaluation.records.runs import DEFAULT_STEPS, MAX_SEEDS
 from sojourn.evaluation.report.wording import assignments
 from sojourn.evaluation.studies import STANDARD
-from sojourn.evaluation.studies.own_problems import OwnProblems, not_given
+from sojourn.evaluation.studies.own_problems import OwnProblems
 
 VERSION = 1
 MAX_BYTES = 1_000_000
@@ -60,15 +65,18 @@ class Instance:
     score_seconds: float | None
     map_over: Any
     entries: list[Entry]
+    folder: Path  # of a model file
+
+    def open(self) -> OwnProblem:
+        """Without its horizon."""
+        return open_problem(self.source, self.arguments, self.folder, maker=self.maker)
 
 
 @dataclass(frozen=True)
 class Study:
     name: str
     text: str
-    file_name: str
-    folder: Path  # where its model files are
-    seed: int
+    path: Path
     seeds: range
     train_steps: int | None
     instances: list[Instance]
@@ -122,63 +130,43 @@ def _study(data: Record, text: str, path: Path, own: OwnProblems) -> Study:
         raise SojournError(
             f"It has version {data['version']!r}, and this Sojourn reads version {VERSION}."
         )
-    _check_keys(data, _STUDY_KEYS)
-    seed = check_integer("seed", data.get("seed", 0))
-    seeds = _seeds(data, seed, 1)
-    shared = {"steps": _steps(data, "steps", DEFAULT_STEPS), "discount": _discount(data, None)}
-    shared["score_seconds"] = _score_seconds(data, None)
-    shared["horizon"] = _horizon(data, None)
-    train_steps = _steps(data, "train_steps", None)
+    top: Record = {"seed": 0, "seeds": 1, "steps": DEFAULT_STEPS} | _checked(data, _STUDY_KEYS)
+    name = top.pop("name", path.stem)
     entries: dict[str, Entry] = {}
-    for number, table in enumerate(_tables(data, "agents", "agent"), 1):
+    for number, table in enumerate(_tables(top, "agents", "agent"), 1):
         with located(f"agent {number}"):
-            entry = _entry(table, seeds, train_steps)
+            entry = _entry(top | _checked(table, _AGENT_KEYS))
             if entries.setdefault(entry.name, entry) is not entry:
                 raise SojournError(f"Two agents are called {entry.name!r}. Give one a name.")
     instances: dict[str, Instance] = {}
-    for number, table in enumerate(_tables(data, "problems", "problem"), 1):
+    for number, table in enumerate(_tables(top, "problems", "problem"), 1):
         with located(f"problem {number}"):
-            _add_instances(instances, table, shared, entries, path.parent, own)
+            _add_instances(instances, table, top, entries, path.parent, own)
     own.require_all_used()
     runs = sum(len(entry.seeds) for each in instances.values() for entry in each.entries)
     if runs > MAX_RUNS:
         raise TooLargeError(f"It has {runs:,} runs, and the limit is {MAX_RUNS:,}. Split it.")
-    name = _text(data, "name", path.stem)
-    return Study(
-        name, text, path.name, path.parent, seed, seeds, train_steps, [*instances.values()]
-    )
+    return Study(name, text, path, _seeds(top), top.get("train_steps"), [*instances.values()])
 
 
-def _entry(table: Record, seeds: range, train_steps: int | None) -> Entry:
-    _check_keys(table, _AGENT_KEYS)
-    kind = _text(table, "agent")
-    return Entry(
-        name=_text(table, "name", kind),
-        kind=kind,
-        seeds=_seeds(table, seeds.start, len(seeds)),
-        train_steps=_steps(table, "train_steps", train_steps),
-        settings=_values(table, "settings"),
-    )
+def _entry(given: Record) -> Entry:
+    kind, settings = _text("agent", given.get("agent")), given.get("settings", {})
+    return Entry(given.get("name", kind), kind, _seeds(given), given.get("train_steps"), settings)
 
 
 def _add_instances(
     instances: dict[str, Instance],
     table: Record,
-    shared: Record,
+    top: Record,
     entries: dict[str, Entry],
     folder: Path,
     own: OwnProblems,
 ) -> None:
-    _check_keys(table, _PROBLEM_KEYS)
-    source = _text(table, "problem")
+    given = top | _checked(table, _PROBLEM_KEYS)
+    source = _text("problem", given.get("problem"))
     maker = own.find(source)
     is_file = maker is None and is_model_file(source, folder)
-    if maker is None and is_own_code(source):
-        raise SojournError(
-            f"{source!r} would import a module, which a study file alone may not do. "
-            + not_given(source)
-        )
-    fixed, grid = _values(table, "arguments"), _values(table, "grid")
+    fixed, grid = given.get("arguments", {}), given.get("grid", {})
     for key, values in grid.items():
         if not (isinstance(values, list) and values) or key in fixed:
             raise SojournError(f"grid.{key} must be a list of values, and not also in arguments.")
@@ -189,15 +177,11 @@ def _add_instances(
         raise SojournError(f"agents must list some of the study's agents, not {chosen!r}.")
     for name in (name for name in chosen if name not in list(entries)):
         raise unknown("agent of this study", name, entries)
-    discount, steps = _discount(table, shared["discount"]), _steps(table, "steps", shared["steps"])
-    horizon = _horizon(table, shared["horizon"])
     criterion = {key: table[key] for key in ("discount", "horizon") if key in table}
     for values in itertools.product(*grid.values()):
         point = dict(zip(grid, values, strict=True))
-        telling = point if "name" in table else fixed | point | criterion
-        name = unused_name(
-            f"{_text(table, 'name', source)} {assignments(telling)}".strip(), instances
-        )
+        telling = assignments(point if "name" in table else fixed | point | criterion)
+        name = unused_name(f"{given.get('name', source)} {telling}".strip(), instances)
         arguments = {
             key: None if value == _NONE and not is_file else value
             for key, value in (fixed | point).items()
@@ -207,20 +191,32 @@ def _add_instances(
             source,
             maker,
             arguments,
-            discount_for(discount, horizon),
-            horizon,
-            steps,
-            _score_seconds(table, shared["score_seconds"]),
-            table.get("map_over"),
+            discount_for(given.get("discount"), given.get("horizon")),
+            given.get("horizon"),
+            given["steps"],
+            given.get("score_seconds"),
+            given.get("map_over"),
             [entry for entry in entries.values() if entry.name in chosen],
+            folder,
         )
 
 
-def _check_keys(table: Record, keys: str) -> None:
-    for key in (key for key in table if key not in keys.split()):
-        if key in _STUDY_KEYS.split():
+def _checked(table: Record, keys: str) -> Record:
+    found = dict(table)
+    for key, value in table.items():
+        if key not in keys.split() and key in _STUDY_KEYS.split():
             raise SojournError(f"{key} belongs at the top of the file, above the first [[table]].")
-        raise unknown("key", key, keys.split())
+        if key not in keys.split():
+            raise unknown("key", key, keys.split())
+        if value == _NONE and key in ("discount", "horizon", "score_seconds"):
+            found[key] = None
+        elif key in _CHECKS:
+            found[key] = _CHECKS[key](key, value)
+    return found
+
+
+def _seeds(given: Record) -> range:
+    return range(given["seed"], given["seed"] + given["seeds"])
 
 
 def _tables(data: Record, key: str, main: str) -> list[Record]:
@@ -234,15 +230,13 @@ def _tables(data: Record, key: str, main: str) -> list[Record]:
     return [{main: each} if isinstance(each, str) else each for each in listed]
 
 
-def _text(table: Record, key: str, default: str | None = None) -> str:
-    value = table.get(key, default)
+def _text(key: str, value: Any) -> str:
     if not (isinstance(value, str) and value.strip()):
         raise SojournError(f'{key} must be given as text: {key} = "...".')
     return value.strip()
 
 
-def _values(table: Record, key: str) -> Record:
-    values = table.get(key, {})
+def _values(key: str, values: Any) -> Record:
     if not isinstance(values, dict):
         raise SojournError(f"{key} must be a table: {key} = {{ name = value }}.")
     try:
@@ -252,23 +246,12 @@ def _values(table: Record, key: str) -> Record:
     return values
 
 
-def _seeds(table: Record, first: int, default: int) -> range:
-    return range(first, first + check_integer("seeds", table.get("seeds", default), 1, MAX_SEEDS))
-
-
-def _steps(table: Record, key: str, default: Any) -> Any:
-    return check_integer(key, table[key], 1) if key in table else default
-
-
-def _score_seconds(table: Record, default: float | None) -> float | None:
-    given = table.get("score_seconds", default)
-    return None if given in (None, _NONE) else check_positive("score_seconds", given)
-
-
-def _horizon(table: Record, default: int | None) -> Any:
-    return None if table.get("horizon") == _NONE else _steps(table, "horizon", default)
-
-
-def _discount(table: Record, default: float | None) -> float | None:
-    value = table.get("discount", default)
-    return None if value == _NONE else check_discount(value)
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "name": _text,
+    "seed": check_integer,
+    "seeds": partial(check_integer, minimum=1, maximum=MAX_SEEDS),
+    "discount": lambda _, value: check_discount(value),
+    "score_seconds": check_positive,
+    **dict.fromkeys(["steps", "train_steps", "horizon"], partial(check_integer, minimum=1)),
+    **dict.fromkeys(["arguments", "grid", "settings"], _values),
+}

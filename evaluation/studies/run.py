@@ -3,11 +3,12 @@
 import inspect
 import json
 import logging
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+from matplotlib.axes import Axes
 
 from sojourn.agents.result import Record
 from sojourn.envs.engine.stopwatch import stopwatch
@@ -15,26 +16,63 @@ from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.atomic_files import PathLike, require_writable
-from sojourn.envs.support.errors import SojournError, SojournWarning
+from sojourn.envs.support.errors import SojournError, warn
 from sojourn.envs.support.progress import track
 from sojourn.envs.support.threads import thread_count
-from sojourn.evaluation.comparison.opening import open_problem
+from sojourn.evaluation.comparison.compare import Comparison
+from sojourn.evaluation.comparison.opening import with_horizon
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.runs import perform
 from sojourn.evaluation.failures import failure_message
 from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.runs import Reference, Run, View, run_label
-from sojourn.evaluation.records.study import StudyRecord
+from sojourn.evaluation.records.runs import Reference, Run, View, from_json
+from sojourn.evaluation.records.study import StudyRecord, Summary
+from sojourn.evaluation.report import pages, study_tables
+from sojourn.evaluation.report.figures import overview
+from sojourn.evaluation.report.figures.style import axes_or_new
+from sojourn.evaluation.report.publication import Publication
 from sojourn.evaluation.studies.cluster import cluster_runner
 from sojourn.evaluation.studies.jobs import Job
 from sojourn.evaluation.studies.own_problems import OwnProblems, OwnProblemsLike
-from sojourn.evaluation.studies.plan import Workload, plan
+from sojourn.evaluation.studies.plan import Workload
 from sojourn.evaluation.studies.processes import Runner, local_runner
 from sojourn.evaluation.studies.reader import Study, read_study
-from sojourn.evaluation.studies.result import StudyResult
 from sojourn.evaluation.studies.store import Store
 
 logger = logging.getLogger(__name__)
+
+
+class StudyResult(Publication):
+    """A `Comparison` for each problem of a study, and each agent's summary over them.
+
+    Each `plot_` method draws on the axes that it is given, or on a new figure, and returns them.
+    """
+
+    _stem = "study"
+    _wording = study_tables
+    _page, _picture = staticmethod(pages.study_page), staticmethod(overview.picture)
+    _record: StudyRecord
+
+    def __init__(self, record: StudyRecord) -> None:
+        self._record = record
+        self.comparisons = {name: Comparison(each) for name, each in record.comparisons.items()}
+
+    @property
+    def summaries(self) -> list[Summary]:
+        """For the agents that have a gap in every run."""
+        return self._record.summaries
+
+    def plot_gaps(self, ax: Axes | None = None) -> Axes:
+        """The gap of each agent on each problem."""
+        return overview.draw_gaps(axes_or_new(ax), self._record)
+
+    def plot_summary(self, ax: Axes | None = None) -> Axes:
+        """Each agent's interquartile mean, with its interval, against its time to learn."""
+        return overview.draw_summary(axes_or_new(ax), self._record)
+
+    def plot_profiles(self, ax: Axes | None = None) -> Axes:
+        """The share of each agent's runs that come within each gap."""
+        return overview.draw_profiles(axes_or_new(ax), self._record)
 
 
 def run_study(
@@ -66,16 +104,16 @@ def run_study(
     size = thread_count() if workers is None else check_integer("workers", workers, 1, 1024)
     read, own = read_study(study, OwnProblems(own_problems)), dict(own_agents or {})
     require_writable(Path(folder) / "runs")
-    plans = [plan(read, instance) for instance in read.instances]
-    taken = {run.name for each in plans for run, _ in each.runs}
+    plans = [Workload(read, instance) for instance in read.instances]
+    taken = {name for each in plans for name, _ in each.runs}
     for name in (name for name, make in own.items() if name in taken or not callable(make)):
         raise SojournError(f"own_agents[{name!r}] must be a function, under a name not yet in use.")
 
     store = Store(Path(folder))
     with local_runner(size) if scheduler is None else cluster_runner(scheduler) as runner:
-        firsts = _outcomes([each.reference_job() for each in plans], store, runner, "Optima")
+        firsts = _outcomes([each.reference_job for each in plans], store, runner, "Optima")
         solved = [
-            (each, Reference.from_json(outcome["record"]))
+            (each, from_json(Reference, outcome["record"]))
             for each, outcome in zip(plans, firsts, strict=True)
             if "record" in outcome
         ]
@@ -84,24 +122,27 @@ def run_study(
 
     comparisons = {}
     for each, reference in solved:
-        runs = [_run(known, next(outcomes)) for known, _ in each.runs]
+        runs = [_run(known, next(outcomes)) for known, _ in each.runs.values()]
         runs += _own_runs(read, each, reference.view, own) if own else []
+        for run in runs:
+            for message in run.warnings:
+                warn(f"{each.instance.name}: {run.label}: {message}")
         comparisons[each.instance.name] = ComparisonRecord(reference, each.scoring, runs)
     unsolved = zip(read.instances, firsts, strict=True)
     errors = {instance.name: first["error"] for instance, first in unsolved if "error" in first}
-    result = StudyResult(StudyRecord(read.name, read.text, read.seed, comparisons, errors))
-    _pass_on_warnings(result)
-    return result
+    record = StudyRecord(read.name, read.text, read.seeds[0], comparisons, errors)
+    if record.failures:
+        warn(f"{len(record.failures)} of the runs failed. The first: {record.failures[0]}")
+    return StudyResult(record)
 
 
 def _outcomes(jobs: Sequence[Job], store: Store, runner: Runner, title: str) -> list[Record]:
     found = {job: store.load(job.key) or {} for job in dict.fromkeys(jobs)}
     missing = [job for job, outcome in found.items() if "record" not in outcome]
-    logger.info(
-        "%s: %d are stored, and %d are to do.", title, len(found) - len(missing), len(missing)
-    )
+    stored = len(found) - len(missing)
+    logger.info("%s: %d are stored, and %d are to do.", title, stored, len(missing))
     with track(title, len(found)) as advance:
-        advance(len(found) - len(missing))
+        advance(stored)
         for job, text in runner(missing):
             found[job] = json.loads(text)
             store.save(job, found[job])
@@ -112,20 +153,15 @@ def _outcomes(jobs: Sequence[Job], store: Store, runner: Runner, title: str) -> 
 def _run(known: Run, outcome: Record) -> Run:
     if "error" in outcome:
         return replace(known, error=outcome["error"])
-    return replace(Run.from_json(outcome["record"]), name=known.name)
+    run: Run = from_json(Run, outcome["record"])
+    return replace(run, name=known.name)
 
 
 def _own_runs(
     study: Study, planned: Workload, view: View, own: Mapping[str, Callable[..., Any]]
 ) -> Iterator[Run]:
     instance = planned.instance
-    env = open_problem(
-        instance.source,
-        instance.arguments,
-        study.folder,
-        maker=instance.maker,
-        horizon=instance.horizon,
-    )
+    env = with_horizon(instance.open(), instance.horizon, {})
     env = SemiMarkovEnv(env) if isinstance(env, Model) else env
     problem = Problem(env, instance.discount, instance.score_seconds)
     _ = problem.table  # timed apart, as it is for the study's own planners
@@ -144,19 +180,3 @@ def _own_runs(
             except Exception as error:
                 family = "own learner" if inspect.isgeneratorfunction(make) else "other"
                 yield Run(name, family, seed, error=failure_message(error))
-
-
-def _pass_on_warnings(result: StudyResult) -> None:
-    messages = [
-        f"{problem}: {run_label(run)}: {message}"
-        for problem, comparison in result.comparisons.items()
-        for row in comparison
-        for run in row.runs
-        for message in run.warnings
-    ]
-    if result.failures:
-        messages.append(
-            f"{len(result.failures)} of the runs failed. The first: {result.failures[0]}"
-        )
-    for message in messages:
-        warnings.warn(message, SojournWarning, stacklevel=3)

@@ -5,12 +5,11 @@ whole or not at all, so no lock is needed: two processes can at worst do the sam
 """
 
 import json
-import warnings
 from pathlib import Path
 
 from sojourn.agents.result import Record
 from sojourn.envs.support.atomic_files import write_text
-from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.support.errors import warn
 from sojourn.evaluation.studies.jobs import Job, digest
 
 FORMAT = "sojourn run"
@@ -42,7 +41,7 @@ class Store:
             return None
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             fault = "cannot be read"
-        warnings.warn(f"{path} {fault}, so that run is repeated.", SojournWarning, stacklevel=2)
+        warn(f"{path} {fault}, so that run is repeated.")
         return None
 
 

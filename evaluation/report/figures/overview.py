@@ -8,7 +8,6 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from sojourn.evaluation.records.rows import figures_of
 from sojourn.evaluation.records.study import StudyRecord
 from sojourn.evaluation.report.comparison_tables import gap_cell, marks
 from sojourn.evaluation.report.figures import style
@@ -54,7 +53,7 @@ def draw_gaps(ax: Axes, study: StudyRecord) -> Axes:
     ax.pcolormesh(shaded, cmap="OrRd", norm=shade, edgecolors="w", lw=1.5)
     for x, rows in enumerate(columns.values()):
         for problem, row in rows.items():
-            text, y = gap_cell(figures_of(row)).replace(" ±", "\n±"), problems.index(problem)
+            text, y = gap_cell(vars(row)).replace(" ±", "\n±"), problems.index(problem)
             if row.worst_gap is not None and percent(row.worst_gap) != percent(row.gap):
                 text += f"\nworst {percent(row.worst_gap)}"
             ink = "w" if gaps[y, x] > 0.04 else "k"

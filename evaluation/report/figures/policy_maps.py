@@ -1,12 +1,14 @@
 """What one policy does: its map, its value function, and a run of it."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap, ListedColormap
+from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
@@ -16,7 +18,6 @@ from sojourn.envs.support.arguments import check_choice
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.rows import scored_runs
 from sojourn.evaluation.records.runs import PolicyMap, Reference
 from sojourn.evaluation.report import wording
 from sojourn.evaluation.report.figures import style
@@ -44,11 +45,8 @@ def draw_map(
     grid = np.full(((last - first) // steps + 1)[::-1], np.nan)
     grid[tuple(((points - first) // steps).T[::-1])] = np.searchsorted(list(labels), actions)
     few = len(labels) <= len(_ACTION_COLOURS)
-    colours: Colormap = (
-        ListedColormap(_ACTION_COLOURS[: len(labels)])
-        if few
-        else colormaps["YlGnBu"].resampled(len(labels))
-    )
+    palette = ListedColormap(_ACTION_COLOURS[: len(labels)]) if few else colormaps["YlGnBu"]
+    colours = palette.resampled(len(labels))
     extent = _shown(reference, axes, [first - steps / 2, last + steps / 2]).T.ravel()
     scale = {"cmap": colours, "vmin": -0.5, "vmax": len(labels) - 0.5, "extent": extent}
     image = ax.imshow(grid, origin="lower", aspect="auto", interpolation="none", **scale)  # type: ignore[arg-type]
@@ -56,19 +54,15 @@ def draw_map(
     if few:
         keys = [(label, Patch(color=colours(at))) for at, label in enumerate(labels.values())]
     else:
-        ticks = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
-        names = [style.literal(label) for label in labels.values()][:: ticks.step]
-        ax.figure.colorbar(image, ax=ax, label=style.literal(part or "Action")).set_ticks(
-            ticks, labels=names
-        )
+        bar = ax.figure.colorbar(image, ax=ax, label=style.literal(part or "Action"))
+        names = [style.literal(label) for label in _thinned(labels.values())]
+        bar.set_ticks(_thinned(range(len(labels))), labels=names)
     if name is not None and reference.optimal is not None:
         differs = actions != choices_of(reference, reference.optimal, part)
-        differing = _shown(reference, axes, points[differs])
-        (dots,) = ax.plot(
-            *differing.T, "o", color="k", mec="w", mew=0.5, ms=min(4, 90 / len(grid.T))
-        )
+        x, y = _shown(reference, axes, points[differs]).T
+        (dots,) = ax.plot(x, y, "ko", mec="w", mew=0.5, ms=min(4, 90 / len(grid.T)))
         keys += [("differs from optimal", dots)]
-    _label_map(ax, reference, points[:, 0])
+    _label_map(ax, reference, points)
     title = "Optimal" if name is None else name
     ax.set_title(style.literal(f"{title}: {part}" if part else title))
     style.legend_below(ax, keys)
@@ -105,11 +99,8 @@ def draw_values(ax: Axes, comparison: ComparisonRecord, name: str) -> Axes:
         raise SojournError(f"{name} has no value function for this criterion. Name a planner.")
     if optimal.values is None:
         raise SojournError("The optimal values are known only where there is a table.")
-    best, fitted = (
-        wording.shown(np.array(p.values), reference.costs) for p in (optimal, policy_map)
-    )
-    finite = np.isfinite(best) & np.isfinite(fitted)
-    best, fitted = best[finite], fitted[finite]
+    values = wording.shown(np.array([optimal.values, policy_map.values]), reference.costs)
+    best, fitted = values[:, np.isfinite(values).all(axis=0)]
     unit = "cost" if reference.costs else "reward"
     if reference.discount is None:  # values are known up to a constant
         best, fitted, unit = best - best[0], fitted - fitted[0], f"{unit}, relative to the start"
@@ -177,27 +168,20 @@ def _shown(reference: Reference, axes: Iterable[int], points: ArrayLike) -> Floa
 
 
 def _policy_map(comparison: ComparisonRecord, name: str | None) -> PolicyMap:
-    """That of the first seed, not of the best."""
-    if not comparison.reference.view.cells:
-        raise SojournError(
-            f"{comparison.reference.name} has no table, so it has no states to draw."
-        )
-    if name is None:
-        if comparison.reference.optimal is None:
-            raise SojournError("The optimal policy of this problem is not known. Name a policy.")
-        return comparison.reference.optimal
-    for run in comparison[name].runs:
-        if run.portrait is not None:
-            return run.portrait
-    raise SojournError(f"{name} failed, so there is nothing to draw.")
+    reference = comparison.reference
+    if not reference.view.cells:
+        raise SojournError(f"{reference.name} has no table, so it has no states to draw.")
+    found = reference.optimal if name is None else comparison.first(name).portrait
+    if found is None:
+        raise SojournError("The optimal policy of this problem is not known. Name a policy.")
+    return found
 
 
 def _action_labels(comparison: ComparisonRecord, part: str | None) -> dict[int, str]:
     """Those of every map, in order, so that a colour means the same in each."""
-    names = [row.name for row in comparison if scored_runs(row)]
-    policy_maps = [comparison.reference.optimal, *(_policy_map(comparison, name) for name in names)]
+    reference = comparison.reference
+    policy_maps = [reference.optimal, *(run.portrait for run in comparison.firsts.values())]
     if part is not None:
-        reference = comparison.reference
         used = [choices_of(reference, each, part) for each in policy_maps if each]
         return {at: reference.action_parts[part][at] for at in np.unique(used).tolist()}
     found = {int(key): label for each in policy_maps if each for key, label in each.labels.items()}
@@ -209,24 +193,25 @@ def _state_labels(reference: Reference) -> dict[int, str]:
     return dict(zip((cell[0] for cell in reference.view.cells), labels, strict=False))
 
 
-def _label_map(ax: Axes, reference: Reference, places: np.ndarray) -> None:
-    names = [style.literal(reference.coordinate_names[axis]) for axis in reference.view.axes]
-    held = fixed_coordinates(reference)
-    ax.set_xlabel(f"{names[0]} ({style.literal(held)})" if 0 < len(held) <= _ROOM else names[0])
-    for axis, place in zip((ax.xaxis, ax.yaxis), reference.view.axes, strict=False):
-        is_real = reference.coordinate_names[place] in reference.grids
-        count = _MOST_TICKS // (1 + (axis is ax.xaxis and (is_real or places.max() > 99)))
-        axis.set_major_locator(MaxNLocator(count, integer=not is_real, min_n_ticks=1))
+def _label_map(ax: Axes, reference: Reference, points: Ints) -> None:
+    names = [reference.coordinate_names[axis] for axis in reference.view.axes]
+    for side, name, places in zip((ax.xaxis, ax.yaxis), names, points.T, strict=False):
+        is_real, named = name in reference.grids, reference.value_labels.get(name)
+        count = _MOST_TICKS // (1 + (side is ax.xaxis and (is_real or places.max() > 99)))
+        side.set_major_locator(MaxNLocator(count, integer=not is_real, min_n_ticks=1))
+        side.set_label_text(style.literal(name))
+        if named:
+            ticks = _thinned([at for at in np.unique(places) if str(at) in named])
+            side.set_ticks(ticks, [style.literal(named[str(at)], _TICK) for at in ticks])
     if len(names) == 1:
         ax.set_yticks([])
-    else:
-        ax.set_ylabel(names[1])
-    for side, place in zip((ax.xaxis, ax.yaxis), reference.view.axes, strict=False):
-        named = reference.value_labels.get(reference.coordinate_names[place], {})
-        drawn = {str(cell[place]) for cell in reference.view.cells}
-        if shown := [at for at in named if at in drawn][:: -(-len(drawn) // _MOST_TICKS)]:
-            side.set_ticks([*map(int, shown)], [style.literal(named[at], _TICK) for at in shown])
+    if 0 < len(held := fixed_coordinates(reference)) <= _ROOM:
+        ax.set_xlabel(f"{ax.get_xlabel()} ({style.literal(held)})")
     if labels := _state_labels(reference):
-        ticks = places[:: -(-len(places) // _MOST_TICKS)]
+        ticks = _thinned(labels)
         ax.set_xticks(ticks, [labels[at] for at in ticks], rotation=20, ha="right", size="small")
         ax.set_xlabel("")
+
+
+def _thinned(ticks: Collection[Any]) -> list[Any]:
+    return list(ticks)[:: math.ceil(len(ticks) / _MOST_TICKS) or 1]

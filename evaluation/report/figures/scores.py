@@ -10,12 +10,10 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter
+from matplotlib.ticker import EngFormatter
 
 from sojourn.agents.result import Record
-from sojourn.envs.support.arrays import Floats
-from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.rows import Row, by_seed, scored_runs
+from sojourn.evaluation.records.comparison import ComparisonRecord, Row
 from sojourn.evaluation.records.runs import Reference
 from sojourn.evaluation.report import comparison_tables, wording
 from sojourn.evaluation.report.figures import style
@@ -42,7 +40,7 @@ def picture(comparison: ComparisonRecord) -> Figure:
             r"(\d)e(\d+)", r"$\\mathbf{\1 \\times 10^{\2}}$", comparison_tables.size(reference)
         )
         title += f": {size}"
-    elif any(row.seconds is not None for row in comparison):
+    elif any(row.seconds is not None for row in comparison.rows):
         panels.append(partial(draw_curves, against="seconds"))
     figure = style.new_figure(5.6 * len(panels), intervals_height(comparison) + 0.4)
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
@@ -82,15 +80,20 @@ def draw_gaps(ax: Axes, comparison: ComparisonRecord) -> Axes:
         if row["seconds"] is not None and row["family"] != "heuristic":
             label += f", in {wording.duration(row['seconds'])}"
         ax.annotate(label, (max(end, 0), place), (9, 0), textcoords="offset points", va="center")
-    ax.set_yticks(range(len(records)), [style.literal(row["name"]) for row in records])
     least = min([0.0, *(bar.low for bar in bars if bar)])
     least = max(least, -reach / 2) if reference.has_gaps else 0.0  # noise can beat only an optimum
-    ax.set(xlim=(least, 1.7 * reach), ylim=(len(records) - 0.4, -0.6))
-    simulated = " (~: simulated)" * any(map(comparison_tables.has_simulated_gap, comparison))
+    ax.set_xlim(least, 1.7 * reach)
+    simulated = " (~: simulated)" * any(map(comparison_tables.has_simulated_gap, comparison.rows))
     known = f"Gap to the optimum{simulated}"
     ax.set_xlabel(known if reference.has_gaps else "Estimated gap (not a bound)")
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{100 * gap:z,.6g}%"))
-    ax.locator_params(axis="x", nbins=6)
+    ax.xaxis.set_major_formatter(style.as_percent)
+    return _with_a_row_each(ax, records, keys)
+
+
+def _with_a_row_each(ax: Axes, records: list[Record], keys: dict[str, Artist]) -> Axes:
+    ax.set_yticks(range(len(records)), [style.literal(row["name"]) for row in records])
+    ax.set_ylim(len(records) - 0.4, -0.6)
+    ax.locator_params(axis="x", nbins=5)
     style.legend_below(ax, list(keys.items()))
     return style.tidy(ax, "x")
 
@@ -123,25 +126,25 @@ def _room_for(ends: list[float]) -> float:
 
 
 def intervals_height(comparison: ComparisonRecord) -> float:
-    return max(3.9, 1.6 + 0.3 * len(comparison))
+    return max(3.9, 1.6 + 0.3 * len(comparison.rows))
 
 
 def draw_intervals(ax: Axes, comparison: ComparisonRecord) -> Axes:
     reference, records = comparison.reference, comparison_tables.for_people(comparison)
     best = reference.upper if reference.optimum is None else reference.optimum
     best = wording.shown(best, reference.costs) if _is_finite(best) else None
-    limits = _limits(records, best)
+    ax.set(xlim=_limits(records, best), xlabel=_measure(reference))
     keys: dict[str, Artist] = {}
     for place, row in enumerate(records):
         if row["proved"]:
             name = wording.bounds_name(reference.discount, True)
-            keys[name] = _band(ax, place, row["lower"], row["upper"], limits, "#dbe7f2", 0.7)
+            keys[name] = _band(ax, place, row["lower"], row["upper"], "#dbe7f2", 0.7)
         if row["tight_lower"] is not None and row["tight_upper"] is not None:
             ends = row["tight_lower"], row["tight_upper"]
-            keys["tightened"] = _band(ax, place, *ends, limits, "#8fb8da", 0.36)
+            keys["tightened"] = _band(ax, place, *ends, "#8fb8da", 0.36)
         if row["simulated"] is None:
             cell = comparison_tables.simulated_cell(row, reference.discount)
-            ax.text(float(np.mean(limits)), place, cell, ha="center", va="center", style="italic")
+            ax.text(sum(ax.get_xlim()) / 2, place, cell, ha="center", va="center", style="italic")
             continue
         bar = ax.errorbar(
             row["simulated"], place, xerr=row["half_width"], fmt="ko", ms=4, capsize=3, lw=1.2
@@ -153,16 +156,13 @@ def draw_intervals(ax: Axes, comparison: ComparisonRecord) -> Axes:
         label = "bound on the optimum" if reference.optimum is None else "optimum"
         label += f", from theory ({reference.optimal_rule})" * bool(reference.optimal_rule)
         keys[label] = ax.axvline(best, color="#009e73", linestyle="--", lw=1.2, zorder=1.5)
-    ax.set_yticks(range(len(records)), [style.literal(row["name"]) for row in records])
-    ax.set(xlim=limits, ylim=(len(records) - 0.4, -0.6), xlabel=_measure(reference))
-    ax.locator_params(axis="x", nbins=5)
-    style.legend_below(ax, list(keys.items()))
-    return style.tidy(ax, "x")
+    return _with_a_row_each(ax, records, keys)
 
 
 def draw_curves(ax: Axes, comparison: ComparisonRecord, against: str) -> Axes:
     reference, shown = comparison.reference, []
-    drawn = {row.name: points for row in comparison if (points := _points(reference, row, against))}
+    points = {row.name: _points(comparison, row, against) for row in comparison.rows}
+    drawn = {name: each for name, each in points.items() if each}
     series = style.Series({name: _rank(comparison[name]) for name in drawn})
     for name, (x, middle, seeds) in drawn.items():
         is_simulated = comparison[name].exact is None and reference.has_gaps
@@ -198,12 +198,12 @@ def _rank(row: Row) -> tuple[bool, float]:
     return not any(run.curve for run in row.runs), -(row.simulated or -math.inf)
 
 
-def _points(reference: Reference, row: Row, against: str) -> tuple[Any, Floats, Floats] | None:
+def _points(comparison: ComparisonRecord, row: Row, against: str) -> tuple[Any, ...] | None:
     """The places along the x axis, or None if unknown; the heights there; and each seed's.
 
     The last point is the row's own figure, and not that of a checkpoint's shorter simulation.
     """
-    runs = scored_runs(row)
+    reference, runs = comparison.reference, comparison.scored[row.name]
     count = min((len(run.curve) for run in runs), default=0)
     if not count and row.simulated is None:
         return None
@@ -218,7 +218,7 @@ def _points(reference: Reference, row: Row, against: str) -> tuple[Any, Floats, 
     elif row.seconds is not None and (row.train_steps or row.family not in ("other", "learner")):
         # Those two may have used any number of steps.
         x = np.array([row.train_steps or 0])
-    values, gaps = by_seed(reference, runs)
+    values, gaps = comparison.by_seed(row.name)
     value = row.simulated if row.exact is None else row.exact
     if reference.has_gaps:
         with np.errstate(invalid="ignore"):
@@ -249,17 +249,10 @@ def _limits(records: list[Record], best: float | None) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _band(
-    ax: Axes,
-    place: int,
-    low: float,
-    high: float,
-    limits: tuple[float, float],
-    colour: str,
-    height: float,
-) -> Artist:
-    left, right = np.clip([low, high], *limits)
-    for cut, edge, arrow in ((low < limits[0], 0.015, "<"), (high > limits[1], 0.985, ">")):
-        if cut:
+def _band(ax: Axes, place: int, low: float, high: float, colour: str, height: float) -> Artist:
+    """An arrow marks an end that lies off the scale."""
+    left, right = np.clip([low, high], *ax.get_xlim())
+    for is_cut, edge, arrow in ((low < left, 0.015, "<"), (high > right, 0.985, ">")):
+        if is_cut:
             ax.plot(edge, place, arrow, color="#5b7f9e", ms=4, transform=ax.get_yaxis_transform())
     return ax.barh(place, right - left, height, left, color=colour).patches[0]

@@ -1,13 +1,15 @@
 """What the figures share."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.ticker import NullLocator
 from numpy.typing import ArrayLike
 
 from sojourn.evaluation.report.tables import printable
@@ -21,8 +23,24 @@ _CHARACTERS, _KEY = 14, 7  # of a legend: to an inch, and taken by an entry's ke
 SMALLEST_GAP = 1e-4  # a gap axis is linear below this, so that it can show 0
 
 
-def new_figure(width: float = 5.6, height: float = 3.9) -> Figure:
+def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def save_figure(figure: Figure, target: Any, **options: Any) -> None:
+    repeatable = matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "sojourn"})
+    with repeatable, warnings.catch_warnings():
+        # A name in a script that the font lacks is no reason to warn once per letter.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(target, **options)
 
 
 def colour(index: int) -> str:
@@ -89,6 +107,10 @@ def legend_below(ax: Axes, entries: Sequence[tuple[str, Artist]]) -> None:
         )
 
 
+def as_percent(gap: float, _: float) -> str:
+    return f"{100 * gap:z,.10g}%"
+
+
 def gap_limits(gaps: ArrayLike) -> tuple[float, float]:
     """A simulated gap may be below 0, and an infinite one lies off the scale."""
     finite = np.asarray(gaps, float)[np.isfinite(gaps)]
@@ -99,13 +121,13 @@ def gap_axis(ax: Axes, which: str, gaps: ArrayLike, label: str = "Gap to the opt
     getattr(ax, f"set_{which}scale")("symlog", linthresh=SMALLEST_GAP, linscale=0.6)
     ax.set(**{f"{which}lim": gap_limits(gaps), f"{which}label": label})
     axis = ax.xaxis if which == "x" else ax.yaxis
-    axis.set_major_formatter(FuncFormatter(lambda gap, _: f"{100 * gap:z,.10g}%"))
+    axis.set_major_formatter(as_percent)
     axis.set_minor_locator(NullLocator())
 
 
 def seconds_axis(ax: Axes) -> None:
     ax.set(xscale="log", xlabel="Seconds to learn")
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g}"))
+    ax.xaxis.set_major_formatter("{x:g}")
     low, high = ax.get_xlim()
     if high < 30 * low:  # so that two powers of ten show
         ax.set_xlim(low / 6, high * 6)

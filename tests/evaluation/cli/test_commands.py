@@ -14,9 +14,9 @@ from taxi import TAXI
 
 from sojourn.agents import load_agent
 from sojourn.envs.catalogue.registry import PROBLEMS
-from sojourn.evaluation.cli import terminal
-from sojourn.evaluation.cli.values import count, named_values
-from sojourn.evaluation.report import rollout_files
+from sojourn.evaluation.cli import rolling_out, terminal
+from sojourn.evaluation.cli.commands import count
+from sojourn.evaluation.cli.posing import named_values
 
 TIJMS = 95 / 219
 
@@ -162,7 +162,7 @@ def test_export_writes_a_policy_that_takes_the_files_labels(sojourn):
 
 
 def test_rollout_writes_a_bounded_trajectory(sojourn, machine_file, monkeypatch):
-    monkeypatch.setattr(rollout_files, "MOST_STEPS", {".csv": 300, ".gif": 5})
+    monkeypatch.setattr(rolling_out, "MOST_STEPS", {".csv": 300, ".gif": 5})
     machine_file.write_text(machine_file.read_text().replace("worn", "=1+1"))
     sojourn("solve machine.csv --agent exact --save agent.json")
     assert "300 steps" in sojourn("rollout agent.json --steps 20000 --out run.csv").stderr

@@ -18,9 +18,9 @@ from sojourn.agents.result import Result, StopReason
 from sojourn.envs import SojournError, SojournWarning, TransitionTable, make_model
 from sojourn.evaluation import Comparison, compare, evaluate, exact
 from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.runs import Reference, Run, json_text
+from sojourn.evaluation.records.runs import Reference, Run, from_json, json_text
 from sojourn.evaluation.records.study import StudyRecord
-from sojourn.evaluation.studies.result import StudyResult
+from sojourn.evaluation.studies.run import StudyResult
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too rare")
 SAMPLES = Path(__file__).parent / "samples"
@@ -139,9 +139,9 @@ def test_total_reward_shows_no_bounds_as_those_of_the_paper(endless, sojourn):
 
 def test_infinite_figures_survive_the_records_of_a_study(endless, tmp_path):
     record = endless._record
-    runs = [Run.from_json(json.loads(json_text(run))) for run in record.runs]
+    runs = [from_json(Run, json.loads(json_text(run))) for run in record.runs]
     assert runs == record.runs
-    assert Reference.from_json(json.loads(json_text(record.reference))) == record.reference
+    assert from_json(Reference, json.loads(json_text(record.reference))) == record.reference
     study = StudyResult(StudyRecord("s", "", 0, {"endless": record}, {}))
     assert [each.gap for each in study.summaries] == [0, math.inf, math.inf]
     study.save(tmp_path)
@@ -159,8 +159,8 @@ def test_infinite_optimum_is_shown_as_that(tmp_path):
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_records_of_each_version_open_and_their_keys_stay(endless, version):
     sample = json.loads((SAMPLES / f"comparison-{version}.json").read_text())
-    reference = Reference.from_json(sample["problem"] | sample["figures"])
-    runs = [Run.from_json(run) for policy in sample["policies"] for run in policy["runs"]]
+    reference = from_json(Reference, sample["problem"] | sample["figures"])
+    runs = [from_json(Run, run) for policy in sample["policies"] for run in policy["runs"]]
     opened = Comparison(ComparisonRecord(reference, endless._record.scoring, runs))
     gaps = [None if each["gap"] is None else float(each["gap"]) for each in sample["policies"]]
     assert [row.gap for row in opened] == pytest.approx(gaps)
@@ -176,7 +176,9 @@ def test_chance_miss_of_an_interval_is_told_from_a_real_one():
         shift = row.exact + half_widths * row.half_width - row.simulated
         run = replace(row.runs[0], batches=[each + shift for each in row.runs[0].batches])
         missed = Comparison(ComparisonRecord(record.reference, record.scoring, [run]))
-        assert missed["exact"].meets_bounds is False and cell in missed._notes()[-1]
+        assert (
+            missed["exact"].meets_bounds is False and cell in missed.to_markdown().splitlines()[-1]
+        )
 
 
 def test_plain_environment_gets_exact_gaps_from_the_table_that_is_found():
@@ -218,4 +220,4 @@ def test_without_a_table_the_long_run_is_per_unit_of_time_and_planners_are_refus
 def test_warning_about_the_problem_comes_once_and_stays_in_the_report():
     with pytest.warns(SojournWarning, match="pass discount=1") as caught:
         found = compare(Seats(), ["exact", "q-learning"], steps=20_000, train_steps=100)
-    assert len(caught) == 1 and f"Warning: {caught[0].message}" in found._notes()
+    assert len(caught) == 1 and f"% Warning: {caught[0].message}" in found.to_latex()

@@ -1,5 +1,6 @@
 """Gaps against an optimum that theory gives, and estimates where nothing gives one."""
 
+import functools
 import json
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from sojourn.evaluation import Comparison, compare
 from sojourn.evaluation.gap import GapEstimate
 from sojourn.evaluation.records.comparison import ComparisonRecord
 from sojourn.evaluation.records.gaps import simulated_gap
-from sojourn.evaluation.records.runs import Reference, Run
+from sojourn.evaluation.records.runs import Reference, Run, from_json
 from sojourn.evaluation.records.study import StudyRecord
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too short", "ignore:.*too rare")
@@ -47,7 +48,7 @@ def test_gaps_from_theory_are_shown_as_simulated_and_drawn(queue, tmp_path):
     bars = queue.plot_gaps(Figure().subplots()).patches
     assert [bar.get_width() for bar in bars] == pytest.approx([row.gap for row in queue], abs=1e-9)
     stored = json.loads((tmp_path / "comparison.json").read_text())
-    reference = Reference.from_json(stored["problem"] | stored["figures"])
+    reference = from_json(Reference, stored["problem"] | stored["figures"])
     assert reference.gap_of(None, queue["worst"].runs[0].batches)[0] == queue["worst"].gap
 
 
@@ -71,7 +72,7 @@ def test_without_an_optimum_a_gap_is_only_estimated_or_bounded(estimated, tmp_pa
     estimated.save(tmp_path)
     assert worst.runs[0].estimate.losses[0].state in (tmp_path / "report.html").read_text()
     (stored,) = json.loads((tmp_path / "comparison.json").read_text())["policies"][1]["runs"]
-    assert Run.from_json(stored).estimate == worst.runs[0].estimate
+    assert from_json(Run, stored).estimate == worst.runs[0].estimate
 
 
 @pytest.mark.parametrize(
@@ -125,15 +126,16 @@ def test_difference_from_a_run_that_was_too_short_is_in_doubt_too(queue):
 
 def test_policy_that_fails_when_maps_are_redrawn_loses_no_result(estimated):
     rule, asked = estimated.policies["best"][0], []
+    action_at = functools.cache(rule)
 
     def brittle(jobs):
         if len(asked) > 10:  # so only once the next policy has been scored
             raise KeyError("unknown state")
-        return rule.predict(jobs)[0]
+        return action_at(tuple(jobs))
 
     def counted(jobs):
         asked.append(jobs)
-        return rule.predict(jobs)[0]
+        return action_at(tuple(jobs))
 
     with pytest.warns(SojournWarning, match="unknown state"):
         found = compare(rule.model, [brittle, counted], steps=20_000, gap_seconds=0)

@@ -24,7 +24,7 @@ class Walk(Model):
 
     def outcomes(self, state, action):
         noise, level = state
-        reward = float(action == (level >= 900))
+        reward = float(action == (level >= 900)) + noise % 2
         return [
             Outcome(0.5, ((2 * noise + k) % self.noise, (level + k * self.stride) % 1000), reward)
             for k in (0, 1)

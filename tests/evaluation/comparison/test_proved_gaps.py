@@ -5,10 +5,10 @@ import json
 import pytest
 
 from sojourn.agents import upper_bound
+from sojourn.agents.racing.statistics import gap_at_most
 from sojourn.envs import make_model
 from sojourn.evaluation import compare
 from sojourn.evaluation.report.wording import at_most
-from sojourn.evaluation.statistics.gaps import gap_at_most
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import csv
 import errno
+import functools
 import io
 import json
 import os
@@ -133,8 +134,13 @@ def test_saved_files_have_fixed_names_and_strict_json(awkward, tmp_path):
     json.loads((tmp_path / "out/here/comparison.json").read_text(), parse_constant=pytest.fail)
 
 
+@functools.cache
+def page_of(results):
+    return results.to_html()
+
+
 def opened(results, folder, width):
-    (page := folder / "report.html").write_text(results.to_html(), encoding="utf-8")
+    (page := folder / "report.html").write_text(page_of(results), encoding="utf-8")
     seen = visit(page, folder / "profile", width, INSPECTION)
     assert (seen.errors, seen.requests) == ([], [])
     assert seen.answer["scripts"] == 0 and seen.answer["overflow"] <= 0

@@ -8,7 +8,7 @@ from sojourn.envs import SojournError, make_model
 from sojourn.envs.catalogue.registry import PROBLEMS
 from sojourn.evaluation import run_study
 from sojourn.evaluation.studies import STANDARD
-from sojourn.evaluation.studies.plan import plan
+from sojourn.evaluation.studies.plan import Workload
 from sojourn.evaluation.studies.reader import read_study
 
 AGENTS, PROBLEMS_LINE = 'agents = ["exact"]\n', 'problems = ["Maintenance"]\n'
@@ -114,7 +114,7 @@ def test_standard_studies_can_be_planned_and_the_full_one_covers_the_catalogue()
     assert {each.source for each in full.instances} == set(PROBLEMS)
     for study in (quick, full, large):
         for instance in {each.source: each for each in study.instances}.values():
-            families = {run.family for run, _ in plan(study, instance).runs}
+            families = {run.family for run, _ in Workload(study, instance).runs.values()}
             assert families >= {"planner", "learner", "heuristic"}
 
 

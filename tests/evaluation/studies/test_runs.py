@@ -16,7 +16,7 @@ from sojourn.agents import ExactAgent
 from sojourn.agents.baselines import settings
 from sojourn.envs import Rule, SojournError, SojournWarning
 from sojourn.evaluation import run_study
-from sojourn.evaluation.records.runs import Reference, Run
+from sojourn.evaluation.records.runs import Reference, Run, from_json
 from sojourn.evaluation.studies.store import Store
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -160,8 +160,8 @@ def test_damaged_run_is_repeated_with_a_warning(run, tmp_path, damage):
 )
 def test_stored_runs_of_each_version_load(samples):
     records = [Store(samples).load(Path(name).stem)["record"] for name in stored(samples)]
-    (reference,) = (Reference.from_json(each) for each in records if "optimum" in each)
-    (exact,) = (Run.from_json(each) for each in records if "optimum" not in each)
+    (reference,) = (from_json(Reference, each) for each in records if "optimum" in each)
+    (exact,) = (from_json(Run, each) for each in records if "optimum" not in each)
     assert reference.optimum == exact.exact == pytest.approx(-95 / 219)
 
 
@@ -169,8 +169,8 @@ def test_stored_runs_of_each_version_load(samples):
 def test_results_of_each_version_open_and_their_file_still_runs(run, version):
     sample = json.loads((SAMPLES / f"study-{version}.json").read_text())
     problem = sample["problems"]["Maintenance"]
-    reference = Reference.from_json(problem["problem"] | problem["figures"])
-    exact = Run.from_json(problem["policies"][0]["runs"][0])
+    reference = from_json(Reference, problem["problem"] | problem["figures"])
+    exact = from_json(Run, problem["policies"][0]["runs"][0])
     assert sample["version"] == version
     assert reference.optimum == exact.exact == pytest.approx(-95 / 219)
     found = run(sample["file"]).to_json()
