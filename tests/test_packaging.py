@@ -1,6 +1,6 @@
 """The public names, the entry points, and the wheel."""
 
-import importlib
+import ast
 import inspect
 import os
 import pkgutil
@@ -8,7 +8,9 @@ import re
 import shutil
 import subprocess
 import sys
+import textwrap
 import zipfile
+from itertools import chain, dropwhile
 from pathlib import Path
 
 import gymnasium as gym
@@ -17,61 +19,70 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["envs", "agents", "evaluation"]
-PUBLIC_PACKAGES = ["envs", "agents", "agents.baselines", "evaluation"]
-# Users read these, and never import or make them.
-RETURNED = [
-    "agents.bellman.bounds:Bounds",
-    "agents.export.export:Export",
-    "agents.result:Result",
-    "envs.tables.checking:Coverage",
-    "evaluation.records.rows:Row",
-    "evaluation.exact:Evaluation",
-    "evaluation.simulation:Simulation",
-    "evaluation.records.study:Summary",
-]
 
 
-def signature_of(function):
-    signature = inspect.signature(function)
-    bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
-    text = str(signature.replace(parameters=bare, return_annotation=signature.empty))
-    return re.sub(r" at 0x\w+", "", text)
+def signature_of(parameters):
+    bare = [each.replace(annotation=each.empty) for each in parameters]
+    return re.sub(r" at 0x\w+", "", str(inspect.Signature(bare)))
+
+
+def parameters_of(function):
+    return list(inspect.signature(getattr(function, "py_func", function)).parameters.values())
+
+
+def constructor_of(classes):
+    """What the first of an MRO takes, with `**` spelled out as what its bases take from there."""
+    owner, *bases = dropwhile(lambda each: "__init__" not in vars(each), classes)
+    own = parameters_of(owner.__init__)
+    if own[-1].kind is not own[-1].VAR_KEYWORD:
+        return own
+    tree = ast.parse(textwrap.dedent(inspect.getsource(owner.__init__)))
+    calls = (each for each in ast.walk(tree) if isinstance(each, ast.Call))
+    call = next(each for each in calls if ast.unparse(each.func) == "super().__init__")
+    given = {each.arg for each in call.keywords}
+    if None not in given:  # it refuses them
+        return own[:-1]
+    given |= {each.name for each in own}
+    rest = constructor_of(bases)[1 + len(call.args) :]
+    passed = [each for each in rest if each.name not in given]
+    return own[:-1] + [each.replace(kind=each.KEYWORD_ONLY) for each in passed]
 
 
 def lines_of(kind, name):
     yield name
     ours = [each for each in kind.__mro__ if each.__module__.startswith("sojourn.")]
     only_returned = name.startswith("returned.") or name.endswith(("Comparison", "StudyResult"))
-    for owner in [] if only_returned else ours:
-        if inspect.isfunction(vars(owner).get("__init__")):
-            yield f"{name}.__init__{signature_of(owner.__init__)}"
-            if "**" not in signature_of(owner.__init__):  # nothing is passed on to a base class
-                break
+    if not only_returned and any("__init__" in vars(each) for each in ours):
+        yield f"{name}.__init__{signature_of(constructor_of(kind.__mro__))}"
     fields = getattr(kind, "__dataclass_fields__", ())
     for member in {*fields, *(key for owner in ours for key in vars(owner))}:
-        found = getattr(kind, member, None)
-        tail = signature_of(found) if inspect.isroutine(found) and callable(found) else ""
         if not member.startswith("_"):
-            yield f"{name}.{member}{tail}"
+            found = getattr(kind, member, None)
+            is_method = inspect.isroutine(found) and callable(found)
+            yield f"{name}.{member}{signature_of(parameters_of(found)) if is_method else ''}"
+
+
+def documented(page):
+    """The paths that a page of the reference shows, less `sojourn.`."""
+    text = (ROOT / "docs/reference" / f"{page}.md").read_text("utf-8")
+    return re.findall(r"^::: sojourn\.(\S+)", text, re.M)
 
 
 def public_api():
-    for package in PUBLIC_PACKAGES:
-        module = importlib.import_module(f"sojourn.{package}")
-        for name in module.__all__:
-            value = getattr(module, name)
+    for path in chain(*map(documented, ["envs", "agents", "baselines", "evaluation"])):
+        found = pkgutil.resolve_name(f"sojourn.{path}")
+        for name in [f"{path}.{each}" for each in getattr(found, "__all__", ())] or [path]:
+            value = pkgutil.resolve_name(f"sojourn.{name}")
             if inspect.isclass(value):
-                yield from lines_of(value, f"{package}.{name}")
+                yield from lines_of(value, name)
             else:
-                function = getattr(value, "py_func", value)
-                yield f"{package}.{name}{signature_of(function) if callable(function) else ''}"
-    # Not in `__all__`, so that `import *` works without the rl extra.
-    vec_env = pkgutil.resolve_name("sojourn.agents.baselines:SB3VecEnv")
-    yield f"agents.baselines.SB3VecEnv{signature_of(vec_env)}"
-    for path in RETURNED:
-        yield from lines_of(
-            pkgutil.resolve_name(f"sojourn.{path}"), f"returned.{path.split(':')[1]}"
-        )
+                yield f"{name}{signature_of(parameters_of(value)) if callable(value) else ''}"
+    for path in documented("results"):
+        kind = pkgutil.resolve_name(f"sojourn.{path}")
+        yield from lines_of(kind, f"returned.{kind.__name__}")
+    for path in documented("problems"):  # as make_model and gym.make take them
+        kind = pkgutil.resolve_name(f"sojourn.{path}")
+        yield f"problems.{kind.__name__}{signature_of(constructor_of(kind.__mro__)[1:])}"
 
 
 def test_the_public_names_and_signatures_are_those_pinned():
