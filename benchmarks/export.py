@@ -32,22 +32,25 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=200_000, help="of the check")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| Problem | Form | Reported loss | Checked | Import |\n|---|---|---|---|---|")
+    print("| Problem | Form | Reported loss | Checked | CPU to export | To import |")
+    print("|---" * 6 + "|")
     for name in options.problems:
         if name in LEARNED:
             agent = AutoAgent(make_model(name, **LEARNED[name]), seconds=options.seconds).learn()
         else:
             agent = load_agent(Path(__file__).parent / "agents" / f"{name}.json")
         with tempfile.TemporaryDirectory() as folder:
+            began = time.process_time()
             found = agent.export(path := Path(folder) / "policy.py", seconds=options.seconds)
-            began = time.perf_counter()
+            written = time.process_time()
             act = runpy.run_path(str(path))["act"]
-            seconds = time.perf_counter() - began
+            imported = time.process_time()
         own, file = (simulate(agent.model, each, steps=options.steps) for each in (agent, act))
         lost, value = own.minus(file), abs(own.mean)
         print(
             f"| {name} | {found.form} | {found.loss:z.2%} ± {found.half_width:.2%} | "
-            f"{lost.mean / value:z.2%} ± {lost.half_width / value:.2%} | {seconds:.2f} s |",
+            f"{lost.mean / value:z.2%} ± {lost.half_width / value:.2%} | "
+            f"{written - began:.0f} s | {imported - written:.2f} s |",
             flush=True,
         )
 
