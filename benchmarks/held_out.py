@@ -15,6 +15,7 @@ import time
 
 import held_out_families
 import large_families
+from numba.core import event
 
 import sojourn.agents
 from sojourn.evaluation import evaluate, simulate
@@ -82,7 +83,10 @@ if __name__ == "__main__":
     parser.add_argument("--check", action="store_true")
     parser.add_argument("--tuned", action="store_true", help="the families of large_families.py")
     parser.add_argument("--family", type=int, help="just one, counted from 1")
+    parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
     arguments = parser.parse_args()
+    if arguments.cpu_time:
+        time.perf_counter = event.timer = time.process_time
     families = (large_families if arguments.tuned else held_out_families).FAMILIES
     if arguments.family not in (None, *range(1, len(families) + 1)):
         parser.error(f"--family must be from 1 to {len(families)}")

@@ -1,154 +1,109 @@
-"""The portfolios of `weights="auto"`. They were chosen on the published instances and on the
-tuning families in `benchmarks/families.py`.
+"""What the tuner tries: some candidate bases, and variations of the best one.
 
-The Galerkin equations are most exact when the weights are the visit frequencies themselves, but
-can then go badly wrong where the policy seldom is. Least squares with flatter weights is the
-safety net: power 0 weighs all states alike. An opening starts small and with a short horizon,
-since the first policy is bad and its long-run value is wild. `Recipe` explains each field.
+The Galerkin equations (LSTD) are most exact under the visit frequencies themselves, but can go
+badly wrong where the policy seldom is. Residual minimization under flatter weights is safer.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
-from sojourn.agents.auto_weights.sample_tuner import Move, next_horizon
-from sojourn.agents.auto_weights.shaped_bases import (
+from sojourn.agents.default_bases.graded import BENT, LOG, POLYNOMIALS, SPLINES
+from sojourn.agents.default_bases.shaped import (
+    COORDINATES,
     COUNTS,
     CROSSED_CURVES,
     CURVES,
-    KINDS,
     LINES,
     PAIRED_CURVES,
     POOLS,
     QUADRATIC,
     SUMS,
 )
-from sojourn.agents.auto_weights.tuner import AGGREGATION, Recipe
+
+FIRST_HORIZON, _LONGEST_HORIZON, _HORIZON_FACTOR = 10, 270, 3  # in decisions
+AGGREGATION = "aggregation"
 
 
-class Plan(NamedTuple):
-    opening: tuple[Recipe, ...]
-    portfolio: tuple[Recipe, ...]
-    reserve: tuple[Recipe, ...] = ()  # slower, and used only if the bounds are still far apart
-    grouping: tuple[Recipe, ...] = ()  # likewise, for episodes: walls and pits make V jump
-    lanes: tuple[Recipe, ...] = ()  # without a table, these two replace the rest
-    moves: tuple[Move, ...] = ()
-    method: str | None = None  # replaces that of every recipe
+class Style(NamedTuple):
+    """How a basis is fitted."""
+
+    projection: str
+    power: float  # the weights are the visit frequencies to this power
+    off_policy: float  # the share of the visits that come from other policies than the best
+    price: float  # of violating a constraint, where the planner is the smoothed LP
+    damping: float = 0.0  # in decisions; see `Fitting`
 
 
-PLAIN, LOG, BENT, SPLINES = "polynomials", "log polynomials", "bent polynomials", "splines"
-_galerkin, _least_squares, _smoothed = (
-    partial(Recipe, method=method) for method in ("galerkin", "least_squares", "smoothed")
-)
-
-# The most structured lanes come first, since each starts from the best policy so far.
-_lane = partial(_galerkin, power=1.0, iterations=3, steadying=1.0)
-_lp_lane = partial(_smoothed, power=1.0, iterations=6, price=3)
-_PURE = {"method": "galerkin", "power": 1.0, "iterations": 2, "steadying": 0.0}
+LSTD = Style("galerkin", power=1.0, off_policy=0.02, price=3)
+DAMPED_LSTD = Style("galerkin", power=1.0, off_policy=0.02, price=3, damping=1.0)
+RESIDUAL = Style("least_squares", power=0.5, off_policy=0.15, price=10)
+FLAT_RESIDUAL = Style("least_squares", power=0.25, off_policy=0.3, price=3)
 
 
-def _change(**changes: Any) -> Move:
+class Recipe(NamedTuple):
+    family: str
+    size: int
+    style: Style = DAMPED_LSTD
+    view: str = COORDINATES  # what the basis is a function of
+    horizon: float | None = None  # in decisions. A finite one bounds the value of a bad policy
+
+
+Variation: TypeAlias = Callable[[Recipe], Recipe]
+
+
+def _with(**changes: Any) -> Variation:
     return lambda recipe: recipe._replace(**changes)
 
 
-def _larger(recipe: Recipe) -> Recipe:
-    return recipe._replace(size=3 * recipe.size, iterations=2)
+def larger(recipe: Recipe) -> Recipe:
+    return recipe._replace(size=3 * recipe.size)
 
 
-def _farther(recipe: Recipe) -> Recipe:
-    return recipe._replace(horizon=next_horizon(recipe.horizon))
+def farther(recipe: Recipe) -> Recipe:
+    horizon = recipe.horizon or _LONGEST_HORIZON
+    return recipe._replace(
+        horizon=_HORIZON_FACTOR * horizon if horizon < _LONGEST_HORIZON else None
+    )
 
 
-def _nearer(recipe: Recipe) -> Recipe:
-    return recipe._replace(horizon=(recipe.horizon or 900) / 3)
+def nearer(recipe: Recipe) -> Recipe:
+    horizon = recipe.horizon
+    return recipe._replace(horizon=horizon / _HORIZON_FACTOR if horizon else _LONGEST_HORIZON)
 
 
-PROJECTION_PLAN = Plan(
-    opening=(
-        _least_squares(PLAIN, size=30, power=0.25, horizon=10, iterations=8, exploratory=True),
-        _least_squares(PLAIN, size=100, power=0.25, horizon=30, iterations=8, exploratory=True),
-        _least_squares(PLAIN, size=160, power=0.25, horizon=100, iterations=6, exploratory=True),
-    ),
-    portfolio=(
-        _least_squares(SPLINES, size=200, power=0.5, off_policy=0.15),
-        _galerkin(LOG, size=160, power=1.0),
-        _least_squares(SPLINES, size=300, power=0.15, horizon=300, iterations=6, exploratory=True),
-        _least_squares(LOG, size=300, power=0.75, off_policy=0.15),
-        _least_squares(
-            SPLINES, size=300, power=1.0, horizon=300, off_policy=0.001, uniform_share=1e-3
-        ),
-        _galerkin(SPLINES, size=300, power=1.0, uniform_share=0.01),
-        _least_squares(PLAIN, size=300, power=0.5, off_policy=0.15),
-        _galerkin(BENT, size=300, power=1.0),
-    ),
-    lanes=(
-        _lane(CURVES, size=40, view=SUMS),
-        _lane(PLAIN, size=30, view=COUNTS),
-        _lane(LINES, size=60, view=KINDS),
-        _lane(LINES, size=40),
-        _lane(CURVES, size=200, view=POOLS),
-        _lane(CROSSED_CURVES, size=500),
-        _least_squares(QUADRATIC, size=700, power=0.5),
-        _lane(PLAIN, size=70),
-    ),
-    moves=(
-        _larger,
-        _farther,
-        _change(family=CROSSED_CURVES, size=500, iterations=2),
-        _change(family=PLAIN, size=300, **_PURE),
-        _change(family=LOG, size=300, **_PURE),
-        _change(iterations=1),
-        _change(family=PAIRED_CURVES, size=500, method="galerkin", power=1.0, steadying=3.0),
-        _change(**_PURE),
-        _nearer,
-        _change(family=SPLINES, size=200, method="least_squares", power=0.5, off_policy=0.15),
-    ),
-    grouping=(_galerkin(AGGREGATION, size=300, power=0.25, uniform_share=0.1),),
+#: The most structured come first, since each starts from the best policy so far.
+CANDIDATES = (
+    Recipe(CURVES, 40, view=SUMS),
+    Recipe(POLYNOMIALS, 30, view=COUNTS),
+    Recipe(LINES, 40),
+    Recipe(CURVES, 200, view=POOLS),
+    Recipe(CROSSED_CURVES, 500),
+    Recipe(QUADRATIC, 700, RESIDUAL),
+    Recipe(POLYNOMIALS, 70),
 )
+#: With a table one candidate is screened at first, and others only if the bounds stay apart.
+FIRST_ON_A_TABLE = Recipe(POLYNOMIALS, 60, FLAT_RESIDUAL)
+#: For episodes on a table, where walls and pits make the value jump.
+GROUPS = Recipe(AGGREGATION, 300, Style("galerkin", power=0.25, off_policy=0.1, price=3))
 
-LP_PLAN = Plan(
-    opening=(
-        _smoothed(PLAIN, size=30, power=0.25, horizon=10, iterations=6, exploratory=True, price=3),
-        _smoothed(
-            SPLINES, size=60, power=0.25, horizon=30, iterations=6, exploratory=True, price=3
-        ),
-    ),
-    portfolio=(
-        _smoothed(LOG, size=100, power=1.0, iterations=8, price=3),
-        _smoothed(
-            SPLINES, size=100, power=0.5, horizon=30, iterations=10, off_policy=0.15, price=10000
-        ),
-        _smoothed(
-            SPLINES, size=100, power=1.0, horizon=30, iterations=10, uniform_share=0.03, price=3
-        ),
-        _smoothed(
-            SPLINES, size=100, power=1.0, horizon=300, iterations=10, uniform_share=0.01, price=3
-        ),
-        _smoothed(
-            SPLINES, size=120, power=0.75, horizon=1000, iterations=8, off_policy=0.15, price=10
-        ),
-    ),
-    reserve=(
-        _smoothed(SPLINES, size=100, power=1.0, iterations=8, off_policy=0.1, price=1.5),
-        _smoothed(BENT, size=200, power=1.0, iterations=8, off_policy=0.1, price=1.5),
-        _smoothed(SPLINES, size=200, power=1.0, iterations=8, price=1.7),
-    ),
-    lanes=(
-        _lp_lane(CURVES, size=40, view=SUMS),
-        _lp_lane(PLAIN, size=30, view=COUNTS),
-        _lp_lane(LINES, size=60, view=KINDS),
-        _lp_lane(LINES, size=40),
-        _lp_lane(CURVES, size=150),
-        _lp_lane(PLAIN, size=40, power=0.25),
-    ),
-    moves=(
-        _change(price=1.5, iterations=8),
-        _change(family=SPLINES, size=100, iterations=10, uniform_share=0.03),
-        _farther,
-        lambda recipe: recipe._replace(size=min(2 * recipe.size, 200)),
-        _change(family=CROSSED_CURVES, size=150),
-        _change(family=LOG, size=100),
-        _change(price=6),
-        _nearer,
-    ),
-    grouping=(_smoothed(AGGREGATION, size=300, power=0.25, uniform_share=0.1),),
+VARIATIONS: tuple[Variation, ...] = (
+    larger,
+    _with(family=LOG, size=200, style=LSTD, horizon=None),
+    farther,
+    _with(family=SPLINES, size=300, style=RESIDUAL),
+    _with(family=CROSSED_CURVES, size=500),
+    _with(family=SPLINES, size=300, style=FLAT_RESIDUAL),
+    _with(family=PAIRED_CURVES, size=500, style=DAMPED_LSTD),
+    _with(family=BENT, size=300, style=LSTD),
+    _with(style=LSTD),
+    nearer,
+)
+#: Fewer, since an LP is slow, above all under flat weights.
+LP_VARIATIONS: tuple[Variation, ...] = (
+    _with(family=LOG, size=100, style=LSTD, horizon=None),
+    _with(family=SPLINES, size=100, style=RESIDUAL),
+    _with(style=LSTD._replace(price=1.5)),
+    _with(family=SPLINES, size=100, style=LSTD),
+    farther,
+    nearer,
 )

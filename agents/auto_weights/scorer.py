@@ -1,11 +1,13 @@
 """Where candidate policies are tried: on the table if there is one, or else by simulation."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sojourn.agents.bases.features import Features
-from sojourn.agents.greedy.scoring import Laps
+from sojourn.agents.default_bases.structure import Structure, find_structure
+from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy
 from sojourn.agents.planners.fitting import Fitting
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
@@ -22,19 +24,24 @@ class Trial(NamedTuple):
     policy: StatePolicy
     score: float  # the gain, or the value from the start
     visits: Floats
-    early_visits: Floats  # the same over its first hundred or so decisions
+    lead: float = 0.0  # over the best policy, as a share of that one's score
     bound_width: float = np.inf  # how far its w is from solving the optimality equations everywhere
-    laps: Laps | None = None  # the runs behind a simulated score
-    persistence: float = 0.0  # how alike the sums of its states are, some dozens of steps apart
-    lead: float = 0.0  # over the best policy, on as much of those runs as the two share
+
+    @property
+    def fitted(self) -> FittedValue | None:
+        """Its w, if that has been scored."""
+        return getattr(self.policy, "fitted", None) if self.score > -np.inf else None
 
 
 class Scorer:
-    """The states known so far, and a way to score policies and to fit on some of those states."""
+    """The states known so far, and a way to compare policies and to fit on some of those states."""
 
-    #: Scores nearer than this, relatively, are not told apart.
-    resolution: float
+    resolution: float  # a smaller lead is no progress
+    steps: tuple[float, ...]  # from the best w towards a new fit
     sample_size: int
+    most_functions: int
+    probes = 600  # states, from which the structure is judged
+    structure = Structure()
 
     def __init__(
         self, model: Model, discount: float | None, generator: np.random.Generator
@@ -45,20 +52,40 @@ class Scorer:
     def states(self) -> Ints:
         raise NotImplementedError
 
-    def opening(self) -> Trial:
-        """A first policy, unscored, with visits near the start."""
-        raise NotImplementedError
-
-    def assess(self, policy: StatePolicy, best: Trial) -> Trial:
-        raise NotImplementedError
-
-    def follow(self, policy: StatePolicy, last: Trial) -> Trial:
-        """Where a policy goes. Its score may be left out."""
-        return self.assess(policy, last)
-
     def reach(self) -> Ints:
         """The largest value of each coordinate that a basis should cover."""
         raise NotImplementedError
+
+    def opening(self, start: StatePolicy | None = None) -> Trial:
+        """A first policy, unscored."""
+        raise NotImplementedError
+
+    def challenge(self, policies: Sequence[GreedyPolicy], best: Trial) -> Trial:
+        """The best of `policies`, with its lead over `best`."""
+        raise NotImplementedError
+
+    def score_of(self, best: Trial) -> float:
+        """All that is known of it by now."""
+        return best.score
+
+    def states_for(self, features: Features) -> int:
+        return self.sample_size
+
+    def is_close(self, best: Trial) -> bool:
+        """Whether no other basis is worth a try."""
+        return False
+
+    def intensify(self) -> None:
+        """From now on, fit and compare on more data."""
+
+    def review(self, visits: Floats) -> None:
+        """Look at the structure again, since random actions may never reach some of the flows."""
+        raise NotImplementedError
+
+    def _probe(self, visits: Floats) -> Structure:
+        count = min(self.probes, int(np.count_nonzero(visits)))
+        some = self.generator.choice(len(visits), count, False, visits)
+        return find_structure(self.model, self.discount, self.states[some], self.generator)
 
     def fitting(
         self, features: Features, weights: Floats, size: int, zero_at: Ints | None
@@ -78,6 +105,9 @@ class Scorer:
     def padded(self, visits: Floats) -> Floats:
         """`visits`, with zeros for states that became known later."""
         return np.pad(visits, (0, len(self.states) - len(visits)))
+
+    def blend(self, old: Floats, new: Floats, share: float) -> Floats:
+        return (1 - share) * self.padded(old) + share * self.padded(new)
 
     def _fitting(
         self, features: Features, chosen: Ints, weights: Floats, zero_at: Ints | None

@@ -1,45 +1,43 @@
-"""Scoring policies by simulation on common random numbers, for models with no table."""
+"""Without a table: policies race on common random numbers, and their visits make the sample."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 
-from sojourn.agents.auto_weights.recovery import RECOVERIES, stuck_states
-from sojourn.agents.auto_weights.scorer import Trial
-from sojourn.agents.auto_weights.structure import Structure, find_structure
-from sojourn.agents.auto_weights.visited_states import RUNS, VisitedStates
+from sojourn.agents.auto_weights.scorer import Scorer, Trial
 from sojourn.agents.bases.features import Features
 from sojourn.agents.greedy.policy import GreedyPolicy, myopic_policy
-from sojourn.agents.greedy.scoring import Laps, best_heuristic, work_per_decision
+from sojourn.agents.greedy.scoring import work_per_decision
 from sojourn.agents.planners.averaged import AveragedFitting
 from sojourn.agents.planners.fitting import Fitting
-from sojourn.agents.planners.sampled import ScenarioFitting, fit_sample, scale_rows
+from sojourn.agents.planners.sampled import ScenarioFitting, UnlistedFitting, fit_sample, scale_rows
+from sojourn.agents.racing.budget import Budget
+from sojourn.agents.racing.heuristics import best_heuristic
+from sojourn.agents.racing.model_arena import ModelArena
+from sojourn.agents.racing.race import Race
 from sojourn.envs.engine.fineness import COARSE, USUAL
-from sojourn.envs.engine.process import has_events, is_exact
+from sojourn.envs.engine.indexing import StateIndex
+from sojourn.envs.engine.process import calls_python, has_events, is_exact
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.engine.stopwatch import time_limit
+from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.deadline import OutOfTimeError, seconds_left
 
-_WORK_PER_SCORE = 1.5e7  # outcomes looked at
-_WORK_PER_FITTING = 1e6
-_LAPS = 6  # in a whole score. After the warm-up, each is as long as all before it.
-# In a slow system, a better policy may first pay to empty it. Short laps would see only that.
-_SLOW_WARM_UP, _SLOW_LAPS = 0.5, 4
-_DECISIVE = 3.5  # standard errors
-_FAR_BETTER = 0.1  # relatively. A smaller lead may not last once the runs have left the start.
-_QUEUES_PER_EFFORT = 10  # an event moves one job, so many queues need longer runs
-_MUCH_LARGER = 1.5  # such a basis must lead by a standard error
+MOST_NUMBERS = 10**7  # in the states that are held
+_RUNS, _OPENING_STEPS = 8, 100
+_WORK_PER_RACE, _WORK_PER_FIT = 2e7, 1e6  # outcomes looked at, with no time limit
+_RACES_IN_TIME = 120
+_USUAL_SAMPLE, _LARGEST_SAMPLE = 6000, 24_000
 _HEURISTICS_SHARE = 0.2  # of a time limit; a model may tune its own at length
-_SCORES_IN_TIME = 150
-_AMPLE = 3  # with time for over so many times the usual work, the work grows
-_USUAL_SAMPLE, _LARGEST_SAMPLE, _LONGEST_SCORE = 6000, 24_000, 4e6
-_PROBED_STATES = 600
-_RECOVERY_STEPS = 30, 1000
-_PERSISTENT = 0.4  # a correlation; above it, a system remembers for over 50 decisions
+# Chances of a random action, which shows the states with which the greedy rule compares.
+_EXPLORE, _WIDE_EXPLORE = 0.03, 0.3
+_WIDE_SHARE, _DETOUR_STEPS = 0.3, 5
+_LEAST_WEIGHT = 0.3  # of a discounted episode. Its later states matter less, and are seen less.
+_COLLAPSE = 0.1  # of a score
 _MANY_STATES = 1e7  # with fewer, most decisions are remembered
 
 
@@ -48,149 +46,143 @@ def usual_fineness(model: Model) -> float:
     return USUAL if is_exact(model) or model.count_states() <= _MANY_STATES else COARSE
 
 
-class SimulationScorer(VisitedStates):
-    start: StatePolicy | None = None
+class SimulationScorer(Scorer):
+    """Visits are shares of the states known so far, in the order in which those were met."""
+
     resolution = 5e-4  # about the noise between two policies on common random numbers
+    steps = (1.0, 0.4, 0.15)  # since a fit holds only where its sample lies
+    most_functions = 1000
 
     def __init__(
         self, model: Model, discount: float | None, generator: np.random.Generator
     ) -> None:
         super().__init__(model, discount, generator)
-        self._scoring_seed = int(generator.integers(2**63))
-        affordable = np.inf  # decisions, in each score
+        self._arena = ModelArena(Codec(model), discount)
+        self._index = StateIndex(model.low, model.high, model.start_states)
+        self._scores = list[float]()  # of the best policy, in each of its races
+        affordable = np.inf  # decisions, in each race
         if seconds_left() < np.inf:
-            affordable = seconds_left() / _SCORES_IN_TIME / self._seconds_per_decision()
-        self._near_start = self._random_visits(4 * affordable)
-        self._probes = int(np.clip(affordable, 100, _PROBED_STATES))
-        work = work_per_decision(model, self.states)
+            pace = self._arena.seconds_per_decision(myopic_policy(model, discount))
+            affordable = seconds_left() / _RACES_IN_TIME / pace
+        self.probes = int(np.clip(affordable, 100, self.probes))
+        self._near_start = self._shares(self._visited(None, self.probes // 10, _OPENING_STEPS))
+        self.structure = self._probe((self._near_start > 0) / np.count_nonzero(self._near_start))
+        work = self._outcomes = work_per_decision(model, self.states)
         if self.structure.is_all_fresh:
             work = sum(model.choices) + len(model.high)
-        effort = max(has_events(model) * len(model.high) / _QUEUES_PER_EFFORT, 1)
-        self._steps = int(effort * np.clip(_WORK_PER_SCORE / work, 8e3, 1e6))
-        self.sample_size = int(np.clip(_WORK_PER_FITTING / work, 1200, _USUAL_SAMPLE))
-        self._most_laps = _LAPS
-        #: Below 1 if even the shortest useful score is more than the usual work.
-        self.share_of_rounds = min(effort * _WORK_PER_SCORE / work / self._steps, 1.0)
-        if affordable < np.inf:
-            steps = np.clip(self._steps, affordable / _AMPLE, affordable)
-            size = np.clip(self.sample_size, affordable / 4 / _AMPLE, affordable / 4)
-            self._steps = int(np.clip(steps, 200, _LONGEST_SCORE))
-            self.sample_size = int(np.clip(size, 120, _USUAL_SAMPLE))
+        steps = np.clip(_WORK_PER_RACE / work, 1e4, 2e6)
+        size = np.clip(_WORK_PER_FIT / work, 1200, _USUAL_SAMPLE)
+        if affordable < np.inf:  # a decision of a fitted w is slower than a myopic one
+            steps = np.clip(steps, affordable / 3, affordable)
+            size = np.clip(size, affordable / 12, affordable / 4)
+        self._race_steps = max(float(steps), 200)
+        self.sample_size = int(np.clip(size, 120, _USUAL_SAMPLE))
 
-    def _seconds_per_decision(self) -> float:
-        """The quickest of several runs, since one may also load code or be kept waiting."""
-        policy, paces = myopic_policy(self.model, self.discount), list[float]()
-        runs = Rollouts(self.model, policy, RUNS, self.generator, explore=0.5)
-        spent, steps = 0.0, 1
-        while spent < min(seconds_left() / 300, 0.05) or len(paces) < 3:
-            left = seconds_left()
-            runs.run(steps)
-            spent = left - seconds_left()
-            paces.append(spent / (RUNS * steps))
-            steps *= 2
-        return min(paces[-2:])
+    @property
+    def states(self) -> Ints:
+        return self._index.states
+
+    def reach(self) -> Ints:
+        return np.asarray(np.minimum(self.states.max(axis=0) + 1, self.model.high))
+
+    def keep_only(self, wanted: Flags) -> None:
+        self._index = StateIndex(self.model.low, self.model.high, self.states[wanted])
 
     def intensify(self) -> None:
-        """From now on, score on runs twice as long, and fit on a larger sample."""
-        self._most_laps += 1
+        self._race_steps *= 2
         self.sample_size = min(2 * self.sample_size, _LARGEST_SAMPLE)
 
-    def is_slow(self, best: Trial) -> bool:
-        """Whether the system takes many decisions to fill or to empty, under the best policy.
+    def review(self, visits: Floats) -> None:
+        sums = max(self.structure.sums, self._probe(visits).sums, key=len)
+        self.structure = self.structure._replace(sums=sums)
 
-        Short runs then never see it full, and favour a policy that lets it fill. Queues with no
-        limit may never settle at all, and a station model affords long runs.
-        """
-        if self.discount is not None or self.model.unlimited or has_events(self.model):
-            return False
-        return best.laps is not None and best.persistence > _PERSISTENT
-
-    def afresh(self, best: Trial) -> Trial:
-        """Score on new random numbers from now on, since the best owes something to the old."""
-        self._scoring_seed = int(self.generator.integers(2**63))
-        self._starts = None
-        if best.laps is not None and self.is_slow(best):
-            # Later runs go on from these. One begins at the start, where a policy may be stuck.
-            self._starts = np.vstack([self.model.start, best.laps.states[1:]])
-        laps = self._laps(best.policy)
-        self._lengthened(laps, self._most_laps - 1)
-        return best._replace(score=laps.score(), laps=laps)
-
-    @cached_property
-    def structure(self) -> Structure:
-        some = self.generator.permutation(self.states)[: self._probes]
-        return find_structure(self.model, self.discount, some, self.generator)
-
-    def review_structure(self, visits: Floats) -> None:
-        """Random actions may never reach the states in which a coordinate flows."""
-        met = int(np.count_nonzero(visits))
-        some = self.generator.choice(len(visits), min(self._probes, met), False, visits)
-        found = find_structure(self.model, self.discount, self.states[some], self.generator)
-        if len(found.sums) > len(self.structure.sums):
-            self.structure = self.structure._replace(sums=found.sums)
-
-    def opening(self) -> Trial:
+    def opening(self, start: StatePolicy | None = None) -> Trial:
         """`start`, or else the best of the model's heuristics, if it has a stable one."""
-        rule, steps = None, self._steps // 16
+        steps, seed = int(self._race_steps / 16) + 1, int(self.generator.integers(2**63))
         with suppress(OutOfTimeError), time_limit(_HEURISTICS_SHARE * seconds_left()):
-            rule = self.start or best_heuristic(
-                self.model, self.discount, steps, self._scoring_seed
-            )
+            start = start or best_heuristic(self.model, self.discount, steps, seed)
+        if start is not None:  # only a fit can be kept or stepped from, so it does not compete
+            return Trial(start, -np.inf, self.visits_of(start))
         myopic = myopic_policy(self.model, self.discount, self.structure.is_all_fresh)
-        unscored = Trial(myopic, -np.inf, self._near_start, self._near_start)
-        # Only a fit can be kept or stepped from, so a heuristic does not compete.
-        tried = unscored if rule is None else self.assess(rule, unscored)
-        return tried._replace(score=-np.inf, laps=None)
+        return Trial(myopic, -np.inf, self._near_start)
 
-    def assess(self, policy: StatePolicy, best: Trial) -> Trial:
-        return self.with_visits(self.race(policy, best), best)
+    def challenge(self, policies: Sequence[GreedyPolicy], best: Trial) -> Trial:
+        entrants = [*policies, best.policy] if best.score > -np.inf else policies
+        if self.discount is None and not self.model.unlimited and best.score > -np.inf:
+            # Short runs from the start would never see a slow system full, nor a trap.
+            usual = self.generator.choice(self.states, _RUNS - 1, p=self.padded(best.visits))
+            self._arena.starts = np.vstack([self.model.start, usual])
+        steps = self._race_steps / (1 if len(entrants) > 1 else 8)
+        race = Race(self._arena, entrants, Budget(steps=steps), self.generator)
+        winner = next(number for number in race.ranking() if number < len(policies))
+        value = race.value(winner)
+        lead = np.inf if value.mean > -np.inf else -np.inf
+        if best.score > -np.inf and lead > 0:
+            # A rare bad run of the best policy must not let in one that is far worse as a rule.
+            self._scores.append(race.value(len(policies)).mean)
+            score = float(np.median(self._scores[-3:]))
+            most = value.mean + value.half_width - score + _COLLAPSE * abs(best.score)
+            lead = min(race.lead(winner, len(policies)).mean, most) / (abs(best.score) or 1)
+        self._scores = [value.mean] if lead > 0 else self._scores
+        policy = policies[winner]
+        return Trial(policy, value.mean, self.visits_of(policy), lead)
 
-    def follow(self, policy: StatePolicy, last: Trial) -> Trial:
-        return self.with_visits(last._replace(policy=policy, laps=None, lead=0.0), last)
+    def score_of(self, best: Trial) -> float:
+        """From its later races, since the one that it won flatters it."""
+        later = [each for each in self._scores[1:] if np.isfinite(each)]
+        return float(np.mean(later[-4:])) if later else best.score
 
-    def race(self, policy: StatePolicy, best: Trial) -> Trial:
-        """Lap by lap beside the best, until it is clear which is better. It notes no visits."""
-        own = self._laps(policy)
-        lead = doubt = 0.0
-        for laps in range(_SLOW_LAPS if self.goes_on else 2, self._most_laps + 1):
-            mine = self._lengthened(own, laps)
-            if best.laps is None or own.has_run_away:
-                lead = -np.inf if own.has_run_away else np.inf
-                break
-            theirs = self._lengthened(best.laps, laps)
-            lead = float(np.mean(mine - theirs))
-            doubt = 0.0 if np.isinf(lead) else _DECISIVE * np.std(mine - theirs) / (RUNS - 1) ** 0.5
-            is_clear = abs(lead) >= doubt
-            if is_clear and not 0 < lead < _FAR_BETTER * abs(theirs.mean()):
-                break
-        if lead > 0 and _functions(policy) > _MUCH_LARGER * _functions(best.policy):
-            lead -= min(doubt / _DECISIVE, lead)  # it has more ways to go wrong unseen
-        return best._replace(policy=policy, score=own.score(), laps=own, lead=lead)
+    def visits_of(self, policy: StatePolicy) -> Floats:
+        """With those on the way back from a random action, where the greedy rule also reads w."""
+        steps = self._race_steps / 6
+        records = int(np.clip(steps, self.sample_size, 3 * self.sample_size))
+        every, starts = int(np.clip(steps / records, 1, 20)), self._arena.starts
+        visited = self._visited(policy, _RUNS, every * records // _RUNS, every, starts=starts)
+        if has_events(self.model) and self.discount != 1:  # there an action moves no state
+            return self._shares(visited)
+        if self.discount == 1:  # a small change of policy moves the whole course of an episode
+            wide = self._visited(policy, _RUNS, records // _RUNS, 2, _WIDE_EXPLORE)
+        else:
+            wide = self.generator.choice(visited, records // (2 * _DETOUR_STEPS) + 1)
+            upset = Rollouts(self.model, None, len(wide), self.generator, starts=wide)
+            upset.run(1)
+            wide = self._visited(policy, len(wide), _DETOUR_STEPS, 1, 0.15, upset.states)
+        return self.blend(self._shares(visited), self._shares(wide), _WIDE_SHARE)
 
-    def traps(self, trial: Trial, best: Trial) -> Floats | None:
-        """For a narrow winner in the long run: its visits where it fails to recover, if it does."""
-        if self.discount is not None or not 0 < trial.lead < _FAR_BETTER * abs(best.score):
+    def episodes(self, policy: StatePolicy, clock: int, functions: int) -> Ints | None:
+        """The states of enough episodes to fit each period alone, if so many can be afforded."""
+        least = functions * int(self.model.high[clock] - self.model.low[clock])
+        room = min(16 * self.sample_size, MOST_NUMBERS // len(self.model.high))
+        if room < 2 * least:
             return None
-        usual = self.states[self.generator.choice(len(best.visits), RECOVERIES, p=best.visits)]
-        steps = int(np.clip(self._steps / 4 / RECOVERIES, *_RECOVERY_STEPS))
-        stuck = stuck_states(self.model, trial.policy, best.policy, usual, steps, self.generator)
-        return self._shares(stuck) if len(stuck) else None
+        steps, chances = min(room, 6 * least) // (2 * _RUNS), (_EXPLORE, _WIDE_EXPLORE)
+        return np.vstack([self._visited(policy, _RUNS, steps, 1, each) for each in chances])
 
-    def with_visits(self, trial: Trial, best: Trial) -> Trial:
-        is_sound = trial.lead > -_FAR_BETTER * abs(best.score)
-        steps = self._steps / (1 if self.goes_on else 4)
-        visits, early, persistence = self._visits_of(trial.policy, steps, is_sound)
-        return trial._replace(visits=visits, early_visits=early, persistence=persistence)
+    def _visited(
+        self,
+        policy: StatePolicy | None,
+        runs: int,
+        steps: int,
+        every: int = 1,
+        explore: float = _EXPLORE,
+        starts: Ints | None = None,
+    ) -> Ints:
+        rollouts = Rollouts(
+            self.model,
+            policy,
+            runs,
+            self.generator,
+            discount=self.discount if starts is None else None,
+            explore=explore,
+            least_weight=_LEAST_WEIGHT,
+            starts=starts,
+        )
+        rollouts.run(steps, record_every=every)
+        return rollouts.visited
 
-    def _laps(self, policy: StatePolicy) -> Laps:
-        model, seed = self.model, self._scoring_seed
-        return Laps(model, policy, self.discount, seed, RUNS, starts=self._starts)
-
-    def _lengthened(self, runs: Laps, laps: int) -> Floats:
-        while len(runs) < laps and not runs.has_run_away:
-            share = 2.0 ** (max(len(runs), 2) - _LAPS)
-            runs.add(int(self._steps * (_SLOW_WARM_UP if self.goes_on and not runs else share)))
-        return runs.by_run(laps)
+    def _shares(self, visited: Ints) -> Floats:
+        counts = np.bincount(self._index.add(visited))
+        return self.padded(counts / counts.sum())
 
     def _fitting(
         self, features: Features, chosen: Ints, weights: Floats, zero_at: Ints | None
@@ -198,11 +190,11 @@ class SimulationScorer(VisitedStates):
         states, fresh = self.states[chosen], self.structure.fresh
         if fresh and zero_at is None and not features.reads(fresh):
             return AveragedFitting(features, self.discount, states, weights, fresh, self.generator)
-        if usual_fineness(self.model) == COARSE:
-            rows = scale_rows(self.model, self.discount, states)
-            return ScenarioFitting(rows, features, weights, zero_at)
+        is_coarse = usual_fineness(self.model) == COARSE
+        numbers = self._outcomes * len(states) * features.size
+        if is_coarse or (
+            numbers > MOST_NUMBERS and features.is_compiled and not calls_python(self.model)
+        ):
+            made = ScenarioFitting if is_coarse else UnlistedFitting
+            return made(scale_rows(self.model, self.discount, states), features, weights, zero_at)
         return fit_sample(features, self.discount, states, weights, zero_at)
-
-
-def _functions(policy: StatePolicy) -> int:
-    return policy.fitted.features.size if isinstance(policy, GreedyPolicy) else 0

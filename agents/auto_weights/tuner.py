@@ -1,57 +1,57 @@
-"""The loop behind `weights="auto"`: fit, see where the greedy policy goes, and move the weights.
+"""The loop behind `weights="auto"`: approximate policy iteration with a search over bases.
 
-No single choice of basis and weights is safe, so the loop goes round a portfolio of recipes. It
-stays with a recipe while that gains, always goes on from the best policy so far, and stops
-when a whole turn of the portfolio has gained nothing.
+A round fits one recipe on the states that policies have visited, and keeps the result if its greedy
+policy beats the best so far.
+
+1. Screen each candidate basis: a few rounds, each from the last policy, over a growing horizon.
+2. Vary the best recipe, one thing at a time, and repeat a variation while it gains.
+3. Stop if a pass gains nothing and the bounds are close. Otherwise screen one more candidate, on
+   more data if time allows, and go back to 2.
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.agents.auto_weights.default_bases import graded, grouped
-from sojourn.agents.auto_weights.scorer import LEAST_SCORE, Scorer, Trial
-from sojourn.agents.auto_weights.shaped_bases import COORDINATES
+from sojourn.agents.auto_weights import recipes
+from sojourn.agents.auto_weights.fitter import Fitter
+from sojourn.agents.auto_weights.recipes import AGGREGATION, Recipe, Variation
+from sojourn.agents.auto_weights.scorer import LEAST_SCORE, Trial
+from sojourn.agents.auto_weights.simulation_scorer import MOST_NUMBERS, SimulationScorer
 from sojourn.agents.auto_weights.table_scorer import TableScorer
-from sojourn.agents.bases.basis import Basis, bind, joined, offered_by
-from sojourn.agents.bases.features import Features
+from sojourn.agents.bases.basis import Basis
+from sojourn.agents.default_bases.shaped import suits
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy
-from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.planners.lp import LPFailedError
 from sojourn.agents.result import Record, Result, StopReason
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.support.deadline import seconds_left
 from sojourn.envs.support.progress import track
 
 logger = logging.getLogger(__name__)
 
-_STATES_PER_FUNCTION = 20  # with fewer, a fit follows the accidents of its sample
-_CLEAR_GAIN = 20  # resolutions. A recipe that gains more than this gets another round at once.
-_SAME_SCORE = 1e-9  # relatively: the accuracy of an exact score
+USUAL_ROUNDS = 30
+_PATIENCE, _LONGEST_SCREENING = 2, 7  # rounds
+_SCREENING_SHARE = 0.5  # of a time limit
+_CLEAR_GAIN = 10  # resolutions. A recipe that gains more than this gets another round.
+_NEAR, _FAR = 0.1, 0.5  # behind the best. A near candidate looks farther ahead, and a far one ends
+_FORGETTING = 0.4  # the newest policy's share in the mean of all policies' visits
 _SOLVED = 1e-8  # bounds this close, relatively, leave nothing to gain
-# The share of the newest visits in each running mean. `_seen` forgets slowly, so that a trap stays
-# in the fit for some rounds after the policy has left it. The other two follow their policy.
-_SEEN_RATE, _FOCUS_RATE, _EARLY_RATE = 0.3, 0.8, 0.7
-_LONG_HORIZON = 1e4
-_EXPLORING_EARLY = 0.7  # exploratory fits weigh mostly the way out from the start
-AGGREGATION = "aggregation"
+_FEWEST_FOR_ALL = 12  # rounds. With fewer, only the most general candidate is screened
 
 
-class Recipe(NamedTuple):
-    family: str
-    size: int
-    power: float  # the weights are the visit frequencies to this power
-    method: str  # a variant of the planner
-    horizon: float | None = None  # in decisions; a finite one tames the value of a bad policy
-    iterations: int = 3  # 0 runs the planner as printed, to its end
-    exploratory: bool = False  # goes on from the last exploratory fit, however that one scored
-    off_policy: float = 0.02  # the share of the visits from worse policies, and from the start
-    uniform_share: float = 1e-4  # the share of the weight that is spread over all known states
-    price: float | None = None  # of violating a constraint, in a smoothed LP
-    steadying: float = 0.0  # in decisions; see `Fitting`
-    view: str = COORDINATES  # what the basis is a function of
-    is_scored: bool = True  # if not, it is only a step to the next exploratory fit
+@dataclass
+class Guidance:
+    """From the race that a planner runs in."""
+
+    start: StatePolicy | None = None  # in place of the model's best heuristic
+    basis: Basis | None = None  # it joins each candidate basis
+    goes_on: Callable[[FittedValue], bool] = lambda best: True  # asked after each fit
+    is_stopped: bool = False
 
 
 class Kept(NamedTuple):
@@ -61,171 +61,142 @@ class Kept(NamedTuple):
 
 
 class Tuner:
-    """Runs one planner many times.
-
-    Args:
-        refit: Runs the planner, from a trial's policy, as a recipe says.
-        basis: A basis that replaces those of the recipes.
-        method: Likewise.
-    """
-
-    def __init__(
-        self,
-        scorer: Scorer,
-        refit: Callable[[Fitting, Trial, Recipe], Fit],
-        basis: Basis | None,
-        zero_at: Ints | None,
-        method: str | None,
-    ) -> None:
-        self._method = method
-        self._scorer, self._refit, self._basis, self._zero_at = scorer, refit, basis, zero_at
-        self._offered = offered_by(scorer.model) if basis is None else None
-        self._best = self._last = self._explorer = scorer.opening()
-        self._score = -np.inf  # of the fit that is kept
+    def __init__(self, fitter: Fitter, guidance: Guidance) -> None:
+        scorer = self._scorer = fitter.scorer
+        self._fitter, self._guidance = fitter, guidance
+        self._best = self._last = scorer.opening(guidance.start)
+        self._seen = self._best.visits  # by any policy. Fitting there shows why not to go there
+        self._recipe = recipes.FIRST_ON_A_TABLE._replace(horizon=recipes.FIRST_HORIZON)
         self._kept: tuple[FittedValue, Record] | None = None
         self._history: list[Record] = []
-        # Where good policies go, and where any has gone. Fitting the second shows the policy why
-        # not to go there.
-        self._focus = self._seen = self._best.visits
-        self._early = self._best.early_visits
-
-    def run(self, opening: Sequence[Recipe], portfolio: Sequence[Recipe], rounds: int) -> Kept:
-        turn = idle = 0
-        reason = StopReason.BUDGET_SPENT
-        with track("Fitting", rounds) as advance:
-            for number in range(rounds):
-                if number < len(opening):
-                    self._play(opening[number])
-                else:
-                    gained = self._play(portfolio[turn % len(portfolio)])
-                    idle = 0 if gained > self._scorer.resolution else idle + 1
-                    turn += gained <= _CLEAR_GAIN * self._scorer.resolution
-                advance(1)
-                if self._best.bound_width <= _SOLVED * abs(self._best.score) < np.inf:
-                    reason = StopReason.BOUNDS_CLOSE
-                    break
-                # With groups, a distant reward can take many rounds to show in the score.
-                if idle >= len(portfolio) and self._scorer.model.has_vectors:
-                    reason = StopReason.NO_IMPROVEMENT
-                    break
-        return self.kept(reason)
 
     @property
     def has_fit(self) -> bool:
         return self._kept is not None
 
+    def run(self, rounds: int) -> Kept:
+        seconds, done, reason = seconds_left(), 0.0, StopReason.NO_IMPROVEMENT
+        with track("Fitting", 1.0) as advance:
+            for number, _ in enumerate(islice(self._rounds(rounds), rounds), 1):
+                by_clock = 1 - seconds_left() / seconds if 0 < seconds < np.inf else 0.0
+                before, done = done, max(number / rounds, by_clock)
+                advance(done - before)
+                if self._best.bound_width <= _SOLVED * abs(self._best.score) < np.inf:
+                    return self.kept(StopReason.BOUNDS_CLOSE)
+                if self._kept and not self._guidance.goes_on(self._kept[0]):
+                    self._guidance.is_stopped = True
+                    break
+                reason = StopReason.BUDGET_SPENT if number == rounds else reason
+        return self.kept(reason)
+
     def kept(self, reason: StopReason) -> Kept:
         """The best fit so far."""
         if self._kept is None:
             raise LPFailedError("Every fit failed. Try another planner, or a smaller basis.")
-        fitted, record = self._kept
-        reason = reason if self._best.score > LEAST_SCORE else StopReason.DIVERGED
+        (fitted, record), score = self._kept, self._scorer.score_of(self._best)
+        reason = reason if score > LEAST_SCORE else StopReason.DIVERGED
         a0, is_bent = record["a0"], record.get("horizon") or "step" in record
-        if is_bent and np.isfinite(self._score) and fitted.discount != 1:
+        if is_bent and np.isfinite(score) and fitted.discount != 1:
             # A fit over a short horizon or on a sample says how to act, but not what that is worth.
             # For total reward the constant is part of how to act: it says what ending gives up.
-            a0, model = self._score, self._scorer.model
+            a0, model = score, self._scorer.model
             fitted.coefficients[0] += a0 - model.start_probabilities @ fitted.at(model.start_states)
         return Kept(fitted, a0, Result(reason, self._history, record))
 
-    def offer(self, fitted: FittedValue, record: Record, trial: Trial | None = None) -> float:
-        """Score a fit, and keep it if it is the best yet. Return how much it gains, relatively."""
-        scorer, best = self._scorer, self._best
-        trial = self._last = trial or scorer.assess(GreedyPolicy(fitted), best)
+    def offer(self, fits: list[FittedValue], record: Record) -> float:
+        """Keep the best of the steps towards a fit if it beats the best so far. Return its lead."""
+        scorer, policies = self._scorer, [GreedyPolicy(each) for each in fits]
+        trial = self._last = scorer.challenge(policies, self._best)
+        number = next(at for at, each in enumerate(policies) if each is trial.policy)
         record = {"round": len(self._history), **record}
+        record |= {"step": scorer.steps[number]} if len(scorer.steps) > 1 else {}
         record["score"] = trial.score if trial.score > LEAST_SCORE else None
         self._history.append(record)
         logger.info("%s", record)
-        gained = 1.0 if np.isfinite(trial.score) else -1.0
-        if np.isfinite(best.score):
-            lead = trial.score - best.score if trial.laps is None else trial.lead
-            gained = lead / (abs(best.score) or 1)
-        if abs(gained) <= _SAME_SCORE:  # the same from the start, so prefer the better w elsewhere
-            gained = 1.0 if trial.bound_width < best.bound_width / 2 else -0.0
-        self._seen = self._blend(self._seen, trial.visits, _SEEN_RATE)
-        if gained > 0:
+        self._seen = scorer.blend(self._seen, trial.visits, _FORGETTING)
+        if trial.lead > 0:
             self._best = trial
-        if gained > 0 or self._kept is None:
-            self._kept, self._score = (fitted, record), trial.score
-        self._focus = self._blend(self._focus, self._best.visits, _FOCUS_RATE)
-        return gained
+        if trial.lead > 0 or self._kept is None:
+            self._kept = fits[number], record
+        return trial.lead
 
-    def _play(self, recipe: Recipe) -> float:
-        scorer, recipe = self._scorer, recipe._replace(method=self._method or recipe.method)
-        features, name = self._features(recipe)
-        if name != AGGREGATION:
-            features, name = joined(features, name, self._offered, scorer.reach())
-        is_complete = isinstance(scorer, TableScorer) and features.size >= len(scorer.states)
-        if is_complete and not self._history:
-            recipe = recipe._replace(power=0.0)
-        if is_complete or name == AGGREGATION:
-            # Without any horizon, the equations of a policy that never ends have no solution.
-            is_endless = scorer.discount == 1 and self._last.score <= LEAST_SCORE
-            recipe = recipe._replace(horizon=_LONG_HORIZON if is_endless else None, iterations=0)
-        size = self._sample_size(features, recipe)
-        fitting = scorer.fitting(features, self._weights(recipe), size, self._zero_at)
-        stay = fitting.weights @ fitting.rows.spans[fitting.rows.pair_starts[:-1]]
-        fitting.steadying = recipe.steadying * stay
-        if recipe.horizon is not None:
-            fitting.extra_decay = 1 / (recipe.horizon * stay)
-        record: Record = {
-            "basis": name,
-            "functions": features.size,
-            "states": fitting.count,
-            "weight_power": recipe.power,
-            "method": recipe.method if recipe.price is None else f"{recipe.method} {recipe.price}",
-            "horizon": recipe.horizon,
-        }
+    def _rounds(self, rounds: int) -> Iterator[None]:
+        scorer, variations, idle = self._scorer, self._fitter.method.variations, 0
+        first = [recipes.FIRST_ON_A_TABLE]
+        if not (has_table := isinstance(scorer, TableScorer)):
+            first = self._candidates()[0 if rounds >= _FEWEST_FOR_ALL else -1 :]
+        seconds = _SCREENING_SHARE * seconds_left() / len(first)
+        for recipe in first:
+            yield from self._screen(recipe, seconds)
+        for turn in count():
+            left = seconds_left()
+            if not has_table or (turn and not scorer.is_close(self._best)):
+                scorer.review(self._best.visits)
+                candidates = self._candidates()
+                recipe = candidates[-turn % len(candidates)]._replace(horizon=self._recipe.horizon)
+                if recipe != self._recipe or recipe.family == AGGREGATION:
+                    yield from self._screen(recipe, 2 * seconds)
+            for variation in variations:
+                idle = 0 if (yield from self._vary(variation)) else idle + 1
+                if idle >= len(variations) and scorer.is_close(self._best):
+                    return
+            if 2 * (left - seconds_left()) < seconds_left() < np.inf:
+                scorer.intensify()
+
+    def _candidates(self) -> list[Recipe]:
+        scorer = self._scorer
+        if isinstance(scorer, TableScorer) and scorer.discount == 1 and self._fitter.basis is None:
+            return [recipes.GROUPS]
+        found = [
+            each for each in recipes.CANDIDATES if suits(scorer.structure, each.view, each.family)
+        ]
+        return found if self._fitter.basis is None else found[-2:]
+
+    def _screen(self, recipe: Recipe, seconds: float) -> Iterator[None]:
+        scorer, ends_at = self._scorer, seconds_left() - seconds
+        recipe = recipe._replace(horizon=self._recipe.horizon)
+        self._seen = scorer.blend(self._best.visits, self._seen, _FORGETTING)
+        first, highest, idle = self._best, -np.inf, 0
+        for _ in range(_LONGEST_SCREENING):
+            lead, first = self._play(recipe, first, 1.0), self._last
+            yield
+            # It goes on while it gains, or has time and halves its distance to the best.
+            has_gained, is_closing = lead > _CLEAR_GAIN * scorer.resolution, highest < 2 * lead < 0
+            idle = 0 if has_gained or (is_closing and highest > -np.inf) else idle + 1
+            # With groups, a distant reward can take many rounds to show in the score.
+            can_wait = recipe.family == AGGREGATION or self._best.score == -np.inf
+            if (idle >= _PATIENCE or lead < -_FAR) and not can_wait:
+                break
+            if seconds_left() < ends_at and not has_gained:
+                break
+            highest = max(highest, min(lead, 0.0))
+            recipe = recipes.farther(recipe) if lead > -_NEAR else recipe
+
+    def _vary(self, variation: Variation) -> Generator[None, None, bool]:
+        """Return whether it gained."""
+        leads = list[float]()
+        while not leads or leads[-1] > _CLEAR_GAIN * self._scorer.resolution:
+            recipe = variation(self._recipe)
+            leads.append(self._play(recipe, self._best, recipe.style.off_policy))
+            yield
+        return leads[0] > self._scorer.resolution
+
+    def _play(self, recipe: Recipe, first: Trial, off_policy: float) -> float:
+        """One round, from the policy of `first`. Return the lead of its fit."""
+        scorer, best = self._scorer, self._best
+        visits = scorer.blend(best.visits, self._seen, off_policy)
         try:
-            first = self._explorer if recipe.exploratory else self._best
-            (theta, result), method = self._fit(fitting, first, recipe)
+            lead = self.offer(*self._fitter.fit(recipe, first, best, visits))
         except LPFailedError as error:
-            self._history.append({"round": len(self._history), **record, "error": str(error)})
-            return -1.0
-        if not recipe.is_scored:
-            self._explorer = self._last = scorer.follow(GreedyPolicy(fitting.fitted(theta)), first)
-            return 0.0
-        record["method"] = method or record["method"]
-        record |= {"stop_reason": str(result.stop_reason), "a0": float(theta[0])}
-        gained = self._try(fitting, theta, record)
-        self._explorer = self._last if recipe.exploratory else self._explorer
-        return gained
+            self._history.append({"round": len(self._history), "error": str(error)})
+            return -np.inf
+        self._recipe = recipe if lead > 0 else self._recipe
+        if isinstance(scorer, SimulationScorer) and scorer.states.size > MOST_NUMBERS:
+            self._forget(scorer)
+        return lead
 
-    def _fit(self, fitting: Fitting, first: Trial, recipe: Recipe) -> tuple[Fit, str]:
-        """Also the method, if it is not the recipe's."""
-        return self._refit(fitting, first, recipe), ""
-
-    def _try(self, fitting: Fitting, theta: Floats, record: Record) -> float:
-        return self.offer(fitting.fitted(theta), record)
-
-    def _sample_size(self, features: Features, recipe: Recipe) -> int:
-        size = max(_STATES_PER_FUNCTION * features.size, self._scorer.sample_size // 2)
-        return size if features.others else min(size, self._scorer.sample_size * 3 // 2)
-
-    def _blend(self, old: Floats, new: Floats, share: float) -> Floats:
-        return (1 - share) * self._scorer.padded(old) + share * self._scorer.padded(new)
-
-    def _weights(self, recipe: Recipe) -> Floats:
-        padded = self._scorer.padded
-        if recipe.exploratory:
-            self._early = self._blend(self._early, self._explorer.early_visits, _EARLY_RATE)
-            visits = self._blend(self._seen, self._early, _EXPLORING_EARLY)
-        else:
-            off_policy = recipe.off_policy
-            early = padded(self._best.early_visits) + padded(self._early)
-            visits = (1 - 2 * off_policy) * self._focus + off_policy * (self._seen + early / 2)
-        weights = visits**recipe.power
-        return np.asarray(weights / weights.sum() + recipe.uniform_share / len(weights))
-
-    def _features(self, recipe: Recipe) -> tuple[Features, str]:
-        scorer, model = self._scorer, self._scorer.model
-        if self._basis is not None:
-            return bind(self._basis, model, scorer.reach()), repr(self._basis)
-        # Every third round tries polynomials all the same, in case the states are in order.
-        wants_groups = not model.has_vectors and len(self._history) % 3 != 1
-        if isinstance(scorer, TableScorer) and (wants_groups or recipe.family == AGGREGATION):
-            last = self._last.policy
-            assert isinstance(last, GreedyPolicy)
-            return grouped(model, scorer.rows, last.fitted.at(scorer.states)), AGGREGATION
-        family, size = recipe.family, recipe.size
-        return graded(model, family, size, scorer.states, self._focus, scorer.reach()), family
+    def _forget(self, scorer: SimulationScorer) -> None:
+        visits = scorer.padded(self._best.visits)
+        scorer.keep_only(visits > 0)
+        self._seen = visits[visits > 0]
+        self._best = self._best._replace(visits=self._seen)

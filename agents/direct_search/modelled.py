@@ -12,7 +12,6 @@ from sojourn.agents.direct_search.network import (
     choose,
     propagate,
 )
-from sojourn.agents.policies.kernel_policy import KernelPolicy
 from sojourn.envs.engine.dynamics import (
     BLANK_DYNAMICS,
     IN_PARTS,
@@ -29,6 +28,7 @@ from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.policy import POLICY_SIGNATURE, Compiled
 from sojourn.envs.engine.stepping import first_legal
 from sojourn.envs.models.codec import Codec
+from sojourn.envs.models.policy import KernelPolicy
 from sojourn.envs.support.arrays import Floats, Ints
 
 _BISECTIONS = 12

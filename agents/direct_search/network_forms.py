@@ -44,8 +44,7 @@ class NetworkForm:
 
     @property
     def name(self) -> str:
-        widest = int(np.diff(self.network.first_outputs).max())
-        outputs = {1: "amounts", GATED: "gated amounts"}.get(widest, "scores")
+        outputs = {1: "amounts", GATED: "gated amounts"}.get(self.widest, "scores")
         shape = f"{outputs} from {self.units} hidden units" if self.units else f"linear {outputs}"
         rows = len(self.heads[0].inputs)
         if self.is_constant or rows == 1:
@@ -60,7 +59,12 @@ class NetworkForm:
 
     @property
     def has_scores(self) -> bool:
-        return bool(np.diff(self.network.first_outputs).max() > GATED)
+        return self.widest > GATED
+
+    @property
+    def widest(self) -> int:
+        """The most outputs that a part has."""
+        return int(np.diff(self.network.first_outputs).max())
 
     def policy(self, share_of_range: float) -> Any:
         """The one that always asks for the same amounts."""

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain, cycle, islice
+from itertools import chain, cycle, groupby, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -166,9 +166,13 @@ class DirectSearch:
         greedy = self._greedy_forms()
         found = []
         for variant, (step, share) in enumerate(_FRESH):
-            forms: list[Any] = [(form, form.policy(share)) for form in self._forms]
-            forms[2:2] = greedy if share else []  # early, since it is so unlike the others
-            for number, (form, policy) in enumerate(forms):
+            kinds: list[list[Any]] = [
+                [(form, form.policy(share)) for form in alike]
+                for _, alike in groupby(self._forms, lambda form: form.widest)
+            ]
+            kinds.insert(1, greedy if share else [])
+            # One form of each kind comes first, since a short search tries only a few.
+            for number, (form, policy) in enumerate(filter(None, chain(*zip_longest(*kinds)))):
                 # Of all guesses, where amounts begin most often decides what a search finds.
                 is_early = variant == 1 and number == 0 and not getattr(form, "has_scores", True)
                 place = 0.5 if is_early else number + 2 * variant

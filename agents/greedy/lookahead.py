@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.agents.policies.kernel_policy import KernelPolicy
 from sojourn.envs.engine.draws import mix
 from sojourn.envs.engine.dynamics import (
     BLANK_DYNAMICS,
@@ -38,7 +37,7 @@ from sojourn.envs.engine.policy import (
 from sojourn.envs.engine.process import dynamics_of
 from sojourn.envs.engine.stepping import mend, prepare
 from sojourn.envs.models.codec import Codec
-from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.models.policy import KernelPolicy, StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints, Streams
 from sojourn.envs.support.errors import SojournError
 

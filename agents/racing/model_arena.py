@@ -14,7 +14,7 @@ from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.policy import StatePolicy
-from sojourn.envs.support.arrays import Floats
+from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.threads import team, thread_count
 
 _TIMING, _QUICKEST = 0.01, 1e-8  # seconds; a coarse clock may show none
@@ -22,6 +22,9 @@ _TIMING, _QUICKEST = 0.01, 1e-8  # seconds; a coarse clock may show none
 
 class ModelArena:
     """With `in_expectation`, `play` adds up expected rewards, so that a rare loss counts."""
+
+    #: In the long run, a state for each run of `play` in place of the model's start.
+    starts: Ints | None = None
 
     def __init__(self, codec: Codec, discount: float | None, in_expectation: bool = False) -> None:
         self._in_expectation = in_expectation
@@ -40,6 +43,7 @@ class ModelArena:
             generator,
             discount=self.discount,
             control=None if has_clocks else compiled_value_of(policy),
+            starts=self.starts,
             in_expectation=self._in_expectation,
             actor=policy.actor(generator.spawn(1)[0]) if hasattr(policy, "actor") else None,
         )

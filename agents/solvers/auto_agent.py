@@ -153,7 +153,7 @@ class AutoAgent(SearchingAgent):
             and self.has_model
             and is_numbered(self.model)
         ):
-            self._check(checking and max(checking, self.seconds / 50), contest.fits)
+            self._check(checking and max(checking, self.seconds / 50))
 
     def _keep(self, policy: Any) -> None:
         super()._keep(policy)
@@ -187,9 +187,9 @@ class AutoAgent(SearchingAgent):
                 note += f" It proves that no policy does better than {limit:.5g}."
             self._note(method, note, score=finite_or_none(value.mean))
 
-    def _check(self, seconds: float, fits: list[Record]) -> None:
+    def _check(self, seconds: float) -> None:
         try:
-            found = warn_if_estimated_poor(self, self.discount, self.seed, seconds or None, fits)
+            found = warn_if_estimated_poor(self, self.discount, self.seed, seconds or None)
             self._note("check", f"Last, {found.summary}.")
         except KeyboardInterrupt:
             self._note("check", "The check of its gap was interrupted.")

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.agents.auto_weights.sample_tuner import Guidance
+from sojourn.agents.auto_weights.tuner import Guidance
 from sojourn.agents.bases.basis import Basis
 from sojourn.agents.direct_search.search import DirectSearch
 from sojourn.agents.exact.relaxation import has_relaxation
@@ -22,9 +22,7 @@ from sojourn.agents.lookahead_search import LONGEST_DECISION, best_lookahead
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.played_arena import PlayedArena
-from sojourn.agents.racing.race import Race
-from sojourn.agents.racing.statistics import UNKNOWN, Estimate
-from sojourn.agents.result import Record
+from sojourn.agents.racing.race import UNKNOWN, Estimate, Race
 from sojourn.agents.solvers.fitted_method import FittedMethod
 from sojourn.agents.solvers.planner_agents import LPAgent
 from sojourn.agents.solvers.policy_json import heuristic
@@ -40,11 +38,12 @@ START, DIRECT, LOOKAHEAD, FITTED = "start", "direct", "lookahead", "fitted"
 # Shares of the budget that is left.
 _HEURISTICS, _RELAXING, _RACING, _LAST_RACE, _LOOKING = 0.15, 0.3, 0.025, 0.07, 0.04
 _FIRST_TURNS, _LATER_TURNS = (0.07, 0.06), (0.25, 0.27, 0.4, 0.93)  # of direct search
-_CHECKPOINT = 0.4  # of the fitted value's budget
+#: Shares of the fitted value's budget, each with the share of the value that it may then be behind.
+_CHECKPOINTS = ((0.15, 0.25), (0.4, 0.005))
 #: The standard errors by which a challenger must lead. A start is the floor, and a lookahead is
 #: slow, so that its races are short.
 _OVER_A_START, _OF_A_LOOKAHEAD = 1.0, 1.5
-_PLAINLY, _BEHIND = 2.0, 0.005  # standard errors, and a share of the value
+_PLAINLY = 2.0  # standard errors
 
 
 class Entry(NamedTuple):
@@ -73,7 +72,6 @@ class Contest:
         self._best_start: list[Any] = []
         self._direct = DirectSearch(arena, generator, self._best_start)
         self.leader = self._starts[0] if self._starts else self._direct_entry()
-        self.fits: list[Record] = []
         self._waiting: Sequence[Entry] = ()  # for a race
 
     @property
@@ -128,27 +126,27 @@ class Contest:
 
     def _fit(self, arena: ModelArena, budget: Budget) -> bool:
         """Return whether it has taken all the time."""
-        own, is_checked = budget.portion(1 - _LAST_RACE), self.leader.method == START
+        own, checkpoints = budget.portion(1 - _LAST_RACE), list(_CHECKPOINTS)
+        rival = self.entries[DIRECT] if self.leader.method == START else self.leader
 
         def is_quick(policy: StatePolicy) -> bool:
             with fineness(USUAL):
                 return not own.seconds or arena.seconds_per_decision(policy) <= LONGEST_DECISION
 
         def goes_on(fitted: FittedValue) -> bool:
-            nonlocal is_checked
             policy = GreedyPolicy(fitted)
             if FITTED not in self.entries:
                 self.entries[FITTED] = Entry(FITTED, "the fitted value", policy)
                 if not is_quick(policy):
                     self.entries[FITTED] = _TOO_SLOW
                     return False
-            if is_checked or own.spent < _CHECKPOINT:
+            if not checkpoints or own.spent < checkpoints[0][0]:
                 return True
-            is_checked, policies = True, [self.leader.policy, policy]
-            race = Race(arena, policies, own.portion(2 * _RACING), self._generator)
+            allowed = checkpoints.pop(0)[1] * abs(rival.value.mean)
+            race = Race(arena, [rival.policy, policy], own.portion(2 * _RACING), self._generator)
             self.entries[FITTED] = Entry(FITTED, "the fitted value", policy, race.value(1))
             lead = race.lead(0, 1)
-            return not lead.mean > _PLAINLY * lead.error + _BEHIND * abs(self.leader.value.mean)
+            return not lead.mean > _PLAINLY * lead.error + allowed
 
         if not is_quick(myopic_policy(arena.model, arena.discount)):
             self.entries[FITTED] = _TOO_SLOW
@@ -161,7 +159,6 @@ class Contest:
         try:
             method.run(own, guidance)
         finally:
-            self.fits = method.fits
             found = [] if guidance.is_stopped else method.found
             self._waiting = [Entry(FITTED, _name_of_fit(agent), agent) for agent in found]
         if not self._waiting:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.agents.auto_weights.sample_tuner import Guidance
+from sojourn.agents.auto_weights.tuner import Guidance
 from sojourn.agents.bases.basis import Polynomial
 from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.greedy.policy import compiled_value_of
 from sojourn.agents.greedy.scoring import work_per_decision
 from sojourn.agents.policy_value import visited_by
 from sojourn.agents.racing.budget import Budget
-from sojourn.agents.result import Record, StopReason
+from sojourn.agents.result import StopReason
 from sojourn.agents.solvers.fitted_agent import FittedAgent
 from sojourn.agents.solvers.search_agent import FirstFit, PolicySearchAgent, limit_of_search
 from sojourn.envs.engine.process import has_events
@@ -36,7 +36,6 @@ class FittedMethod:
     def __init__(self, model: Model, discount: float | None, generator: np.random.Generator):
         self._model, self._discount, self._generator = model, discount, generator
         self.found: list[FittedAgent] = []
-        self.fits: list[Record] = []
         # A single station is as stable in one order of service as in another, so fits serve it.
         self._is_network = has_events(model) and len(model.choices) > 1
 
@@ -49,7 +48,6 @@ class FittedMethod:
             states = "sample" if self._model.has_vectors else "auto"
             planning = budget.portion(share if has_gradient else 1)
             planner = self._plan(planning, guidance, states=states)
-            self.fits = planner.result.history
             if has_gradient and planner.result.converged and not guidance.is_stopped:
                 self._follow_gradient(planner, budget)
 

@@ -8,25 +8,22 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from sojourn.agents.auto_weights.complete_basis import completed, is_complete
-from sojourn.agents.auto_weights.default_bases import MOST_FUNCTIONS
-from sojourn.agents.auto_weights.gap_check import (
-    checks_cheaply,
-    relative_gap,
-    shortfall,
-    warn_if_estimated_poor,
-    warn_if_poor,
-)
-from sojourn.agents.auto_weights.recipes import Plan
-from sojourn.agents.auto_weights.sample_tuner import Guidance, SampleTuner
-from sojourn.agents.auto_weights.scorer import Scorer, Trial
+from sojourn.agents.auto_weights.fitter import Fitter, Method
+from sojourn.agents.auto_weights.gap_check import warn_if_estimated_poor, warn_if_poor
+from sojourn.agents.auto_weights.scorer import Scorer
 from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer, usual_fineness
-from sojourn.agents.auto_weights.table_scorer import TableScorer, greedy_on
-from sojourn.agents.auto_weights.table_tuning import USUAL_ROUNDS, tune_on_table
-from sojourn.agents.auto_weights.tuner import Kept, Recipe, Tuner
+from sojourn.agents.auto_weights.table_scorer import (
+    TableScorer,
+    checks_cheaply,
+    greedy_on,
+    relative_gap,
+)
+from sojourn.agents.auto_weights.tuner import USUAL_ROUNDS, Guidance, Kept, Tuner
 from sojourn.agents.bases.basis import Basis, BasisLike, Indicators, Polynomial, bind
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.chains.chain import from_start, unequal_gains
+from sojourn.agents.default_bases.graded import MOST_FUNCTIONS
 from sojourn.agents.exact.proof import LEAST_DOUBTED
 from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.planners.fitting import Fit, Fitting
@@ -49,6 +46,7 @@ from sojourn.envs.tables.size import estimate_size
 
 # Past these, simulation scores a policy sooner than its table does.
 MOST_TUNED_STATES, _MOST_TUNED_ENTRIES = 500_000, 80_000_000
+PRINTED = "as printed"
 _TIMED_ROUNDS = 1000
 _CHECKING_SHARE = 0.12  # of a time budget, for estimating the gap
 _TABLE_SHARE = 0.25  # of a time budget. If the table takes longer, a sample replaces it.
@@ -152,14 +150,14 @@ class Planner(FittedAgent):
     def _learn(self) -> None:
         # The matrices are small: threads would only contend, and tie results to the machine.
         with threadpool_limits(1, "blas"):
-            scorer, complete, states, gap = None, None, None, 0.0
+            scorer, complete, states = None, None, None
             try:
                 factor = usual_fineness(self.model) if self._is_tuned else USUAL
                 with time_limit(self.seconds), fineness(factor):
                     scorer = self._scorer()
                     complete = self._complete_features(scorer)
                     if self._is_tuned:
-                        kept, gap = self._run_tuned(scorer, complete is not None)
+                        kept = self._run_tuned(scorer, complete is not None)
                     else:
                         kept, states = self._run_as_printed(scorer)
             except OutOfTimeError:
@@ -170,10 +168,9 @@ class Planner(FittedAgent):
                 kept = self._nothing(complete, StopReason.INACCURATE)
             with no_deadline():
                 self._conclude(kept, scorer, complete is not None, states)
-            warn_if_poor(self, gap)
             if self._checks_itself(scorer) and self.result.converged:
                 seconds = self.seconds and _CHECKING_SHARE * self.seconds
-                warn_if_estimated_poor(self, self.discount, self.seed, seconds, self.result.history)
+                warn_if_estimated_poor(self, self.discount, self.seed, seconds)
 
     def _checks_itself(self, scorer: Scorer | None) -> bool:
         return self._is_tuned and isinstance(scorer, SimulationScorer) and not self._is_only_a_start
@@ -195,35 +192,34 @@ class Planner(FittedAgent):
             a0 = math.nan  # some constraints are not in yet, so a0 bounds nothing
         return Kept(fitting.fitted(theta), a0, result), fitting.states
 
-    def _run_tuned(self, scorer: Scorer, is_complete: bool) -> tuple[Kept, float]:
-        made = Tuner if isinstance(scorer, TableScorer) else SampleTuner
-        if isinstance(scorer, SimulationScorer) and self._guidance:
-            scorer.start = self._guidance.start
-        tuner = made(
-            scorer, self._refit, self._basis_for(scorer), self._zero_at(), self._plan().method
+    def _run_tuned(self, scorer: Scorer, is_complete: bool) -> Kept:
+        basis, guidance = self._basis_for(scorer), self._guidance or Guidance()
+        tuner = Tuner(
+            Fitter(scorer, self._method(), basis, guidance.basis, self._zero_at()), guidance
         )
-        if isinstance(tuner, SampleTuner) and self._guidance:
-            tuner.guidance = self._guidance
         try:
             if is_complete:
-                return tuner.run(self._plan().opening, (), 1), 0.0
-            share = 1 - _CHECKING_SHARE * self._checks_itself(scorer)
-            with time_limit(share * seconds_left()):
-                return self._tune(scorer, tuner)
+                return tuner.run(1)
+            with time_limit((1 - _CHECKING_SHARE * self._checks_itself(scorer)) * seconds_left()):
+                self._open(scorer, tuner)
+                kept = tuner.run(self.rounds)
         except OutOfTimeError:
             if not tuner.has_fit:
                 raise
-            with no_deadline():
-                return self._cut_short(scorer, tuner.kept(StopReason.BUDGET_SPENT))
+            kept = tuner.kept(StopReason.BUDGET_SPENT)
         except KeyboardInterrupt:
             if not (self._is_only_a_start and tuner.has_fit):
                 raise
-            return tuner.kept(StopReason.INTERRUPTED), 0.0
-
-    def _cut_short(self, scorer: Scorer, kept: Kept) -> tuple[Kept, float]:
-        if isinstance(scorer, TableScorer) and checks_cheaply(scorer.rows):
-            return kept, shortfall(self.model, scorer.rows, kept.fitted)
-        return kept, 0.0
+            return tuner.kept(StopReason.INTERRUPTED)
+        if not isinstance(scorer, TableScorer):
+            return kept
+        with no_deadline():
+            warn_if_poor(self, scorer.shortfall(kept.fitted) if checks_cheaply(scorer.rows) else 0)
+            if not self._gain_is_a_bound:
+                return kept
+            # Any w is feasible in (3.10) with g at its greatest Delta.
+            printed = [each["a0"] for each in kept.result.history if each.get("method") == PRINTED]
+            return kept._replace(a0=min([*printed, scorer.greatest_delta(kept.fitted)]))
 
     def _conclude(
         self, kept: Kept, scorer: Scorer | None, is_complete: bool, states: Ints | None
@@ -290,33 +286,11 @@ class Planner(FittedAgent):
         """The algorithm as printed."""
         raise NotImplementedError
 
-    def _refit(self, fitting: Fitting, best: Trial, recipe: Recipe) -> Fit:
-        """A few iterations of the algorithm, from the best policy so far."""
+    def _method(self) -> Method:
         raise NotImplementedError
 
-    def _plan(self) -> Plan:
-        raise NotImplementedError
-
-    def _tune(self, scorer: Scorer, tuner: Tuner) -> tuple[Kept, float]:
-        """The best fit, and its policy's gap if that is cheap to bound. Otherwise 0."""
-        plan = self._plan()
-        if isinstance(tuner, SampleTuner):
-            return tuner.explore(plan.lanes, plan.moves, self.rounds), 0.0
-        assert isinstance(scorer, TableScorer)
-        return tune_on_table(tuner, scorer, plan, self.rounds, self.basis is None, self._from_lanes)
-
-    def _from_lanes(self) -> Kept | None:
-        """The best fit of the methods for a sample, whose bases follow the model's structure."""
-        scorer, plan = SimulationScorer(self.model, self.discount, self._generator()), self._plan()
-        tuner = SampleTuner(scorer, self._refit, None, self._zero_at(), plan.method)
-        tuner.most_functions = MOST_FUNCTIONS
-        try:
-            return tuner.explore(plan.lanes, plan.moves, USUAL_ROUNDS)
-        except LPFailedError:
-            return None
-
-    def _generator(self) -> np.random.Generator:
-        return np.random.default_rng(self.seed)
+    def _open(self, scorer: Scorer, tuner: Tuner) -> None:
+        """Offer the tuner a fit before its own."""
 
     def _remedy(self, result: Result) -> str:
         if result.stop_reason == StopReason.OUT_OF_TIME:
@@ -343,7 +317,7 @@ class Planner(FittedAgent):
                 seconds = self.seconds and _TABLE_SHARE * self.seconds
                 kind = "table" if builds_in(self.model, seconds) else "sample"
         scorer = TableScorer if kind == "table" else SimulationScorer
-        return scorer(self.model, self.discount, self._generator())
+        return scorer(self.model, self.discount, np.random.default_rng(self.seed))
 
     def _printed_fitting(self, scorer: Scorer) -> Fitting:
         basis = self.basis or Polynomial(3)

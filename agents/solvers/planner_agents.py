@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.agents.auto_weights import recipes
-from sojourn.agents.auto_weights.default_bases import graded
-from sojourn.agents.auto_weights.recipes import Plan
-from sojourn.agents.auto_weights.scorer import Scorer, Trial
-from sojourn.agents.auto_weights.smoothed_lp import smoothed_lp
+from sojourn.agents.auto_weights.fitter import Method
+from sojourn.agents.auto_weights.recipes import LP_VARIATIONS, VARIATIONS, Style
+from sojourn.agents.auto_weights.scorer import Scorer
 from sojourn.agents.auto_weights.table_scorer import TableScorer
-from sojourn.agents.auto_weights.tuner import Kept, Recipe, Tuner
+from sojourn.agents.auto_weights.tuner import Tuner
 from sojourn.agents.bases.basis import BasisLike, bind
+from sojourn.agents.default_bases.graded import POLYNOMIALS, graded
 from sojourn.agents.greedy.policy import myopic_policy
 from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.planners.lp import LPFailedError, approximate_lp
@@ -20,9 +19,10 @@ from sojourn.agents.planners.ls import global_least_squares, successive_substitu
 from sojourn.agents.planners.pia import approximate_policy_iteration
 from sojourn.agents.planners.projections import PROJECTIONS
 from sojourn.agents.planners.sampled import UnlistedFitting
+from sojourn.agents.planners.smoothed_lp import smoothed_lp
 from sojourn.agents.policies import PolicyLike, as_policy
-from sojourn.agents.result import Record
-from sojourn.agents.solvers.planner import Planner
+from sojourn.agents.result import Record, StopReason
+from sojourn.agents.solvers.planner import PRINTED, Planner
 from sojourn.agents.solvers.relaxing_planner import RelaxingPlanner
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.policy import StatePolicy
@@ -30,6 +30,8 @@ from sojourn.envs.support.arguments import check_choice, check_flag
 from sojourn.envs.support.errors import SojournError
 
 _BOUNDING_FUNCTIONS = 40
+_ITERATIONS, _LP_ITERATIONS = 3, 8  # in each round of the tuner
+_MOST_LP_FUNCTIONS, _MOST_LP_STATES = 100, 2000  # the time of an LP grows much faster than these
 
 
 class LPAgent(RelaxingPlanner):
@@ -50,45 +52,31 @@ class LPAgent(RelaxingPlanner):
     def _solve(self, fitting: Fitting) -> Fit:
         return approximate_lp(fitting, tolerance=self.tolerance, max_iterations=self.max_iterations)
 
-    def _refit(self, fitting: Fitting, best: Trial, recipe: Recipe) -> Fit:
-        if not recipe.iterations or recipe.price is None:
+    def _refit(self, fitting: Fitting, first: StatePolicy, style: Style, to_the_end: bool) -> Fit:
+        if to_the_end:
             return self._solve(fitting)
-        policy = fitting.choices_of(best.policy)
-        return smoothed_lp(fitting, policy, price=recipe.price, max_iterations=recipe.iterations)
+        policy = fitting.choices_of(first)
+        return smoothed_lp(fitting, policy, price=style.price, max_iterations=_LP_ITERATIONS)
 
-    def _plan(self) -> Plan:
-        return recipes.LP_PLAN
+    def _method(self) -> Method:
+        return Method(self._refit, "smoothed", LP_VARIATIONS, _MOST_LP_FUNCTIONS, _MOST_LP_STATES)
 
-    def _tune(self, scorer: Scorer, tuner: Tuner) -> tuple[Kept, float]:
+    def _open(self, scorer: Scorer, tuner: Tuner) -> None:
+        """The LP as printed, for its bound."""
         if not isinstance(scorer, TableScorer):
-            return super()._tune(scorer, tuner)
-        model, bound = self.model, np.inf
+            return
+        model, uniform = self.model, np.ones(scorer.rows.count)
         if self.basis is not None:
-            features = bind(self.basis, model, scorer.reach())
+            features = bind(self.basis, model, model.high)
         else:
-            features = graded(
-                model,
-                recipes.PLAIN,
-                _BOUNDING_FUNCTIONS,
-                scorer.states,
-                np.ones(scorer.rows.count),
-                model.high,
-            )
+            features = graded(model, POLYNOMIALS, _BOUNDING_FUNCTIONS, scorer.states, uniform)
         with suppress(LPFailedError):
-            fitting = Fitting(scorer.rows, features, np.ones(scorer.rows.count), self._zero_at())
+            fitting = Fitting(scorer.rows, features, uniform, self._zero_at())
             theta, result = self._solve(fitting)
-            bound = float(theta[0])
-            record = {"basis": repr(self.basis) if self.basis else recipes.PLAIN}
-            record |= {"method": "as printed", "stop_reason": str(result.stop_reason)}
-            tuner.offer(fitting.fitted(theta), {**record, "functions": features.size, "a0": bound})
-        kept, gap = super()._tune(scorer, tuner)
-        # Any w is feasible in (3.10) with g at its greatest Delta, and the kept one may do better.
-        return kept._replace(a0=min(bound, scorer.greatest_delta(kept.fitted))), gap
-
-    def _cut_short(self, scorer: Scorer, kept: Kept) -> tuple[Kept, float]:
-        if isinstance(scorer, TableScorer):
-            kept = kept._replace(a0=scorer.greatest_delta(kept.fitted))
-        return super()._cut_short(scorer, kept)
+            record: Record = {"basis": repr(self.basis) if self.basis else POLYNOMIALS}
+            record |= {"method": PRINTED, "stop_reason": str(result.stop_reason)}
+            record |= {"functions": features.size, "a0": float(theta[0])}
+            tuner.offer([fitting.fitted(theta)], record)
 
 
 class _ProjectingPlanner(Planner):
@@ -96,8 +84,17 @@ class _ProjectingPlanner(Planner):
         super().__init__(env, **shared)
         self.projection = check_choice("projection", projection, [*PROJECTIONS, None])
 
-    def _plan(self) -> Plan:
-        return recipes.PROJECTION_PLAN._replace(method=self.projection)
+    def _method(self) -> Method:
+        return Method(self._refit, self.projection, VARIATIONS)
+
+    def _refit(self, fitting: Fitting, first: StatePolicy, style: Style, to_the_end: bool) -> Fit:
+        iterations = self.max_iterations if to_the_end else _ITERATIONS
+        return self._iterate(fitting, first, style.projection, iterations)
+
+    def _iterate(
+        self, fitting: Fitting, first: StatePolicy, projection: str, iterations: int
+    ) -> Fit:
+        raise NotImplementedError
 
 
 class PIAAgent(_ProjectingPlanner):
@@ -147,15 +144,20 @@ class PIAAgent(_ProjectingPlanner):
             max_iterations=self.max_iterations,
         )
 
-    def _refit(self, fitting: Fitting, best: Trial, recipe: Recipe) -> Fit:
-        return approximate_policy_iteration(
+    def _iterate(
+        self, fitting: Fitting, first: StatePolicy, projection: str, iterations: int
+    ) -> Fit:
+        theta, result = approximate_policy_iteration(
             fitting,
-            fitting.choices_of(best.policy),
-            project=PROJECTIONS[recipe.method],
+            fitting.choices_of(first),
+            project=PROJECTIONS[projection],
             divide=True,
             tolerance=self.tolerance,
-            max_iterations=recipe.iterations or self.max_iterations,
+            max_iterations=max(iterations - 1, 1),
         )
+        if result.stop_reason == StopReason.ITERATION_LIMIT:  # the last fit needs no improvement
+            theta = PROJECTIONS[projection](fitting, fitting.improve(theta, divide=True)[0])
+        return Fit(theta, result)
 
 
 class LSAgent(_ProjectingPlanner):
@@ -212,15 +214,11 @@ class LSAgent(_ProjectingPlanner):
                 max_iterations=self.max_iterations,
             )
         first = myopic_policy(self.model, self.discount)
-        return self._descend(
+        return self._iterate(
             fitting, first, self.projection or "least_squares", self.max_iterations
         )
 
-    def _refit(self, fitting: Fitting, best: Trial, recipe: Recipe) -> Fit:
-        iterations = recipe.iterations or self.max_iterations
-        return self._descend(fitting, best.policy, recipe.method, iterations)
-
-    def _descend(
+    def _iterate(
         self, fitting: Fitting, first: StatePolicy, projection: str, iterations: int
     ) -> Fit:
         """The initial guess is the fitted value of the first policy."""

@@ -8,18 +8,18 @@ from typing import Self
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sojourn.agents.auto_weights.sample_tuner import Guidance
-from sojourn.agents.auto_weights.table_tuning import USUAL_ROUNDS
+from sojourn.agents.auto_weights.tuner import USUAL_ROUNDS, Guidance
 from sojourn.agents.bases.basis import BasisLike, bind
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, myopic_policy
-from sojourn.agents.greedy.scoring import best_heuristic, work_per_decision
+from sojourn.agents.greedy.scoring import work_per_decision
 from sojourn.agents.planners.projections import least_squares
 from sojourn.agents.policies import PolicyLike, as_policy
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient
 from sojourn.agents.policy_value import fitted_value, visited_by
 from sojourn.agents.racing.budget import Budget, budget_of
+from sojourn.agents.racing.heuristics import best_heuristic
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.race import Race
 from sojourn.agents.result import Record, Result, StopReason

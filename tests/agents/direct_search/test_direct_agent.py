@@ -55,6 +55,13 @@ def order_up_to(parameters, observation):
     return [parameters[0] - observation[0]]
 
 
+@pytest.fixture(scope="module", autouse=True)
+def one_process():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OMP_NUM_THREADS", "1")
+        yield
+
+
 @pytest.fixture(scope="module")
 def newsvendor():
     return DirectSearchAgent(Newsvendor(), steps=500_000).learn()
@@ -118,7 +125,7 @@ def test_worker_processes_give_the_scores_of_this_one(monkeypatch):
 
     monkeypatch.setattr(played_arena, "thread_count", lambda: 2)
     arena = played_arena.PlayedArena(EnvMaker(Newsvendor(), None), None)
-    rule = PlayedRule(arena.env.actions, lambda p, x: p - x, np.zeros(1), np.zeros(1, bool))
+    rule = PlayedRule(arena.env.actions, order_up_to, np.zeros(1), np.zeros(1, bool))
     levels, sample = np.array([[40.0], [60.0], [90.0]]), Sample(3, 2, 2000)
     here = [each.value for each in arena.play_each(rule, levels, sample)]
     with arena.on_every_core():
@@ -150,8 +157,7 @@ def test_ctrl_c_leaves_the_best_policy_so_far():
                 raise KeyboardInterrupt
             return super().step(action)
 
-    with pytest.warns(SojournWarning, match="interrupted"), pytest.MonkeyPatch.context() as patch:
-        patch.setenv("OMP_NUM_THREADS", "1")
+    with pytest.warns(SojournWarning, match="interrupted"):
         agent = DirectSearchAgent(Interrupted(), steps=10**6).learn()
     assert agent.result.stop_reason == StopReason.INTERRUPTED
     assert Newsvendor.action_space.contains(agent(np.zeros(1)))

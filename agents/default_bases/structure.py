@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its sub-packages load on first use
 
-from sojourn.agents.auto_weights import like_parts
 from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.totals import Total
@@ -19,17 +18,18 @@ _CARRIED = 0.4  # of a unit. Where more than this passes to another coordinate, 
 _REMEMBERED = 0.1  # of a fresh coordinate's variance: the most that the state may foretell
 _ROUNDING = 1e-9
 _MOST_SUMS, _FEWEST_PERIODS = 48, 5
+_FEWEST_ALIKE, _MOST_LEVELS = 4, 12
+_WIDEST = 1000  # a wider range most often stands in for no limit
 
 
 class Structure(NamedTuple):
     sums: tuple[Total, ...] = ()  # of coordinates that flow into one another, such as orders
     counts: tuple[Total, ...] = ()  # of coordinates that have one range, and so may be like parts
-    clock: int | None = None  # a coordinate that every decision moves by 1
+    clock: int | None = None  # for total reward, a coordinate that every decision moves by 1
     fresh: tuple[int, ...] = ()  # those drawn anew at each decision, such as a request
     is_all_fresh: bool = False  # whether nothing else depends on what is drawn
     independent: tuple[int, ...] = ()  # the fresh ones, if only the clock bears on their law
     pools: tuple[Total, ...] = ()  # sums of the coordinates that have one range, such as queues
-    kinds: tuple[Total, ...] = ()  # in place of `counts`, where those parts are of a few kinds
     crossings: tuple[tuple[int, int], ...] = ()  # pairs that act together, as residuals show
 
 
@@ -60,16 +60,22 @@ def find_structure(
     sums = () if has_events(model) else _sums(_flows(here, parts, mean))
     is_all_fresh = bool(fresh) and _is_all_fresh(model, discount, here, actions, fresh)
     independent = fresh if (foretold <= _ROUNDING * chance)[list(fresh)].all() else ()
-    found = Structure(sums, (), clock, fresh, is_all_fresh, independent)
+    found = Structure(sums, (), clock if discount == 1 else None, fresh, is_all_fresh, independent)
     return _with_like_parts(found, model, states)
 
 
 def _with_like_parts(structure: Structure, model: Model, states: Ints) -> Structure:
-    groups = like_parts.groups_of(model, (structure.clock, *structure.fresh))
-    # Their basis is of lines, which do not suit a problem with a clock.
-    kinds = like_parts.counts_by_kind(model, states, groups) if structure.clock is None else ()
-    counts = () if kinds else like_parts.counts(model, states, groups)
-    return structure._replace(counts=counts, pools=like_parts.pools(model, groups), kinds=kinds)
+    """Coordinates that have one range may be like parts, such as machines or servers."""
+    counts, pools = list[Total](), list[Total]()
+    # A terminal state may lie just below a coordinate's range, so the tops tell ranges apart.
+    for high in np.unique(model.high):
+        alike = np.flatnonzero(model.high == high).tolist()
+        group = tuple(each for each in alike if each not in (structure.clock, *structure.fresh))
+        if len(group) >= _FEWEST_ALIKE:
+            levels = range(int(states[:, group].min()) + 1, high + 1)
+            counts += [Total(group, level) for level in levels if len(levels) <= _MOST_LEVELS]
+            pools += [Total(group)] if high - model.low[group[0]] <= _WIDEST else []
+    return structure._replace(counts=tuple(counts), pools=tuple(pools))
 
 
 def _is_all_fresh(

@@ -9,6 +9,23 @@ from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.deadline import check_time
 
 FINE, COARSE = 12, 4  # the most levels of the first coordinate of a pair, and of the second
+_SIGNIFICANT = 3.0  # a z-score
+
+
+class Interactions:
+    """Those that are in a basis no longer show in its residuals, and so they are remembered."""
+
+    def __init__(self) -> None:
+        self._strengths = dict[tuple[Total, ...], Floats]()
+
+    def update(
+        self, states: Ints, residuals: Floats, totals: tuple[Total, ...]
+    ) -> tuple[tuple[int, int], ...]:
+        """The pairs found so far, strongest first."""
+        found = crossing_strengths(states, residuals, totals)
+        self._strengths[totals] = found = np.maximum(found, self._strengths.get(totals, 0))
+        ranked = np.argsort(-found, axis=None)[: np.count_nonzero(found > _SIGNIFICANT)]
+        return tuple(divmod(place, len(found)) for place in ranked.tolist())
 
 
 def crossing_strengths(states: Ints, residuals: Floats, totals: tuple[Total, ...] = ()) -> Floats:

@@ -1,37 +1,38 @@
-"""Default bases for a sample of states, which follow the structure found in the model."""
+"""Bases that follow the structure found in a model."""
 
 from functools import partial
 from itertools import combinations, pairwise, product
 
 import numpy as np
 
-from sojourn.agents.auto_weights.crossings import COARSE, FINE
-from sojourn.agents.auto_weights.default_bases import Axis, axes_of, graded_terms
-from sojourn.agents.auto_weights.structure import Structure
 from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features, Term
 from sojourn.agents.bases.totals import Total, with_totals
+from sojourn.agents.default_bases.crossings import COARSE, FINE
+from sojourn.agents.default_bases.graded import POLYNOMIALS, Axis, axes_of, graded_terms
+from sojourn.agents.default_bases.structure import Structure
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
 
-#: Families beside those of `default_bases`: a function of each axis, and then products of two axes.
+#: Families beside the graded ones: a function of each axis, and then products of two axes.
 CURVES, PAIRED_CURVES = "curves", "curves and pairs"
 CROSSED_CURVES, LINES, QUADRATIC = "crossed curves", "lines", "quadratic"
 #: What a basis is a function of. With no pools, POOLS is the same as COORDINATES.
 COORDINATES, SUMS, COUNTS, POOLS = "coordinates", "sums", "counts", "coordinates and their total"
-KINDS = "counts by kind"
 
 _RARE = 2e-4  # of the visits. A value seen less often gets no function of its own.
 _FEWEST_TIME_KNOTS, _CLOCK_KNOTS = 3, 20
 
 
-def offers(structure: Structure, view: str) -> bool:
+def suits(structure: Structure, view: str, family: str) -> bool:
+    # Near the end a value is far from linear, and a crossing cannot change with the clock.
+    if structure.clock is not None and family in (LINES, CROSSED_CURVES):
+        return False
     return view in (COORDINATES, POOLS) or bool(totals_of(structure, view))
 
 
 def totals_of(structure: Structure, view: str) -> tuple[Total, ...]:
-    found = (structure.sums, structure.counts, structure.pools, structure.kinds)
-    return dict(zip((SUMS, COUNTS, POOLS, KINDS), found, strict=True)).get(view, ())
+    return {SUMS: structure.sums, COUNTS: structure.counts, POOLS: structure.pools}.get(view, ())
 
 
 def shaped(
@@ -45,6 +46,8 @@ def shaped(
     reach: Ints,
 ) -> Features:
     """At most about `size` functions of a family, placed by `visits` to `states`."""
+    if family == POLYNOMIALS and not structure.independent:  # in case they do matter
+        structure = structure._replace(fresh=(), is_all_fresh=False)
     totals = totals_of(structure, view)
     dimension = len(model.high)
     replaced = _replaced(totals) | set(structure.fresh)
@@ -54,7 +57,7 @@ def shaped(
     axes = [axis for axis in axes_of(ends, states, visits, reach) if axis.number not in replaced]
     made = partial(Features, model, totals=totals, ignores_draws=structure.is_all_fresh)
     if family == QUADRATIC:
-        family, size = "polynomials", min((len(axes) + 1) * (len(axes) + 2) // 2, size)
+        family, size = POLYNOMIALS, min((len(axes) + 1) * (len(axes) + 2) // 2, size)
     if family not in (LINES, CURVES, PAIRED_CURVES, CROSSED_CURVES):
         return made(graded_terms(axes, family, size))
     clock = next((axis for axis in axes if axis.number == structure.clock), None)
@@ -69,10 +72,7 @@ def shaped(
     each = max((size - len(pairs)) // max(len(axes), 1), 2)
     times = [] if clock is None else _curve(clock, max(int(each**0.5) - 1, _FEWEST_TIME_KNOTS))
     curves = [factor for axis in axes for factor in _curve(axis, each // (len(times) + 1))]
-    if family == LINES:  # but a sum of many parts says how full the system is, which is not linear
-        sums = {dimension + at for at, total in enumerate(totals) if total.level is None}
-        bent = [factor for axis in axes if axis.number in sums for factor in _curve(axis, FINE)[1:]]
-        curves = [*map(_line, axes), *bent]
+    curves = [*map(_line, axes)] if family == LINES else curves
     # Coordinates that drift with the clock would otherwise stand in for its finer shape.
     fine = [] if clock is None else _curve(clock, _CLOCK_KNOTS)
     terms: list[Term] = [(factor,) for factor in (*curves, *fine)]

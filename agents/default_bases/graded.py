@@ -1,4 +1,4 @@
-"""The default bases, shaped by the model's ranges and by where a policy goes."""
+"""Products of simple factors, simplest first, and placed where a policy goes."""
 
 from collections.abc import Callable
 from itertools import islice
@@ -14,6 +14,7 @@ from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.tables.rows import Rows
 
+POLYNOMIALS, LOG, BENT, SPLINES = "polynomials", "log polynomials", "bent polynomials", "splines"
 MOST_FUNCTIONS = 300
 _HIGHEST_DEGREE = 24
 _MOST_FACTORS = 6
@@ -35,11 +36,9 @@ class Axis(NamedTuple):
         return max(float(self.shares @ self.points) - self.low, 1.0)
 
 
-def graded(
-    model: Model, family: str, size: int, states: Ints, visits: Floats, reach: Ints
-) -> Features:
+def graded(model: Model, family: str, size: int, states: Ints, visits: Floats) -> Features:
     """The `size` simplest products of a family's factors, placed by `visits` to `states`."""
-    axes = axes_of(np.array([model.low, model.high]), states, visits, reach)
+    axes = axes_of(np.array([model.low, model.high]), states, visits, model.high)
     return Features(model, graded_terms(axes, family, size))
 
 
@@ -108,10 +107,10 @@ def _splines(axis: Axis) -> Ladder:
 
 
 FAMILIES: dict[str, Callable[[Axis], Ladder]] = {
-    "polynomials": _polynomials,
-    "log polynomials": _log_polynomials,
-    "bent polynomials": _bent_polynomials,
-    "splines": _splines,
+    POLYNOMIALS: _polynomials,
+    LOG: _log_polynomials,
+    BENT: _bent_polynomials,
+    SPLINES: _splines,
 }
 
 

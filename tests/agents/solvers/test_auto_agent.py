@@ -18,7 +18,7 @@ from sojourn.agents import (
     StopReason,
     load_agent,
 )
-from sojourn.agents.auto_weights.sample_tuner import SampleTuner
+from sojourn.agents.auto_weights.tuner import Tuner
 from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient
 from sojourn.agents.racing.race import Race
@@ -80,7 +80,7 @@ def test_a_network_is_fitted_and_then_follows_the_natural_gradient(clock, monkey
     assert -simulate(line, agent, steps=4_000_000, control=True).mean < 15.5
 
 
-@pytest.mark.parametrize(("owner", "name"), [(SampleTuner, "_play"), (NaturalGradient, "improve")])
+@pytest.mark.parametrize(("owner", "name"), [(Tuner, "_play"), (NaturalGradient, "improve")])
 def test_after_ctrl_c_it_keeps_its_best(too_large, clock, monkeypatch, owner, name):
     method, calls = getattr(owner, name), itertools.count()
 
@@ -211,7 +211,7 @@ def test_a_planner_without_a_table_warns_of_a_poor_policy():
 
 
 def test_a_file_of_version_2_loads_and_is_near_the_published_optimum():
-    agent = load_agent(Path(__file__).parent / "samples/auto_v2.json")
+    agent = load_agent(Path(__file__).parents[1] / "samples/auto_v2.json")
     assert agent.fitted.features.totals and "No table fits" in agent.summary
     assert evaluate(agent.model, agent).gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.03)
 
@@ -275,7 +275,6 @@ def test_a_search_that_ends_before_it_begins_keeps_the_planners_fit(monkeypatch)
         assert evaluate(model, agent).gain == pytest.approx(LOST_SALES_OPTIMUM, rel=0.1)
 
 
-def open_and_press_ctrl_c(tuner, opening, *others):
-    for recipe in opening[:2]:
-        tuner._play(recipe)
+def open_and_press_ctrl_c(tuner, rounds, run=Tuner.run):
+    run(tuner, 2)
     raise KeyboardInterrupt
