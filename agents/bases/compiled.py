@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from sojourn.agents.bases.layout import Layout, lay_out
+from sojourn.agents.bases.layout import BasisLayout, lay_out
 from sojourn.envs.engine.dynamics import copy_state
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Floats, Ints
@@ -22,7 +22,7 @@ _ONE = np.uint64(1)
 class ValueFunction(NamedTuple):
     """A layout with coefficients, and scratch space. Each thread needs its own."""
 
-    layout: Layout
+    layout: BasisLayout
     coefficients: Floats
     short: Floats  # (F + 1, F + 1) symmetric: the terms with one factor or two
     lone: Floats  # for each row of a lookup, the sum of its lone terms
@@ -36,7 +36,7 @@ class ValueFunction(NamedTuple):
     moved: NDArray[np.uint64]  # the factors of those axes
 
 
-def value_function(layout: Layout, coefficients: Floats) -> ValueFunction:
+def value_function(layout: BasisLayout, coefficients: Floats) -> ValueFunction:
     size = int(layout.factor_starts[-1]) + 1
     terms = np.setdiff1d(layout.product_terms, layout.long_terms)
     short, lone = np.zeros((size, size)), np.zeros(len(layout.lookup))
@@ -64,18 +64,18 @@ def value_function(layout: Layout, coefficients: Floats) -> ValueFunction:
 
 _ORIGIN = np.zeros(1, np.int64)
 #: It has the type of every `ValueFunction`, for `unpacker`.
-BLANK_FUNCTION = value_function(cast(Layout, lay_out([()], _ORIGIN, _ORIGIN)), np.zeros(1))
+BLANK_FUNCTION = value_function(cast(BasisLayout, lay_out([()], _ORIGIN, _ORIGIN)), np.zeros(1))
 
 
 @inline
-def lookup_row(layout: Layout, axis: int | np.uint64, x: int) -> np.uint64:
+def lookup_row(layout: BasisLayout, axis: int | np.uint64, x: int) -> np.uint64:
     if not layout.low[axis] <= x <= layout.high[axis]:
         raise SojournError("The model leads outside low and high. check_model() will name where.")
     return np.uint64(layout.lookup_starts[axis] + x)
 
 
 @inline
-def factors_of(layout: Layout, axis: int | np.uint64) -> range:
+def factors_of(layout: BasisLayout, axis: int | np.uint64) -> range:
     """As unsigned numbers, which spare a test for negative indices."""
     first, last = (
         layout.factor_starts[np.uint64(axis)],
@@ -102,7 +102,7 @@ def locate(w: ValueFunction, state: Ints) -> None:
 
 
 @inline
-def read_factors(layout: Layout, point: Ints, factors: Floats) -> None:
+def read_factors(layout: BasisLayout, point: Ints, factors: Floats) -> None:
     for axis in layout.product_axes:
         row = lookup_row(layout, axis, point[axis])
         for column, factor in enumerate(factors_of(layout, axis)):
@@ -231,7 +231,7 @@ def fill_values(w: ValueFunction, states: Ints, values: Floats) -> None:
 
 
 @inline
-def add_lone(layout: Layout, axis: int, x: int, weight: float, sums: Floats) -> None:
+def add_lone(layout: BasisLayout, axis: int, x: int, weight: float, sums: Floats) -> None:
     """Add the lone terms of an axis to `sums`, which has an entry for every term."""
     row, first = lookup_row(layout, axis, x), layout.lone_starts[axis]
     for column in range(layout.lone_starts[axis + 1] - first):

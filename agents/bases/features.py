@@ -8,7 +8,7 @@ import numpy as np
 
 from sojourn.agents.bases.compiled import fill_matrix, fill_values, value_function
 from sojourn.agents.bases.factors import Factor
-from sojourn.agents.bases.layout import Layout, lay_out
+from sojourn.agents.bases.layout import BasisLayout, lay_out
 from sojourn.agents.bases.totals import Total, with_totals
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
 from sojourn.envs.engine.process import shown_states
@@ -46,7 +46,7 @@ class Features:
         require_few(self.size)
 
     @cached_property
-    def layout(self) -> Layout | None:
+    def layout(self) -> BasisLayout | None:
         """The products in the form that kernels read, unless a coordinate ranges too widely."""
         layout = lay_out(self.terms, self.model.low, self.model.high, self.totals)
         return layout and layout._replace(ignores_draws=self.ignores_draws)

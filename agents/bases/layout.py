@@ -17,7 +17,7 @@ from sojourn.envs.support.arrays import Floats, Ints
 _LARGEST_LOOKUP = 20_000_000  # numbers
 
 
-class Layout(NamedTuple):
+class BasisLayout(NamedTuple):
     """Products of factors. Factor number F, one past the last, is 1 and pads short terms."""
 
     low: Ints  # (A,) of each axis
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
 def lay_out(
     terms: Sequence[tuple[Factor, ...]], low: Ints, high: Ints, totals: tuple[Total, ...] = ()
-) -> Layout | None:
+) -> BasisLayout | None:
     """None if an axis ranges too widely to look its factors up."""
     coordinates = len(low)
     low, high = with_totals(np.array([low, high]), totals)
@@ -86,7 +86,7 @@ def lay_out(
             shared.append([one.coordinate * axes + other.coordinate, number, *both, *rest])
     keyed = np.array(sorted(shared), np.int64).reshape(-1, longest + 2)
     lone_terms = np.array(list(lone.values()), np.int64)
-    return Layout(
+    return BasisLayout(
         low,
         high,
         first_rows - low,

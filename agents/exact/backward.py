@@ -1,4 +1,4 @@
-"""Policy iteration for rows in which the episode can always end, and never ending is ruinous.
+"""Policy iteration for a stochastic shortest path: every improper policy loses without bound.
 
 Each improvement goes backward through the strongly connected components, using new values at once.
 So a table with no cycle, such as that of a finite horizon, takes one pass and no equations.
@@ -35,7 +35,7 @@ def is_acyclic(rows: Rows) -> bool:
 def backward_iteration(
     rows: Rows, first: Ints | None = None, max_iterations: int | None = None
 ) -> Solution:
-    """The best of the policies that are sure to end. Discounting counts as ending."""
+    """The best proper policy. Discounting counts as ending."""
     parts, arrays, values = components(rows), arrays_of(rows), np.zeros(rows.count)
     if parts.size == rows.count:
         pairs = np.full(rows.count, NO_PAIR)

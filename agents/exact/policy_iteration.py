@@ -18,7 +18,7 @@ from sojourn.envs.tables.rows import Rows
 
 _OPENING_SWEEPS = 10  # they cost less than one evaluation of the myopic policy, and spare several
 # An evaluation's error may be this share of the bounds' width. The share shrinks with each
-# iteration, so that rough evaluations cannot go round in a circle for ever.
+# iteration, so that rough evaluations cannot cycle for ever.
 _FORCING, _TIGHTENING = 0.2, 0.9
 # On a large table with a discount, sweeps in place follow each of the first evaluations. They carry
 # good news across the table, where an improvement takes it one move.

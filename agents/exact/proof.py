@@ -131,7 +131,7 @@ def ceiling(rows: Rows, value: PolicyValue, tolerance: float) -> Floats:
 
 
 def _value_ceiling(rows: Rows, value: PolicyValue) -> Floats:
-    """For rows in which never ending is ruinous. Infinity, if no proof is found."""
+    """For a stochastic shortest path. Infinity, if no proof is found."""
     found = residuals(rows, value)
     shaped = rows.paying(found.values + found.rounding)
     slack = 8 * EPSILON * np.abs(shaped.rewards) + _FIRST_SLACK * found.noise

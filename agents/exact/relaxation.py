@@ -36,9 +36,7 @@ _GROUPS = 50  # of parts, each with cuts of its own
 _LONG_RUN = 1e4  # periods
 _CUTS_PER_COLUMN, _SPARE_CUTS = 2, 200  # that are kept
 _SHRINK, _GROW = 0.7, 2.0  # the trust region
-_CONVINCING = (
-    0.01  # of the prices: no decrease within this radius shows that there is little beyond
-)
+_CONVINCING = 0.01  # of the prices: with no decrease in this radius, there is little beyond
 _FEW_PRICES, _ROUGH = 16, 1e-5  # with more, each further digit of L takes very many cuts
 _SMALL = 1e-3  # of a typical value
 _ACCURACY = 1e-10

@@ -1,8 +1,8 @@
 """Total reward, with the ways of never ending taken out.
 
 A cycle that pays makes a state worth infinity, and one that costs and cannot be avoided minus
-infinity. States among which one can circle for nothing are worth the same, so they become one
-state, in which circling for ever is one more way to end (de Alfaro 1997). What is left always ends.
+infinity. The states of a zero-reward end component are worth the same, so they become one state, in
+which staying for ever is one more way to end (de Alfaro 1997). What is left has a proper optimum.
 
 If a cycle's rewards only cancel, the total swings for ever, and its value is the mean of the swing.
 """
@@ -25,10 +25,10 @@ _CANCELLED = 1e-12  # a cycle that pays less than this share of its rewards' siz
 
 
 class _Cycles(NamedTuple):
-    free: EndComponents  # where one can circle for nothing
-    pairs: Ints  # the best way to do so, from each of those states
+    free: EndComponents  # those of zero reward
+    pairs: Ints  # the best way to stay, from each of their states
     offsets: Floats  # a state's value less that of its component
-    worth: Floats  # of circling for ever, by label
+    worth: Floats  # of staying for ever, by label
     any_pay: bool
 
 
@@ -70,7 +70,7 @@ class Reduction:
         return values
 
     def pairs(self, reduced: Ints) -> Ints:
-        """The policy that makes for each component's chosen way out, or else circles."""
+        """The policy that makes for each component's chosen way out, or else stays."""
         rows, cycles = self._original, self._cycles
         origins, chosen = self._origins[reduced], np.zeros(len(rows.rewards), bool)
         chosen[origins[origins != NO_PAIR]] = True
@@ -101,7 +101,7 @@ class Reduction:
 
 
 def policy_if_reduced(rows: Rows) -> Ints | None:
-    """A policy that is sure to end, if there is one and every way of never ending is ruinous."""
+    """A proper policy, if there is one and every improper one loses without bound."""
     going_on = rows.times == 0
     any_pay = (going_on & (rows.rewards > 0)).any()
     inside = graph.end_components(rows, going_on & (any_pay | (rows.rewards == 0))).inside
@@ -137,7 +137,7 @@ def _cycles_of(rows: Rows) -> _Cycles:
     swinging = _paying(rows, free, rows.rewards != 0)
     offsets *= rows.most(swinging.astype(float))
     if swinging.any():
-        # Circling has earned the offset of the first state less that of the present one.
+        # Staying has earned the offset of the first state less that of the present one.
         within, states = graph.restricted(rows.paying(-offsets[rows.pair_states]), swinging)
         solution, _ = _per_decision(within)
         pairs[states] = np.flatnonzero(swinging)[solution.pairs]

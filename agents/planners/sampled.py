@@ -28,9 +28,8 @@ def fit_sample(
 ) -> Fitting:
     """A fitting on distinct `states`."""
     model = features.model
-    if not is_searched(model) and (
-        len(model.choices) == 1 or model.n_actions <= _MOST_JOINT_ACTIONS
-    ):
+    is_few = len(model.choices) == 1 or model.n_actions <= _MOST_JOINT_ACTIONS
+    if is_few and not is_searched(model):
         few = rows_of(model, states[:: len(states) // _PROBED_STATES + 1], discount, None)
         if few.states.size * len(states) / few.count <= _MOST_LISTED_NUMBERS:
             return Fitting(rows_of(model, states, discount, None), features, weights, zero_at)

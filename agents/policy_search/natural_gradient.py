@@ -10,7 +10,7 @@ from sojourn.agents.bases.features import Features
 from sojourn.agents.greedy.expectations import look_ahead
 from sojourn.agents.greedy.policy import FittedValue
 from sojourn.agents.policy_search.softmax_loop import Trajectory
-from sojourn.agents.policy_search.softmax_rollouts import Sample, SoftmaxRollouts
+from sojourn.agents.policy_search.softmax_rollouts import Batch, SoftmaxRollouts
 from sojourn.agents.racing.budget import Budget
 from sojourn.envs.engine.process import has_events
 from sojourn.envs.support.arrays import Flags, Floats, Ints
@@ -130,7 +130,7 @@ class NaturalGradient:
                 budget.count(sample.steps)
                 yield (progress := min(budget.spent, 1.0)), average
 
-    def improve(self, steps: int, progress: float) -> Sample:
+    def improve(self, steps: int, progress: float) -> Batch:
         """One round. `progress` runs from 0 to 1 over the search."""
         sample = self.rollouts.run(
             self.actor,

@@ -25,7 +25,7 @@ _ROLLOUTS = 8  # fixed, so that results do not depend on the number of cores
 _TRAJECTORY_NUMBERS = 200_000
 
 
-class Sample(NamedTuple):
+class Batch(NamedTuple):
     """Some steps of the rollouts, with the gradient and the critic's mean Delta over them all."""
 
     trajectory: Trajectory
@@ -62,7 +62,7 @@ class SoftmaxRollouts:
         a0: float,
         steps: int,
         kept: int,
-    ) -> Sample:
+    ) -> Batch:
         """Take about `steps` in all, and keep about `kept` of them."""
         model, length = self.model, int(min(self._longest, max(steps / _ROLLOUTS, 10 * horizon)))
         batches = max(round(steps / (_ROLLOUTS * length)), 1)
@@ -97,7 +97,7 @@ class SoftmaxRollouts:
                 run_all(batch)
         columns = zip(*(piece for own in pieces for piece in own), strict=True)
         gradient, (earned, time) = gradients.sum(axis=0)[self.terms] / steps, totals.sum(axis=0)
-        return Sample(Trajectory(*map(np.concatenate, columns)), gradient, earned / time, steps)
+        return Batch(Trajectory(*map(np.concatenate, columns)), gradient, earned / time, steps)
 
     def chances(self, actor: Floats, states: Ints, temperature: float) -> Floats:
         chances, backup = np.empty((len(states), self._slots)), self._with(actor).backup

@@ -15,7 +15,6 @@ from sojourn.agents.result import Record, numbers_in
 from sojourn.agents.solvers.agent import Agent, values_at
 from sojourn.envs.engine.dynamics import Dynamics
 from sojourn.envs.engine.policy import Compiled
-from sojourn.envs.engine.process import check_states
 from sojourn.envs.engine.rollout_loop import LENGTH
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.gym_api.unwrap import EnvLike
@@ -94,9 +93,7 @@ class FittedAgent(Agent):
         """In the long run, shift w to be 0 at the reference state, as (3.12) does."""
         if self.discount is None:
             self._gain = float(gain)
-            reference = (
-                check_states(self.model, self.model.start) if reference is None else reference
-            )
+            reference = np.array([self.model.start]) if reference is None else reference
             fitted = fitted._replace(coefficients=fitted.coefficients.copy())  # it may be another's
             fitted.coefficients[0] -= fitted.at(reference)[0]
         self.fitted = fitted

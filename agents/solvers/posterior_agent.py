@@ -44,9 +44,9 @@ class PosteriorFitAgent(FittedAgent):
         weights: Any = "uniform",
     ) -> None:
         super().__init__(env, discount=discount, basis=basis, seed=0)
-        self.weights = (
-            check_choice("weights", weights, ["uniform"]) if isinstance(weights, str) else weights
-        )
+        if isinstance(weights, str):
+            check_choice("weights", weights, ["uniform"])
+        self.weights = weights
 
     def _settings(self) -> Record:
         weights = self.weights if isinstance(self.weights, str) else "given"

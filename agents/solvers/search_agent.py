@@ -103,7 +103,7 @@ class PolicySearchAgent(FittedAgent):
         return {"basis": basis, **budget, "horizon": self.horizon, "seed": self.seed}
 
     def _learn(self) -> None:
-        self._generator, reason = np.random.default_rng(self.seed), StopReason.BUDGET_SPENT
+        self._generator = np.random.default_rng(self.seed)
         #: The start, and the last average before each checkpoint, each with its progress.
         self._candidates: dict[int, tuple[float, FittedValue]] = {}
         with threadpool_limits(1, "blas"), budget_of(self.seconds, self.steps) as budget:
@@ -112,18 +112,15 @@ class PolicySearchAgent(FittedAgent):
                 racing = Budget(steps=max(2 * racing.steps, _FEWEST_RACED_STEPS))
             try:
                 self._search(budget.portion(1 if self.steps else 1 - _RACING))
-                result = self._race(racing, reason)
-            except (OutOfTimeError, KeyboardInterrupt) as error:
-                is_late, count = isinstance(error, OutOfTimeError), len(self._candidates)
-                if not (is_late or count):
+                result = self._race(racing, StopReason.BUDGET_SPENT)
+            except OutOfTimeError:
+                has_climbed = len(self._candidates) > 1
+                reason = StopReason.BUDGET_SPENT if has_climbed else StopReason.OUT_OF_TIME
+                result = self._cut_short(brief, reason)
+            except KeyboardInterrupt:
+                if not self._candidates:
                     raise
-                if count > 1:
-                    result = self._race(brief, reason if is_late else StopReason.INTERRUPTED)
-                else:
-                    nothing = 0.0, myopic_policy(self.model, self.discount).fitted
-                    self._adopt(self._candidates.get(0, nothing)[1], np.nan)
-                    reason = StopReason.OUT_OF_TIME if is_late else StopReason.INTERRUPTED
-                    result = Result(reason, [], {"progress": 0.0})
+                result = self._cut_short(brief, StopReason.INTERRUPTED)
         remedy = "It keeps the best coefficients so far. A larger budget or a stable start helps."
         self._finish(result, remedy)
 
@@ -165,15 +162,22 @@ class PolicySearchAgent(FittedAgent):
             checkpoint = 1 + bisect(_CHECKPOINTS, progress)
             self._candidates[checkpoint] = progress, first._replace(coefficients=average)
 
+    def _cut_short(self, budget: Budget, reason: StopReason) -> Result:
+        if len(self._candidates) > 1:
+            return self._race(budget, reason)
+        nothing = 0.0, myopic_policy(self.model, self.discount).fitted
+        self._adopt(self._candidates.get(0, nothing)[1], np.nan)
+        return Result(reason, [], {"progress": 0.0})
+
     def _race(self, budget: Budget, reason: StopReason) -> Result:
         """Keep the latest candidate that is not behind the start, nor plainly behind the best.
 
-        A later one is most often the better, so noise alone must not rule it out.
+        A later one is most often the better, so neither noise nor short runs may rule it out.
         """
         progress, fits = zip(*self._candidates.values(), strict=True)
         arena, policies = ModelArena(self.codec, self.discount), list(map(GreedyPolicy, fits))
         with no_deadline():
-            race = Race(arena, policies, budget.again(), self._generator)
+            race = Race(arena, policies, budget.again(), self._generator, eliminates=False)
         best, history, sound = race.ranking()[0], list[Record](), []
         for number, share in enumerate(progress):
             score, lag = race.value(number).mean, race.lead(best, number)

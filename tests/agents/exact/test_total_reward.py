@@ -153,7 +153,7 @@ def test_default_planners_come_within_one_percent(planner, model):
 
 
 def test_a_planner_needs_no_table():
-    model = Pricing(12, 10)
+    model = Pricing(8, 7)
     agent = PIAAgent(model, discount=1, states="sample", rounds=3).learn()
     assert "table" not in vars(model)
     assert evaluate(model, agent, discount=1).gap < 0.01

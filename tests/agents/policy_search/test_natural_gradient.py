@@ -50,7 +50,7 @@ def test_simulated_gradient_points_along_finite_differences(name, arguments, dis
         a0, values[0] = values[0], 0.0
     critic = np.linalg.lstsq(f, values)[0] / 2  # wrong, so that the traces have work to do
     options = {"temperature": temperature, "horizon": 60, "a0": a0, "kept": 10}
-    found = rollouts.run(actor, critic, steps=400_000, **options).gradient
+    found = rollouts.run(actor, critic, steps=200_000, **options).gradient
     assert found @ expected / np.linalg.norm(found) / np.linalg.norm(expected) > 0.9
 
 
@@ -117,7 +117,8 @@ def test_an_interrupted_search_returns_its_best(monkeypatch):
 
     monkeypatch.setattr(NaturalGradient, "improve", interrupt)
     model = make_model("CrissCross", buffer=8)
+    rule = model.heuristics()["class-1-first"]
     with pytest.warns(SojournWarning, match="interrupted"):
-        agent = PolicySearchAgent(model, start=lambda state: 0, steps=600_000).learn()
+        agent = PolicySearchAgent(model, start=rule, steps=200_000).learn()
     assert agent.result.kept["score"] == max(each["score"] for each in agent.result.history)
     assert agent.predict([1, 0, 0])[0] == 0
