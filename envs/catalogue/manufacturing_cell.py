@@ -12,26 +12,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from sojourn.envs.catalogue.shared.counts import counts_during
 from sojourn.envs.catalogue.shared.list_arguments import check_each, check_list
-from sojourn.envs.catalogue.shared.listed_or_drawn import ListedOrDrawn, scenarios_for
-from sojourn.envs.catalogue.shared.states import simplex
+from sojourn.envs.catalogue.shared.listed_or_drawn import ListedOrDrawn
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
-from sojourn.envs.engine.dynamics import copy_state, set_outcome
 from sojourn.envs.engine.jit import inline
 from sojourn.envs.models.policy import Rule
-from sojourn.envs.models.simulator.simulator import Simulator
 from sojourn.envs.rendering.panels import Cell, Count, Panel
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
-from sojourn.envs.support.arrays import Floats, Ints, Mask, State
+from sojourn.envs.support.arrays import Floats, Ints, State
 
 WAIT = 0
-# The parameters open with one entry per line in each of these sections. The last says where the
-# outcomes of making each part start, and has one more entry for their end. An outcome is its
-# probability, time and cv, then n.
-_BUFFERS, _DEMAND_RATES, _PENALTIES, _STARTS = range(4)
 
 
 class ManufacturingCell(ListedOrDrawn):
@@ -87,9 +79,8 @@ class ManufacturingCell(ListedOrDrawn):
         lines = len(self.demand_rates)
         per_line = partial(check_each, count=lines, per="line")
         self.processing_times = per_line("processing_times", processing_times, check_positive)
-        self.processing_cv = per_line(
-            "processing_cv", processing_cv, partial(check_number, maximum=3)
-        )
+        check_cv = partial(check_number, maximum=3)
+        self.processing_cv = per_line("processing_cv", processing_cv, check_cv)
         self.penalties = per_line("penalties", penalties, check_number)
         self.buffer = per_line("buffer", buffer, partial(check_integer, minimum=1, maximum=10**6))
         self.arguments = dict(vars(self))
@@ -97,57 +88,44 @@ class ManufacturingCell(ListedOrDrawn):
             counts_during(time, cv, np.sum(self.demand_rates))
             for time, cv in zip(self.processing_times, self.processing_cv, strict=True)
         ]
-        most = math.comb(max(map(len, totals)) - 1 + lines, lines)
-        drawn = scenarios_for(most, scenarios, self.arguments)
-        stays = [np.empty(0) if drawn else self._outcomes_of_making(each) for each in totals]
-        starts = (_STARTS + 1) * lines + 1 + np.cumsum([0, *(stay.size for stay in stays)])
-        sections = [self.buffer, self.demand_rates, self.penalties, starts]
+        self.shares = np.array(self.demand_rates) / np.sum(self.demand_rates)
+        #: Where the rows of making each part begin. A row is one total number of requests.
+        self.firsts = np.cumsum([0, *map(len, totals)])
+        self.chances, self.times, self.cvs = np.vstack(totals).T
         super().__init__(
-            parameters=np.concatenate([*sections, np.vstack(stays).ravel()]),
-            high=self.buffer,
-            start=self.buffer,
-            n_actions=lines + 1,
-            costs=True,
-            coordinate_names=[f"line {line + 1}" for line in range(lines)],
-            action_names=["wait", *(f"make part {line + 1}" for line in range(lines))],
-            max_outcomes=max(lines, most),
-            simulator=_DrawnRequests(self, totals, drawn) if drawn else None,
+            math.comb(max(map(len, totals)) - 1 + lines, lines),
+            scenarios,
+            state={"parts": [range(size + 1) for size in self.buffer]},
+            actions=range(lines + 1),
+            start={"parts": self.buffer},
+        )
+        vars(self).update(
+            coordinate_names=tuple(f"line {line + 1}" for line in range(lines)),
+            action_names=("wait", *(f"make part {line + 1}" for line in range(lines))),
         )
 
-    def _outcomes_of_making(self, totals: Floats) -> Floats:
-        rates = np.array(self.demand_rates)
-        requests = simplex(len(rates), len(totals) - 1)
-        total = requests.sum(axis=1)
-        ways = special.gammaln(total + 1) - special.gammaln(requests + 1).sum(axis=1)
-        outcomes = np.column_stack([totals[total], requests])
-        outcomes[:, 0] *= np.exp(ways + requests @ np.log(rates / rates.sum()))
-        return outcomes[np.argsort(total, kind="stable")]
-
-    @staticmethod
-    def write_actions(parameters: Floats, state: Ints, mask: Mask) -> None:
-        mask[WAIT] = state.sum() > 0
-        for line in range(len(state)):
-            mask[line + 1] = state[line] < parameters[_BUFFERS * len(state) + line]
-
-    @staticmethod
-    def write_outcomes(
-        parameters: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
-    ) -> int:
+    def legal(self, state: Any, action: int) -> bool:
         if action == WAIT:
-            return _write_waiting(parameters, state, next_states, numbers)
-        lines, row = len(state), 0
-        starts = parameters[_STARTS * lines :]
-        for at in range(int(starts[action - 1]), int(starts[action]), 3 + lines):
-            penalty = 0.0
+            return bool(state.parts.sum() > 0)
+        return bool(state.parts[action - 1] < self.buffer[action - 1])
+
+    def step(self, state: Any, action: int, rng: np.random.Generator) -> Any:
+        lines, penalty = len(state.parts), 0.0
+        if action == WAIT:
+            rates = np.zeros(lines)
             for line in range(lines):
-                asked = parameters[at + 3 + line]
-                starved = max(1.0 - state[line] / (asked + 1.0), 0.0)
-                penalty += parameters[_PENALTIES * lines + line] * starved
-                next_states[row, line] = max(state[line] - int(asked), 0) + (line + 1 == action)
-            time, cv = parameters[at + 1], parameters[at + 2]
-            set_outcome(numbers, row, parameters[at], 0.0, -penalty, time, cv)
-            row += 1
-        return row
+                rates[line] = self.demand_rates[line] * (state.parts[line] > 0)
+                penalty += self.penalties[line] * (state.parts[line] == 0)
+            state.parts[rng.choice(lines, p=rates / rates.sum())] -= 1
+            return 0.0, 1 / rates.sum(), -penalty, 1.0
+        chances = self.chances[self.firsts[action - 1] : self.firsts[action]]
+        total = rng.choice(len(chances), p=chances)
+        asked = rng.multinomial(total, self.shares)
+        for line in range(lines):
+            penalty += self.penalties[line] * max(1 - state.parts[line] / (asked[line] + 1), 0.0)
+            state.parts[line] = max(state.parts[line] - asked[line], 0) + (line + 1 == action)
+        stay = self.firsts[action - 1] + total
+        return 0.0, self.times[stay], -penalty, self.cvs[stay]
 
     def heuristics(self) -> dict[str, Any]:
         rates, buffer = np.array(self.demand_rates), self.buffer
@@ -174,62 +152,6 @@ class ManufacturingCell(ListedOrDrawn):
         ]
         status = "free" if action is None else f"part {action}" if action else "waits"
         return [Cell(buffers, status)]
-
-
-class _DrawnRequests(Simulator):
-    """The same law, one outcome at a time."""
-
-    def __init__(self, cell: ManufacturingCell, totals: list[Floats], scenarios: int) -> None:
-        self.rates, self.penalties, self.buffer = cell.demand_rates, cell.penalties, cell.buffer
-        self.shares = np.array(self.rates) / np.sum(self.rates)
-        self.firsts = np.cumsum([0, *map(len, totals)])
-        self.chances, self.times, self.cvs = np.vstack(totals).T
-        super().__init__(
-            state={"parts": [range(size + 1) for size in self.buffer]},
-            actions=range(len(self.buffer) + 1),
-            start={"parts": self.buffer},
-            scenarios=scenarios,
-        )
-
-    def legal(self, state: Any, action: int) -> bool:
-        if action == WAIT:
-            return bool(state.parts.sum() > 0)
-        return bool(state.parts[action - 1] < self.buffer[action - 1])
-
-    def step(self, state: Any, action: int, rng: np.random.Generator) -> Any:
-        lines, penalty = len(state.parts), 0.0
-        if action == WAIT:
-            rates = np.zeros(lines)
-            for line in range(lines):
-                rates[line] = self.rates[line] * (state.parts[line] > 0)
-                penalty += self.penalties[line] * (state.parts[line] == 0)
-            state.parts[rng.choice(lines, p=rates / rates.sum())] -= 1
-            return 0.0, 1 / rates.sum(), -penalty, 1.0
-        chances = self.chances[self.firsts[action - 1] : self.firsts[action]]
-        total = rng.choice(len(chances), p=chances)
-        asked = rng.multinomial(total, self.shares)
-        for line in range(lines):
-            penalty += self.penalties[line] * max(1 - state.parts[line] / (asked[line] + 1), 0.0)
-            state.parts[line] = max(state.parts[line] - asked[line], 0) + (line + 1 == action)
-        stay = self.firsts[action - 1] + total
-        return 0.0, self.times[stay], -penalty, self.cvs[stay]
-
-
-@inline
-def _write_waiting(parameters: Floats, state: Ints, next_states: Ints, numbers: Floats) -> int:
-    lines = len(state)
-    rates, total, penalty = parameters[_DEMAND_RATES * lines :], 0.0, 0.0
-    for line in range(lines):
-        total += rates[line] * (state[line] > 0)
-        penalty += parameters[_PENALTIES * lines + line] * (state[line] == 0)
-    row = 0
-    for line in range(lines):
-        if state[line] > 0:
-            copy_state(state, next_states[row])
-            next_states[row, line] -= 1
-            set_outcome(numbers, row, rates[line] / total, 0.0, -penalty, 1.0 / total, 1.0)
-            row += 1
-    return row
 
 
 @inline

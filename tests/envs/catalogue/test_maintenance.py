@@ -2,11 +2,10 @@ import math
 
 import numpy as np
 import pytest
-from same_table import assert_same_table
 
 from sojourn.agents import ExactAgent, PIAAgent, Polynomial, load_agent
-from sojourn.envs import TooLargeError, make_model
-from sojourn.envs.catalogue.maintenance import Maintenance, _DrawnWear, _stays
+from sojourn.envs import SojournError, TooLargeError, make_model
+from sojourn.envs.catalogue.maintenance import Maintenance
 from sojourn.evaluation import evaluate
 
 WEAR = np.array(
@@ -67,12 +66,6 @@ def test_wear_during_a_gamma_repair_matches_the_matrix_laplace_transform(discoun
     assert row[:25] == pytest.approx(transform[2], abs=2e-7)
 
 
-def test_drawn_wear_has_the_law_of_the_listed():
-    model = make_model("Maintenance", machines=3, repair_cv=0.5)
-    drawn = _DrawnWear(model, _stays(3, 0.5), scenarios=0)
-    assert_same_table(drawn, model)
-
-
 def test_a_stay_with_too_many_outcomes_is_drawn_and_has_no_list_or_table():
     model = make_model("Maintenance", machines=8, repair_cv=1)
     with pytest.raises(TooLargeError, match="Maintenance has no list of outcomes"):
@@ -87,8 +80,8 @@ def test_a_subclass_with_its_own_outcomes_does_not_run_on_its_parents_draws():
         def write_outcomes(parameters, state, action, next_states, numbers):
             return 0
 
-    with pytest.raises(TooLargeError, match="Other lists outcomes or actions of its own"):
-        Other(machines=9)
+    with pytest.raises(SojournError, match="Other is a Simulator"):
+        Other()
 
 
 @pytest.mark.filterwarnings("ignore:.*policies cycle")  # any fit will do to be saved

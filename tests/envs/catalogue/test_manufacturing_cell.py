@@ -6,11 +6,8 @@ import random
 import gymnasium as gym
 import numpy as np
 import pytest
-from same_table import assert_same_table
 
 from sojourn.envs import TooLargeError, make_model
-from sojourn.envs.catalogue.manufacturing_cell import _DrawnRequests
-from sojourn.envs.catalogue.shared.counts import counts_during
 from sojourn.evaluation import evaluate
 
 CELL = {
@@ -109,13 +106,6 @@ def test_tuned_levels_beat_the_rules_that_ignore_the_penalties():
     model = make_model("ManufacturingCell", **CELL)
     gains = {name: evaluate(model, rule).gain for name, rule in model.heuristics().items()}
     assert gains.pop("priority-levels") > max(gains.values())
-
-
-def test_drawn_requests_have_the_law_of_the_listed():
-    model = make_model("ManufacturingCell", **CELL)
-    stays = zip(CELL["processing_times"], CELL["processing_cv"], strict=True)
-    totals = [counts_during(time, cv, sum(CELL["demand_rates"])) for time, cv in stays]
-    assert_same_table(_DrawnRequests(model, totals, scenarios=0), model)
 
 
 def test_a_stay_of_twelve_lines_matches_the_simulation():
