@@ -30,11 +30,12 @@ class SharedArrays:
             is_own = type(array) is np.ndarray and type(array.base) is not np.ndarray
             is_large = is_own and array.nbytes >= _LARGE
             if is_large and array.flags.c_contiguous and not array.dtype.hasobject:
-                file = tempfile.TemporaryFile()  # noqa: SIM115
-                weakref.finalize(self, file.close)
-                array.tofile(file)
-                file.flush()
-                self._files.append((array, file))
+                with suppress(OSError):  # with no room on the disk, each copy has its own
+                    file = tempfile.TemporaryFile()  # noqa: SIM115
+                    weakref.finalize(self, file.close)
+                    array.tofile(file)
+                    file.flush()
+                    self._files.append((array, file))
 
     def copies(self) -> Iterator[tuple[int, Array]]:
         for array, file in self._files:

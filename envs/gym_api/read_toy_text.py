@@ -18,7 +18,7 @@ import numpy as np
 from sojourn.envs.files import arrays
 from sojourn.envs.files.listing import Listing, checked_listing, with_end_state
 from sojourn.envs.gym_api.discovery.observer import Key
-from sojourn.envs.gym_api.discovery.player import Point, Result
+from sojourn.envs.gym_api.discovery.player import Point, Transition
 from sojourn.envs.gym_api.discovery.search import Row
 from sojourn.envs.gym_api.discovery.walk import misfit
 from sojourn.envs.gym_api.stepped import SteppedEnv, seeded_globals
@@ -254,7 +254,7 @@ def _what_differs(env: SteppedEnv, found: ToyText) -> str | None:
     for state, action, chance, target, reward, ends in found.outcomes:
         if chance > 0:
             listed[state][action].append((None if ends else (target,), (chance, reward, 1.0)))
-    generator, results, rows = np.random.default_rng(0), list[Result](), list[Row]()
+    generator, results, rows = np.random.default_rng(0), list[Transition](), list[Row]()
     while len(results) < _STEPS:
         state = int(env.reset(len(results)))
         if found.start is not None and not found.start[found.states.index(state)]:
@@ -271,7 +271,7 @@ def _what_differs(env: SteppedEnv, found: ToyText) -> str | None:
             # An episode may end where P goes on to stay put for ever and pay nothing.
             if key not in keys or (played.terminated and key and not _is_idle(listed, state)):
                 return "next states"
-            results.append(Result(Point(key, [], 0, None), reward, played.duration, False))
+            results.append(Transition(Point(key, [], 0, None), reward, played.duration, False))
             rows.append(Row(keys, np.array(numbers)))
             if stops:
                 break

@@ -20,12 +20,12 @@ from sojourn.envs.engine.branching import ContinuousDrawError, TooManyBranchesEr
 from sojourn.envs.engine.process import MAX_ACTIONS
 from sojourn.envs.gym_api.discovery import starts, walk
 from sojourn.envs.gym_api.discovery.hidden_state import HiddenState, unknown_source
-from sojourn.envs.gym_api.discovery.player import Player, Result
+from sojourn.envs.gym_api.discovery.player import Player, Transition
 from sojourn.envs.gym_api.discovery.sandbox import Sandbox, UntrackedChange, copy_of
 from sojourn.envs.gym_api.discovery.search import (
     LEAST_SAMPLES,
     TRUNCATED,
-    Budget,
+    Limits,
     Search,
     TooManyDrawsError,
 )
@@ -206,7 +206,7 @@ def _discover(
             samples = LEAST_SAMPLES
 
 
-def _refuse_real_values(player: Player, steps: list[walk.Step]) -> None:
+def _refuse_real_values(player: Player, steps: list[walk.RealStep]) -> None:
     columns = zip(*[step.point.key or () for step in steps], strict=True)
     for name, column in zip(player.observer.names, columns, strict=False):
         if (count := len({x for x in column if isinstance(x, float) and x % 1})) > _MANY_FRACTIONS:
@@ -217,7 +217,7 @@ def _refuse_real_values(player: Player, steps: list[walk.Step]) -> None:
 
 
 def _tested_table(
-    env: gym.Env[Any, Any], player: Player, steps: list[walk.Step], max_steps: int | None
+    env: gym.Env[Any, Any], player: Player, steps: list[walk.RealStep], max_steps: int | None
 ) -> Discovery:
     name, source, doubts = name_of(env), player.sandbox.source, []
     player.note_unit([step.result.reward for step in steps])
@@ -232,7 +232,7 @@ def _tested_table(
             f"{len(first):,} resets. Values at the start are estimates too."
         )
         real = (step.point for step in steps if step.point.steps == 0)  # they are tested later
-        first = [(0.0, Result(point, 0.0, 1.0, False)) for point in real] + first
+        first = [(0.0, Transition(point, 0.0, 1.0, False)) for point in real] + first
     if source.is_seeded:
         doubts.append(
             f"{name} seeds a generator with a fixed number as it runs, so its episodes repeat one "
@@ -242,7 +242,7 @@ def _tested_table(
     def searched() -> tuple[Search, float]:
         """With the share of its budget that it took."""
         before = player.runs
-        budget = Budget(player, max_steps, {step.point.key or () for step in steps})
+        budget = Limits(player, max_steps, {step.point.key or () for step in steps})
         search = Search(budget, hidden.time_limit, hidden.note)
         search.run(first)
         spent, tests = budget.spent, max(_LEAST_TESTS, int(_TEST_SHARE * (player.runs - before)))
@@ -289,7 +289,7 @@ def _stopped_at_time_limit(search: Search, time_limit: float) -> bool:
     )
 
 
-def _test_against_steps(search: Search, hidden: HiddenState, steps: list[walk.Step]) -> None:
+def _test_against_steps(search: Search, hidden: HiddenState, steps: list[walk.RealStep]) -> None:
     player, rows, tested = search.player, [], []
     mismatches, is_cut = 0, False
     for step in steps:

@@ -23,7 +23,7 @@ from sojourn.envs.gym_api.discovery.search import (
     Search,
     merged,
 )
-from sojourn.envs.gym_api.discovery.walk import Step
+from sojourn.envs.gym_api.discovery.walk import RealStep
 from sojourn.envs.support.errors import SojournError
 
 #: An attribute with no more values than this is tried with each, and any other with a few.
@@ -45,7 +45,7 @@ class HiddenState:
         wrapper_limit: That of a `TimeLimit`, which the sandbox leaves out.
     """
 
-    def __init__(self, player: Player, steps: list[Step], wrapper_limit: float) -> None:
+    def __init__(self, player: Player, steps: list[RealStep], wrapper_limit: float) -> None:
         self._player, self._sandbox = player, player.sandbox
         self._steps, self._wrapper_limit = steps, wrapper_limit
         #: The first step at which a `truncated` that the state does not explain was seen.

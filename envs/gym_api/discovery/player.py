@@ -43,7 +43,7 @@ class Point(NamedTuple):
         return self._replace(snapshot=[values.get(k, own) for k, own in enumerate(self.snapshot)])
 
 
-class Result(NamedTuple):
+class Transition(NamedTuple):
     point: Point
     reward: float
     duration: float
@@ -52,7 +52,7 @@ class Result(NamedTuple):
     pins: Sequence[Pin] = ()
 
 
-Leaves = list[tuple[float, Result]]
+Leaves = list[tuple[float, Transition]]
 
 
 class Player:
@@ -107,12 +107,12 @@ class Player:
             return legal, []
         return legal, sorted({*range(self.choices[0])} - {*legal})
 
-    def reset(self) -> Result:
+    def reset(self) -> Transition:
         observation, info = checked_reset(self.sandbox.env.reset())
         key, mask = self.observer.key(observation), mask_in(observation, info, self._mask_size)
-        return Result(Point(key, self.sandbox.take(), 0, mask), 0.0, 1.0, False)
+        return Transition(Point(key, self.sandbox.take(), 0, mask), 0.0, 1.0, False)
 
-    def step(self, point: Point, action: int) -> Result:
+    def step(self, point: Point, action: int) -> Transition:
         """From where the sandbox is. The snapshot in the result is uncopied."""
         try:
             answer = self.sandbox.env.step(self.action(action))
@@ -131,7 +131,7 @@ class Player:
         self.is_noisy |= isinstance(reward, Undecided)
         mask = mask_in(observation, info, self._mask_size)
         after = Point(key, self.sandbox.take(), point.steps + 1, mask)
-        return Result(after, expected(reward), duration, truncated and not terminated)
+        return Transition(after, expected(reward), duration, truncated and not terminated)
 
     def starts(self, limit: int, most_draws: float = math.inf) -> Leaves:
         run = partial(self._run, self.sandbox.pristine, self.reset)
@@ -145,14 +145,14 @@ class Player:
             runs = [run() for _ in source.scenarios(seed, self.samples)]
             self.sandbox.require_constants()
             mean = math.fsum(result.reward for result in runs) / len(runs)  # for a shorter row
-            leaves = [(1 / len(runs), Result(each.point, mean, *each[2:])) for each in runs]
+            leaves = [(1 / len(runs), Transition(each.point, mean, *each[2:])) for each in runs]
         else:
             place = partial(self.place, point, action)
             leaves = self._list(partial(self._path.walk, run, limit, math.inf), place)
         source.reads_entropy |= source.entropy_reads > reads  # a reset may seed from them
         return leaves
 
-    def _run(self, snapshot: Snapshot, play: Callable[[], Result]) -> Result:
+    def _run(self, snapshot: Snapshot, play: Callable[[], Transition]) -> Transition:
         self.runs += 1
         if not self.runs % _RUNS_PER_CHECK:
             self.check()
@@ -238,7 +238,7 @@ class Player:
         return self._legal[mask.tobytes()]
 
 
-def _outline(chance: float, result: Result) -> tuple[Any, ...]:
+def _outline(chance: float, result: Transition) -> tuple[Any, ...]:
     return chance, result.point.key, len(result.pins)
 
 

@@ -1,6 +1,7 @@
 """A copy of an environment that can be put back in any state in which it has been."""
 
 import copy
+import marshal
 import operator
 from collections.abc import Hashable
 from typing import Any, cast
@@ -61,12 +62,13 @@ class Sandbox:
         values = [(name, value) for name, (*_, value) in self._constants.items()]
         persistent = (*self._owners.values(), source.rng, source.legacy, source.python)
         self._persistent = {id(each): each for each in persistent}
-        self._frozen = [
-            (name, value, freeze(value, self._persistent))
+        mutable = [
+            (name, value)
             for name, value in values
             if not is_atom(value) and id(value) not in self._persistent and not is_inert(value)
         ]
-        self._small = [each for each in self._frozen if _is_small(each[1])]
+        self._frozen = [(name, x, freeze(x, self._persistent)) for name, x in mutable]
+        self._small = [(name, x, self._glance(x)) for name, x in mutable if _is_small(x)]
         fixed = {key: value for key, (_, value) in reachable(values).items()} | self._persistent
         self._clone = Cloner(fixed, lambda each: each if is_inert(each) else source.stand_in(each))
         self.pristine = self.save()
@@ -98,10 +100,11 @@ class Sandbox:
 
     def require_constants(self, thorough: bool = False) -> None:
         """Raise `UntrackedChange` if attributes that were taken for constants have changed."""
+        found = [name for name, x, was in self._small if self._glance(x) != was]
         if thorough:
             self.source.watch.require_unused()
-        constants, frozen = self._constants.items(), self._frozen if thorough else self._small
-        found = [name for name, value, was in frozen if freeze(value, self._persistent) != was]
+            found += [name for name, x, was in self._frozen if freeze(x, self._persistent) != was]
+        constants = self._constants.items()
         found += [name for name, (held, key, was) in constants if held.get(key) is not was]
         present = sum(key in held for held, key in self._slots) + len(constants)
         if sum(map(len, map(vars, self._owners.values()))) != present:
@@ -109,6 +112,13 @@ class Sandbox:
             found += [name for name in named if name not in (*self._constants, *self.names)]
         if found:
             raise UntrackedChange(list(dict.fromkeys(found)))
+
+    def _glance(self, value: Any) -> Hashable:
+        """For nested containers of numbers, this is many times quicker than `freeze`."""
+        try:
+            return marshal.dumps(value, 2)  # that version notes no ids
+        except ValueError:
+            return freeze(value, self._persistent)
 
 
 def copy_of(env: gym.Env[Any, Any], source: RandomSource) -> gym.Env[Any, Any]:

@@ -48,7 +48,7 @@ class TooManyDrawsError(TooManyStatesError):
     """The states are few enough for a table that is estimated."""
 
 
-class Budget:
+class Limits:
     """It counts from when it is made.
 
     Args:
@@ -116,7 +116,7 @@ class Search:
     """
 
     def __init__(
-        self, budget: Budget, time_limit: float, on_arrival: Callable[[Point], None]
+        self, budget: Limits, time_limit: float, on_arrival: Callable[[Point], None]
     ) -> None:
         self.player, self.time_limit = budget.player, time_limit
         self.points: dict[Key, Point] = {}

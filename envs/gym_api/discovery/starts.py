@@ -10,10 +10,10 @@ from typing import Any
 import gymnasium as gym
 
 from sojourn.envs.engine.branching import ContinuousDrawError, TooManyBranchesError
-from sojourn.envs.gym_api.discovery.player import Leaves, Player, Result
+from sojourn.envs.gym_api.discovery.player import Leaves, Player, Transition
 from sojourn.envs.gym_api.discovery.sandbox import Sandbox, copy_of
 from sojourn.envs.gym_api.discovery.search import MAX_BRANCHES
-from sojourn.envs.gym_api.discovery.walk import Step
+from sojourn.envs.gym_api.discovery.walk import RealStep
 from sojourn.envs.gym_api.objects import freeze
 from sojourn.envs.support.deadline import check_time
 from sojourn.envs.support.errors import SojournError
@@ -53,7 +53,7 @@ def list_starts(player: Player) -> Leaves | None:
 
 
 def sample_starts(player: Player) -> Leaves:
-    sandbox, results, end = player.sandbox, list[Result](), time.thread_time() + _MOST_SECONDS
+    sandbox, results, end = player.sandbox, list[Transition](), time.thread_time() + _MOST_SECONDS
     sandbox.source.draw_really(seed=2)
     while len(results) < SAMPLED_STARTS and time.thread_time() < end:
         check_time()
@@ -62,7 +62,7 @@ def sample_starts(player: Player) -> Leaves:
     return [(1 / len(results), result) for result in results]
 
 
-def require_fresh_starts(player: Player, steps: list[Step]) -> None:
+def require_fresh_starts(player: Player, steps: list[RealStep]) -> None:
     """Each episode must start afresh, whatever came before it."""
     sandbox = player.sandbox
     for seed, step in enumerate(steps[:: 1 + len(steps) // _LATER_RESETS]):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import default_rng  # np.random itself is patched during a search
 
-from sojourn.envs.gym_api.discovery.player import Player, Point, Result
+from sojourn.envs.gym_api.discovery.player import Player, Point, Transition
 from sojourn.envs.gym_api.discovery.search import CHANCE, DURATION, REWARD, Row
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import check_time
@@ -18,18 +18,18 @@ _MOST_WORK, _MOST_SECONDS = 1_000_000, 5.0  # copying a history costs more at ev
 _EVIDENCE = 25.0  # a sound table fails with a chance below exp(-25)
 
 
-class Step(NamedTuple):
+class RealStep(NamedTuple):
     point: Point
     action: int
-    result: Result
+    result: Transition
 
 
-def walk(player: Player, short_steps: int, long_steps: int) -> list[Step]:
+def walk(player: Player, short_steps: int, long_steps: int) -> list[RealStep]:
     """Short episodes, and then long ones, which go back a little wherever they would end."""
     sandbox, generator = player.sandbox, default_rng(0)
     sandbox.source.draw_really(seed=1)
     sandbox.restore(sandbox.pristine)
-    steps: list[Step] = []
+    steps: list[RealStep] = []
     episode: list[Point] = []
     setbacks = furthest = 0
     most_work, deadline = sandbox.work + _MOST_WORK, time.thread_time() + _MOST_SECONDS
@@ -42,7 +42,7 @@ def walk(player: Player, short_steps: int, long_steps: int) -> list[Step]:
         action = legal[int(draw * len(legal))]
         result = player.step(point, action)
         result = result._replace(point=result.point._replace(snapshot=sandbox.save()))
-        steps.append(Step(point, action, result))
+        steps.append(RealStep(point, action, result))
         sandbox.require_constants()
         check_time()
         if result.point.key is not None and not result.truncated:
@@ -62,7 +62,7 @@ def walk(player: Player, short_steps: int, long_steps: int) -> list[Step]:
     return steps
 
 
-def is_listed(row: Row, result: Result, rounding: float) -> bool:
+def is_listed(row: Row, result: Transition, rounding: float) -> bool:
     """Whether a row has a real step's next state with its very reward and duration."""
     return any(
         key == result.point.key
@@ -72,7 +72,7 @@ def is_listed(row: Row, result: Result, rounding: float) -> bool:
     )
 
 
-def misfit(results: list[Result], rows: list[Row]) -> str | None:
+def misfit(results: list[Transition], rows: list[Row]) -> str | None:
     """Which of next state, reward and duration the table gets wrong on average, if any."""
     figures = np.array(list(map(_residuals, rows, results)))
     for name, (residuals, variances, ranges) in zip(
@@ -85,7 +85,7 @@ def misfit(results: list[Result], rows: list[Row]) -> str | None:
     return None
 
 
-def _residuals(row: Row, result: Result) -> list[tuple[float, float, float]]:
+def _residuals(row: Row, result: Transition) -> list[tuple[float, float, float]]:
     chances = row.numbers[:, CHANCE]
 
     def residual(values: Floats, seen: float) -> tuple[float, float, float]:
