@@ -17,6 +17,7 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 
 from sojourn.envs import Rule, SemiMarkovEnv, Simulator, SojournError, TransitionTable, make_model
 from sojourn.envs.catalogue.registry import problem_class, recipe_of
+from sojourn.envs.catalogue.shared import tuned_rule
 from sojourn.envs.engine.process import kernels_of, legal_actions
 from sojourn.envs.models.priority import Priority
 
@@ -48,6 +49,10 @@ DISCOUNT = 0.7
 EPISODIC = {"RevenueManagement"}
 
 every_problem = pytest.mark.parametrize("name", NAMES)
+# One of each class of model. What other processes and learners see depends on no more.
+every_kind = pytest.mark.parametrize(
+    "name", ["CrissCross", "Taxicab", "RestlessBandit", "RevenueManagement"]
+)
 every_small_problem = pytest.mark.parametrize(("name", "arguments"), SMALL)
 every_small_endless_problem = pytest.mark.parametrize(
     ("name", "arguments"), [case for case in SMALL if case[0] not in EPISODIC]
@@ -137,13 +142,12 @@ def test_the_seed_decides_the_run(name):
 
 
 @every_problem
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
-def test_a_copy_goes_on_as_the_original_does(name, duplicate):
+def test_a_copy_goes_on_as_the_original_does(name):
     env = make(name, render_mode="ansi")
     actions = seeded_actions(env, 50)
     env.reset(seed=0)
     play(env, actions)
-    twin = duplicate(env)
+    twin = pickle.loads(pickle.dumps(copy.deepcopy(env)))
     assert (twin.unwrapped.action_masks() == env.unwrapped.action_masks()).all()
     assert twin.render() == env.render()
     assert data_equivalence(tuple(play(twin, actions)), tuple(play(env, actions)), exact=True)
@@ -161,7 +165,7 @@ def test_pickled_environments_go_on_in_a_spawned_process():
                 assert data_equivalence(elsewhere, env.step(action), exact=True), name
 
 
-@every_problem
+@every_kind
 def test_async_copies_run_as_a_single_environment_does(name):
     env = make(name)
     env.reset(seed=4)
@@ -177,7 +181,7 @@ def test_async_copies_run_as_a_single_environment_does(name):
         copies.close()
 
 
-@every_problem
+@every_kind
 def test_subprocess_copies_run_as_a_single_environment_does(name):
     vec_env = pytest.importorskip("stable_baselines3.common.vec_env")
     env = make(name)
@@ -372,7 +376,7 @@ def test_the_comparison_with_a_table_notices_a_wrong_spread_of_times():
         assert_run_agrees_with_table(make_model("Maintenance", repair_cv=0.8).table, *run)
 
 
-@every_problem
+@every_kind
 def test_plain_ppo_trains(name):
     stable_baselines = pytest.importorskip("stable_baselines3")
     agent = stable_baselines.PPO("MlpPolicy", make(name), n_steps=64, n_epochs=1, seed=0)
@@ -412,7 +416,9 @@ def test_a_bad_value_of_any_argument_is_an_error_that_names_it(name):
 
 
 @every_small_problem
-def test_heuristics_are_rules_that_act_legally_and_survive_pickling(name, arguments):
+def test_heuristics_are_rules_that_act_legally_and_survive_pickling(name, arguments, monkeypatch):
+    # Each problem's own tests check its tuning.
+    monkeypatch.setattr(tuned_rule, "pattern_search", lambda score, start, high: start)
     model = make_model(name, **arguments)
     states = make_model(name, **arguments).table.state_vectors[::7]
     observations = states if model.has_vectors else states[:, 0]

@@ -109,7 +109,7 @@ def test_the_long_run_of_episodes_warns_once_at_the_users_line():
     env = gym.make("FrozenLake-v1", is_slippery=False)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SojournWarning)
-        compare(env, ["exact", "pia"], steps=2000)
+        compare(env, ["exact", lambda cell: 0], steps=2000)
         codec_of(env, 1)
     (warning,) = [each for each in caught if "has episodes" in str(each.message)]
     assert "discount=1" in str(warning.message)

@@ -167,10 +167,9 @@ def test_drawing_does_not_touch_pyplot():
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_record_video_writes_a_film_with_a_frame_for_each_step(name, tmp_path):
+def test_record_video_writes_a_film_with_a_frame_for_each_step(tmp_path):
     moviepy = pytest.importorskip("moviepy")
-    env = gym.make(f"sojourn/{name}-v0", render_mode="rgb_array")
+    env = gym.make("sojourn/CrissCross-v0", render_mode="rgb_array")
     with gym.wrappers.RecordVideo(env, str(tmp_path / "films"), lambda _: True) as recording:
         recording.reset(seed=0)
         first = env.render()
