@@ -50,28 +50,12 @@ class LostSales(Simulator):
         return -left - self.penalty * short
 
 
-class Crews(Simulator):
-    """Repair any machines at once, as far as the crews go."""
-
-    def __init__(self, machines, crews):
-        self.crews = crews
-        parts = {"repair": [range(2)] * machines}
-        super().__init__(state={"wear": [range(4)] * machines}, actions=parts, costs=True)
-
-    def legal(self, state, action):
-        return action.repair.sum() <= self.crews
-
-    def step(self, state, action, rng):
-        state.wear = (state.wear + (rng.random(len(state.wear)) < 0.2)).clip(0, 3)
-        state.wear *= 1 - action.repair
-        return -(state.wear**2).sum() - 4.0 * action.repair.sum()
-
-
 class Server(Simulator):
     """A queue whose stays are drawn as real numbers. Faster service costs more."""
 
-    def __init__(self):
-        super().__init__(state={"jobs": range(13)}, actions=range(3), costs=True)
+    def __init__(self, scenarios=None):
+        parts = {"jobs": range(13)}
+        super().__init__(state=parts, actions=range(3), costs=True, scenarios=scenarios)
         self.speeds, self.prices = [0.6, 1.2, 2.5], [0.0, 2.0, 9.0]
 
     def step(self, state, action, rng):

@@ -292,5 +292,5 @@ def test_the_scenarios_of_a_race_of_two_clocks_are_even_in_both_together():
 @pytest.mark.filterwarnings("ignore:A quick check")
 @pytest.mark.parametrize("discount", [None, 0.95])
 def test_a_policy_planned_on_scenarios_of_continuous_stays_is_within_one_percent(discount):
-    agent = PIAAgent(Server(), discount=discount, rounds=4).learn()
+    agent = PIAAgent(Server(scenarios=256), discount=discount, rounds=4).learn()
     assert evaluate(ListedServer(), agent, discount=discount).gap < 0.01

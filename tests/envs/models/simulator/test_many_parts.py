@@ -53,7 +53,7 @@ def gain(model, policy):
     return totals[REWARD] / totals[LENGTH]
 
 
-@pytest.mark.parametrize("takers", [5, 300])
+@pytest.mark.parametrize("takers", [5, 20, 300])
 @pytest.mark.parametrize("horizon", [False, True])
 def test_a_step_takes_the_parts_and_mends_them_from_the_first(takers, horizon):
     env = SemiMarkovEnv(Share(takers), render_mode="ansi")
@@ -65,6 +65,10 @@ def test_a_step_takes_the_parts_and_mends_them_from_the_first(takers, horizon):
     _, reward, _, _, info = env.step(np.full(takers, 3))
     assert (reward, info["illegal_action"]) == (3 * 1 + 2 * 2, True)
     assert "give=[3, 2, 0" in env.render()
+
+
+def test_the_legal_actions_are_those_within_the_stock():
+    assert Share(3).actions((1,)) == [0, 1, 4, 16]
 
 
 def test_copies_take_hundreds_of_parts():

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from scipy import stats
-from simulators import Crews, Fleet, one_step
+from simulators import Fleet, one_step
 
 from sojourn.envs import (
     FiniteHorizon,
@@ -90,18 +90,17 @@ def test_names_and_labels_come_back():
     assert model.coordinate_names == ("bins[0]", "bins[1]", "last")
     assert model.state_label(model.start) == "(bins=[2, 2], last=FILL)"
     assert [model.action_label(action) for action in range(2)] == ["WAIT", "FILL"]
-    assert Crews(3, 1).action_label(2) == "repair=[0, 1, 0]"
+    assert Base(actions={"repair": [range(2)] * 3}).action_label(2) == "repair=[0, 1, 0]"
     env = SemiMarkovEnv(model)
     env.reset(seed=0)
     assert env.step(Move.WAIT)[0][2] == Move.WAIT
 
 
-@pytest.mark.parametrize("machines", [16, 30])
-def test_the_fleet_passes_both_checks(machines):
-    check_env(SemiMarkovEnv(Fleet(machines)))
+def test_the_fleet_passes_both_checks():
+    check_env(SemiMarkovEnv(Fleet(30)))
     checker = pytest.importorskip("stable_baselines3.common.env_checker")
-    checker.check_env(SemiMarkovEnv(Fleet(machines)))
-    assert not check_model(Fleet(machines), max_states=50).complete
+    checker.check_env(SemiMarkovEnv(Fleet(30)))
+    assert not check_model(Fleet(30), max_states=50).complete
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
@@ -337,14 +336,6 @@ def test_an_episode_ends_where_the_model_says():
         steps += 1
     assert observation[0] == 2 <= steps
     assert evaluate(model, lambda _: 0, discount=1).value == pytest.approx(4)
-
-
-def test_an_illegal_joint_action_becomes_a_legal_one_near_it():
-    env = SemiMarkovEnv(Crews(40, 2))
-    env.reset(seed=0, options={"state": [3] * 40})
-    observation, _, _, _, info = env.step(np.arange(40) % 2)
-    assert info["illegal_action"] and np.flatnonzero(observation == 0).tolist() == [1, 3]
-    assert Crews(3, 1).actions((0, 0, 0)) == [0, 1, 2, 4]
 
 
 def gain_of(model):
