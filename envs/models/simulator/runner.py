@@ -41,7 +41,7 @@ class UnlistedError(TooLargeError, RefusedError):
 
 
 class Runner:
-    """It holds for the values that the model's attributes had when it was made."""
+    """Calls a model's methods. `code` is what they read when the runner was made."""
 
     def __init__(self, model: Process, description: Description, scheme: int) -> None:
         self.model, self.description, self.scheme = model, description, scheme

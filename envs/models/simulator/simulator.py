@@ -27,10 +27,30 @@ from sojourn.envs.support.errors import SojournError, TooLargeError
 _MOST_SCENARIOS = 1 << 16
 _TRIES_FOR_AN_END = 1000
 # What `Model` keeps under names that a user might also choose.
-_RESERVED = {"low", "high", "choices", "n_actions", "start", "start_states", "start_probabilities"}
-_RESERVED |= {"name", "coordinate_names", "action_names", "action_low", "terminal_state"}
-_RESERVED |= {"actions", "outcomes", "max_outcomes", "table", "heuristics"}
-_RESERVED |= {"_description", "_scenarios", "_table"}
+_RESERVED = frozenset(
+    [
+        "low",
+        "high",
+        "choices",
+        "n_actions",
+        "actions",
+        "outcomes",
+        "start",
+        "start_states",
+        "start_probabilities",
+        "table",
+        "name",
+        "max_outcomes",
+        "terminal_state",
+        "coordinate_names",
+        "action_names",
+        "action_low",
+        "heuristics",
+        "_description",
+        "_scenarios",
+        "_table",
+    ]
+)
 
 
 class _Prepared(NamedTuple):
