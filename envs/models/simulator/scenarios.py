@@ -20,8 +20,7 @@ def scenarios_to_json(model: Model) -> dict[str, int] | None:
     if isinstance(model, Simulator):
         count = model._prepare().method.scenarios  # noqa: SLF001
         return {"scheme": model._scenario_scheme, "count": count} if count else None  # noqa: SLF001
-    inner = vars(model).get(_name_of_inner(model))
-    return scenarios_to_json(inner) if isinstance(inner, Model) else None
+    return scenarios_to_json(model.source) if isinstance(model, DerivedModel) else None
 
 
 def with_scenarios_from_json(model: Model, stored: Mapping[str, Any] | None) -> Model:
@@ -33,13 +32,11 @@ def with_scenarios_from_json(model: Model, stored: Mapping[str, Any] | None) -> 
         count = checked_scenarios(stored["count"]) or vars(model)["_scenarios"]
         vars(twin).update(_scenario_scheme=scheme, _scenarios=count)
         return model if is_exact(twin) else twin
-    inner = vars(model).get(name := _name_of_inner(model))
-    if not isinstance(inner, Model) or (other := with_scenarios_from_json(inner, stored)) is inner:
+    if not isinstance(model, DerivedModel):
+        return model
+    source = with_scenarios_from_json(model.source, stored)
+    if source is model.source:
         return model
     outer = copy.copy(model)
-    vars(outer).update({name: other, "max_outcomes": model.max_outcomes + other.max_outcomes})
+    outer.source, outer.max_outcomes = source, model.max_outcomes + source.max_outcomes
     return outer
-
-
-def _name_of_inner(model: Model) -> str:
-    return "source" if isinstance(model, DerivedModel) else "_simulator"
