@@ -1,15 +1,14 @@
 """Each kind of work beside its peer, on the same problem and to the same accuracy.
 
     pip install mdpsolver dynaplex stormpy
-    python benchmarks/speed.py [--released FOLDER] [ROW]...
+    python benchmarks/speed.py [ROW]...
 
 It prints the table of docs/speed.md, which gives the method. Remarks go to standard error.
-Run it on a quiet machine. FOLDER is a checkout of an earlier release, with its own `.venv`.
+Run it on a quiet machine.
 """
 
 import argparse
 import itertools
-import json
 import math
 import os
 import statistics
@@ -26,7 +25,7 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 
-from sojourn.agents import ExactAgent, PIAAgent
+from sojourn.agents import AutoAgent, ExactAgent, PIAAgent
 from sojourn.envs import Rule, make_model
 from sojourn.envs.support.threads import thread_count
 from sojourn.evaluation import evaluate, simulate
@@ -35,6 +34,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from simulators import LostSales
 
 MOST_TURNS, SECONDS_PER_ROW = 7, 4  # no turn begins after either is reached
+LONGEST_PPO = 60  # seconds, on a large problem
 remark = partial(print, "   ", file=sys.stderr, flush=True)
 
 
@@ -246,7 +246,7 @@ class ReachedError(Exception):
     pass
 
 
-def ppo_seconds(model, is_near, seed):
+def ppo_seconds(model, is_near, seed, longest=600):
     """Until the first near checkpoint, of one every 15,000 steps, or else ten minutes.
 
     A run that ends short is not counted, and one with twice the steps takes its place.
@@ -254,7 +254,7 @@ def ppo_seconds(model, is_near, seed):
     from sojourn.agents.baselines import PPOAgent
 
     def check(agent, steps, spent):
-        if is_near(agent) or spent > 600:
+        if is_near(agent) or spent > longest:
             raise ReachedError(spent)
 
     for doublings in itertools.count():
@@ -292,6 +292,26 @@ def learning():
         report(f"{label} to 0.5% on criss-cross", "Tuned PPO", times, 100)
 
 
+def large_learning():
+    """Likewise to 2%, where no table fits. `AutoAgent` gets no heuristic, and a doubling budget."""
+    stock = make_model("SerialInventory", lead_times=8)
+    problems = {  # with the best published cost (Temizöz and others), or the optimum
+        "lost sales, lead time 10": (make_model("LostSales", lead_time=10, penalty=9), -7.676),
+        "backlogged stock, lead time 8": (stock, stock.known_optimum(None).value),
+    }
+    for name, (model, best) in problems.items():
+        type(model).heuristics = lambda self: {}
+
+        def is_near(agent, model=model, best=best):
+            return simulate(model, agent, steps=100_000, seed=1).mean / best < 1.02
+
+        budgets = (2**power for power in range(8))
+        ours = next(each for each in budgets if is_near(AutoAgent(model, seconds=each).learn()))
+        theirs = ppo_seconds(model, is_near, 0, LONGEST_PPO)
+        rival = "PPO" + ", which gave up" * (theirs > LONGEST_PPO)
+        report(f"`AutoAgent` to 2% on {name}", rival, [(ours, theirs)], 1)
+
+
 def run(python, *arguments, **variables):
     """What another process prints. It runs in an empty folder, to import nothing by chance."""
     with tempfile.TemporaryDirectory() as folder:
@@ -301,96 +321,29 @@ def run(python, *arguments, **variables):
         return subprocess.run([python, *arguments], check=True, text=True, **options).stdout
 
 
-DECISIONS = """
-import json, sys, time
-import gymnasium as gym, numpy as np
-from sojourn.agents import load_agent
-agent, states = load_agent(sys.argv[1]), []
-env = gym.make("sojourn/LostSales-v0", lead_time=8, penalty=9, max_episode_steps=-1)
-state, _ = env.reset(seed=0)
-for _ in range(2000):
-    states.append(state)
-    state, *_ = env.step(agent.predict(state)[0])
-batch, times = np.tile(states, (10, 1)), []
-for _ in range(7):
-    began = time.perf_counter()
-    actions = agent.predict(batch)[0]
-    times.append((time.perf_counter() - began) / len(batch))
-print(json.dumps([sorted(times)[3], int(actions.sum())]))
-"""
-
-
-def decision(released):
-    """Both load the release's saved agent, and decide in the states that it visits."""
-    saved = released / "benchmarks" / "agents" / "lost-sales-poisson-9-8.json"
-
-    def take_turn():
-        sides = (sys.executable, python_of(released))
-        ours, theirs = (json.loads(run(python, "-c", DECISIONS, saved)) for python in sides)
-        require_same(ours[1], theirs[1], 0)
-        return ours[0], theirs[0]
-
-    times = turns(take_turn, least=2)
-    report("A greedy decision, lost sales at lead time 8", "The last release", times, 5)
-
-
-FIRST_STEP = """
-import gymnasium as gym, sojourn.envs
-env = gym.make("sojourn/CrissCross-v0")
-env.reset(seed=0)
-env.step(0)
-"""
-SOLVE = ("-m", "sojourn.evaluation.cli", "solve")
-
-
-def cold_start(released):
-    """The whole of a new process, with an empty cache of compiled code."""
-    works = {"`env.step`": ("-c", FIRST_STEP), "`sojourn solve Taxicab`": (*SOLVE, "Taxicab")}
-    for words, arguments in works.items():
-        sides = [
-            partial(run, python, *arguments, NUMBA_CACHE_DIR="{}")
-            for python in (sys.executable, python_of(released))
-        ]
-        times = turns(lambda sides=sides: [seconds(side) for side in sides], least=3)
-        report(f"The very first {words}", "The last release", times, 2)
-
-
 def warm_start():
-    ours = partial(run, sys.executable, *SOLVE, "Maintenance")
+    ours = partial(run, sys.executable, "-m", "sojourn.evaluation.cli", "solve", "Maintenance")
     peer = partial(run, sys.executable, "-c", "import gymnasium")
     race("A later `sojourn solve Maintenance`", "`import gymnasium`", ours, peer, 1 / 8)
 
 
-def python_of(checkout):
-    return checkout / ".venv" / "bin" / "python"
-
-
-ALONE = (step, vector, network, base_stock, to_optimum, exact, total_reward, million, learning)
-WITH_RELEASE = (decision, cold_start)
+ROWS = (step, vector, network, base_stock, to_optimum, exact, total_reward, million, learning)
+ROWS += (large_learning, warm_start)
 
 
 def main():
-    rows = {row.__name__: row for row in (*ALONE, *WITH_RELEASE, warm_start)}
+    rows = {row.__name__: row for row in ROWS}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(rows)}")
-    parser.add_argument("--released", type=lambda text: Path(text).resolve(), metavar="FOLDER")
     options = parser.parse_args()
     if unknown := set(options.rows) - set(rows):
         parser.error(f"no row is called {unknown.pop()}; choose from {', '.join(rows)}")
-    if options.released and not python_of(options.released).exists():
-        parser.error(f"{python_of(options.released)} does not exist")
     warnings.simplefilter("ignore")
     print("| Work | Our time | Peer | Its time | Ratio | Target |\n|---|---|---|---|---|---|")
     failed = []
     for name in options.rows or rows:
-        needs_release = rows[name] in WITH_RELEASE
-        if needs_release and not options.released:
-            remark(f"{name} is left out: it needs --released")
-            continue
         try:
-            remark(
-                f"{name}: {seconds(partial(rows[name], *[options.released][:needs_release])):.0f} s"
-            )
+            remark(f"{name}: {seconds(rows[name]):.0f} s")
         except Exception:  # a missing peer should not cost the other rows
             traceback.print_exc()
             failed.append(name)
