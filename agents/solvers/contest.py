@@ -22,7 +22,8 @@ from sojourn.agents.lookahead_search import LONGEST_DECISION, best_lookahead
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.played_arena import PlayedArena
-from sojourn.agents.racing.race import UNKNOWN, Estimate, Race
+from sojourn.agents.racing.race import Race
+from sojourn.agents.racing.statistics import UNKNOWN, Estimate
 from sojourn.agents.solvers.fitted_method import FittedMethod
 from sojourn.agents.solvers.planner_agents import LPAgent
 from sojourn.agents.solvers.policy_json import heuristic
