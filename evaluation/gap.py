@@ -15,7 +15,7 @@ from sojourn.agents.exact.ending import require_ending
 from sojourn.agents.exact.limits import warn_if_held_back
 from sojourn.agents.exact.optimum import optimum
 from sojourn.agents.exact.upper_bound import bound_without_table
-from sojourn.agents.gap_estimate import Budget, Gap, find_gap, single_changes
+from sojourn.agents.gap_estimate import Budget, Gap, arena_for_gaps, find_gap, single_changes
 from sojourn.agents.gap_estimate.gap import gap_in_words, rough_gap
 from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
 from sojourn.agents.racing.asked import AskedPolicy
@@ -154,7 +154,7 @@ def _arena_for(
         maker = EnvMaker(env, discount)
         return PlayedArena(maker, discount), AskedPolicy(policy, maker)
     require_ending(codec.model, discount)
-    return ModelArena(codec, discount), as_policy(codec, policy)
+    return arena_for_gaps(codec, discount), as_policy(codec, policy)
 
 
 def _exact_gap(

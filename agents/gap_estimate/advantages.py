@@ -22,7 +22,7 @@ COLUMNS = 6
 RUNS, SUM, SQUARES, TIME, STEPS, APART = range(COLUMNS)
 _LEAST_HORIZON, _MIXING_TIMES = 50, 12
 _FADED = 0.01  # a discounted weight
-_BATCH = 256, 4096  # pairs, at least and at most
+_BATCH = 256, 1024  # pairs, at least and at most
 _MOST_RUNS = 1 << 22
 
 

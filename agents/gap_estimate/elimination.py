@@ -46,8 +46,7 @@ def eliminate(
             break
         stakes = _largest(upper * is_open, places, len(states)) * shares / chances
         costs = np.bincount(places, is_open * sums[:, STEPS], len(states)) * _GROWTH * sampler.price
-        scale = max(min(ROUND, left) / (stakes @ costs), FEWEST_STATES / stakes.sum())
-        chance = np.where(stakes > 0, np.minimum(scale * stakes, 1), 1)
+        chance = _chances(stakes, costs, min(ROUND, left))
         # Systematic sampling, whose count does not vary.
         stays = np.diff(np.floor(np.r_[0, np.cumsum(chance)] + sampler.generator.random())) > 0
         chances, survives = chances * chance, survives & stays
@@ -58,6 +57,13 @@ def eliminate(
     best = order[np.sort(np.unique(groups[order], return_index=True)[1])]
     best = best[promise[best] > 0]
     return rivals.take(best), means[best], chances
+
+
+def _chances(stakes: Floats, costs: Floats, total: float) -> Floats:
+    """In proportion to the stakes, at most 1, and as high as an expected cost of `total` allows."""
+    scales = FEWEST_STATES / stakes.sum() * np.geomspace(1, 1e6, 60)
+    offered = np.where(stakes > 0, np.minimum(np.outer(scales, stakes), 1), 1)
+    return np.asarray(offered[max(np.count_nonzero(offered @ costs <= total) - 1, 0)])
 
 
 def _largest(values: Floats, groups: Ints, count: int = 0) -> Floats:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sojourn.agents.gap_estimate.gap import TOO_FEW, UNSETTLED, WORTHLESS, Gap
+from sojourn.agents.gap_estimate.gap import TOO_FEW, TOO_SHORT, UNSETTLED, WORTHLESS, Gap
 from sojourn.agents.gap_estimate.single_changes import Finding, single_changes
 from sojourn.agents.greedy.scoring import work_per_decision
 from sojourn.agents.racing.arena import Arena
@@ -39,6 +39,11 @@ _CHECK_STEPS = 5e4, 1e7
 _NEGLIGIBLE = 0.04  # a check that can rule out more than this stops early
 
 
+def arena_for_gaps(codec: Codec, discount: float | None) -> ModelArena:
+    """It adds up expected rewards, so that a loss counts however seldom it comes."""
+    return ModelArena(codec, discount, in_expectation=not has_events(codec.model))
+
+
 def check_gap(
     model: Model,
     policy: StatePolicy,
@@ -56,7 +61,7 @@ def check_gap(
             budget = Budget(steps=_affordable_steps(model, policy, discount, generator))
         else:
             budget = Budget(seconds, clock=lambda: watch.seconds)
-        arena = ModelArena(Codec(model), discount)
+        arena = arena_for_gaps(Codec(model), discount)
         return find_gap(arena, policy, budget, generator, negligible=_NEGLIGIBLE)
 
 
@@ -116,7 +121,7 @@ def find_gap(
         changes_gain=scale * rest.changes_gain,
         noise=math.hypot(scale * rest.noise, shown.noise),
         unresolved=scale * rest.unresolved,
-        doubt=rest.doubt,
+        doubt=shown.doubt or rest.doubt,
     )
 
 
@@ -124,8 +129,6 @@ def _confirmed(
     arena: Arena, policy: Any, best: Any, budget: Budget, generator: np.random.Generator
 ) -> Gap:
     """The policy's value, and the lead of `best` if its interval is above 0."""
-    if isinstance(arena, ModelArena) and not has_events(arena.model):
-        arena = ModelArena(arena.codec, arena.discount, in_expectation=True)  # rare losses count
     pair = [policy] if best is policy else [policy, best]
     race = Race(arena, pair, budget.portion(len(pair) / 2), generator, eliminates=False)
     value = race.value(0)
@@ -133,14 +136,13 @@ def _confirmed(
         return Gap.unknown("the policy looks unstable: a queue reached its limit", True)
     if value is UNKNOWN:
         return Gap.unknown(TOO_FEW)
-    if not all(map(race.has_settled, range(len(pair)))):
-        return Gap.unknown(UNSETTLED)
     if not (size := abs(value.mean)) > value.half_width:
         return Gap.unknown(WORTHLESS)
     least = 0.0 if best is policy else race.settled_lead(1, 0)
     at_least = shortfall(value.mean, value.mean + least, size + value.half_width) or 0.0
     if not at_least > 0:
-        return Gap(0.0, 0.0, 0.0, value=value)
+        return Gap(0.0, 0.0, 0.0, value=value) if race.has_settled(0) else Gap.unknown(UNSETTLED)
+    doubt = "" if race.has_settled(0) and race.has_settled(1) else TOO_SHORT
     lead = race.lead(1, 0)
     noise = math.hypot(lead.half_width, lead.mean / size * value.half_width) / size
-    return Gap(0.0, noise, 0.0, lead=lead.mean / size, at_least=at_least, value=value)
+    return Gap(0.0, noise, 0.0, lead=lead.mean / size, at_least=at_least, doubt=doubt, value=value)

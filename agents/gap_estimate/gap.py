@@ -7,6 +7,7 @@ from sojourn.agents.racing.statistics import UNKNOWN, Estimate
 
 TOO_FEW = "there was time for too few runs: raise seconds"
 UNSETTLED = "its runs had not settled in the time: raise seconds"
+TOO_SHORT = "the runs were too short for the policy to settle"
 WORTHLESS = "the policy's value, of which it is a share, may be 0"
 _POOR, _NOTABLE, _VERY_POOR = 0.05, 0.02, 0.1
 _UNFOUND = 0.1  # of a lead: the policy that has it is not known to be optimal

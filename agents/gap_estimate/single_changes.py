@@ -14,7 +14,7 @@ import numpy as np
 
 from sojourn.agents.gap_estimate.advantages import APART, RUNS, STEPS, TIME, Sampler, moments
 from sojourn.agents.gap_estimate.elimination import FEWEST_STATES, FIRST_RUNS, ROUND, eliminate
-from sojourn.agents.gap_estimate.gap import TOO_FEW, UNSETTLED, WORTHLESS, Change, Gap
+from sojourn.agents.gap_estimate.gap import TOO_FEW, TOO_SHORT, UNSETTLED, WORTHLESS, Change, Gap
 from sojourn.agents.gap_estimate.patched import Patched, remembering
 from sojourn.agents.gap_estimate.rivals import Rivals, join, list_rivals
 from sojourn.agents.gap_estimate.visits import Visits, count_runs, visit
@@ -212,7 +212,7 @@ def _summarize(model: Model, picks: _Picks, sums: Floats, visits: Visits) -> Gap
     if sums[:, APART].sum() > sums[:, RUNS].sum() / 2:
         doubt = "most paths never met again after a change, so its later effects were cut off"
     if not visits.is_settled:
-        doubt = "the runs were too short for the policy to settle"
+        doubt = TOO_SHORT
     if is_clear and reward.mean < 0 and mean > 1:
         doubt = "changes seem to save more than the whole cost, so they must overlap"
         return Gap(1.0, 0.0, 0.0, changes=changes, doubt=doubt)

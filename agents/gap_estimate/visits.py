@@ -16,7 +16,7 @@ from sojourn.envs.support.arrays import Floats, Ints
 
 _STATES, _MOST_STEPS = 4096, 1e7  # more steps would add nothing to a sample of this size
 _SHARE = 0.06  # of the budget, after which the runs double no more
-_RUNS_IN_PYTHON, _RUNS_COMPILED, _RUNS_BATCHED = 8, 32, 128
+_RUNS_IN_PYTHON, _RUNS_COMPILED, _RUNS_BATCHED = 8, 16, 128
 _SETTLED = 10  # mixing times
 _DRIFT, _CLEARLY = 0.2, 4.0  # a share of the rewards, and standard errors
 

@@ -40,8 +40,7 @@ class Race:
     ) -> None:
         self._rounds: list[list[Totals]] = [[] for _ in policies]
         self._running = list(range(len(policies)))
-        #: In the long run, the steps of the longest runs.
-        self.run_length = 0
+        self._lengths: list[int] = []  # of the runs of each round; 1 for episodes
         self._is_long_run = is_long_run = arena.discount is None
         size, dealt = _FIRST_STEPS if is_long_run else _FIRST_EPISODES, 0
         with suppress(OutOfTimeError), ExitStack() as limit:
@@ -54,7 +53,7 @@ class Race:
                 for number, totals in zip(self._running, found, strict=True):
                     self._rounds[number].append(_in_batches(totals, dealt))
                     budget.count(totals.steps.sum() * work_of(policies[number]))
-                self.run_length = max(sample.length, self.run_length)
+                self._lengths.append(sample.length)
                 dealt += 0 if is_long_run else size
                 cost = (budget.spent - began) / len(self._running)
                 if eliminates and (budget.spent > _SETTLING or not is_long_run):
@@ -66,34 +65,37 @@ class Race:
                 size = int(size * growth) if affordable > 0.5 else 0
                 size = size if is_long_run else min(size, _MOST_EPISODES)
 
+    @property
+    def run_length(self) -> int:
+        """In the long run, the steps of the longest runs."""
+        return max(self._lengths, default=0)
+
     def value(self, policy: int) -> Estimate:
-        return _estimate(self._rounds[policy], [])
+        return self._estimate(self._counted(policy), policy)
 
     def lead(self, one: int, other: int) -> Estimate:
         """The value of one less that of the other, on the samples that both have run."""
-        shared = min(len(self._rounds[one]), len(self._rounds[other]))
-        return _estimate(self._rounds[one][:shared], self._rounds[other][:shared])
+        return self._estimate(self._counted(one, other), one, other)
 
     def has_settled(self, policy: int) -> bool:
         """False if its long-run value still moves as runs grow, or they never grew."""
-        rounds = self._rounds[policy]
-        longest = max((each.steps.sum() for each in rounds), default=0)
-        short = [each for each in rounds if 2 * each.steps.sum() <= longest]
-        if not self._is_long_run or not short:
-            return not self._is_long_run
-        early, late = _estimate(short, []), _estimate(_longest(rounds), [])
+        if not self._is_long_run:
+            return True
+        early, late = (self._estimate(rounds, policy) for rounds in self._short_and_long(policy))
         noise = _DECISIVE * math.hypot(early.half_width, late.half_width) / 2
-        return not abs(late.mean - early.mean) > noise + _DRIFT * abs(late.mean)
+        return abs(late.mean - early.mean) <= noise + _DRIFT * abs(late.mean)
 
     def settled_lead(self, one: int, other: int) -> float:
-        """The low end of the lead's interval, less any fall between all runs and the longest.
+        """The low end of the lead's interval, less any fall as runs grow. NaN if they never grew.
 
-        In short runs a policy can lead by using up what the start has given it.
+        In short runs a policy can lead by using up what the start has given it. That bias is in
+        proportion to 1 / length, and so in runs twice as long it is at most the fall.
         """
-        lead = self.lead(one, other)
-        last = _estimate(_longest(self._rounds[one]), _longest(self._rounds[other]))
-        fall = max(lead.mean - last.mean, 0) if self._is_long_run else 0
-        return lead.mean - lead.half_width - _GROWTH * fall
+        lead, fall = self.lead(one, other), 0.0
+        if self._is_long_run:
+            early, late = (self._estimate(k, one, other) for k in self._short_and_long(one, other))
+            fall = max(early.mean - late.mean, 0)
+        return lead.mean - lead.half_width - fall
 
     def ranking(self) -> list[int]:
         """Best first."""
@@ -113,26 +115,33 @@ class Race:
             if other == leader or not lead.mean > _DECISIVE * lead.half_width / 2
         ]
 
+    def _counted(self, *policies: int) -> list[int]:
+        """The rounds that all have run, but for those so short that they would add mostly bias."""
+        lengths = self._lengths[: min(len(self._rounds[each]) for each in policies)]
+        return [k for k, length in enumerate(lengths) if 2 * _GROWTH * length >= max(lengths)]
 
-def _longest(rounds: list[Totals]) -> list[Totals]:
-    return sorted(rounds, key=lambda each: each.steps.sum())[-1:]
+    def _short_and_long(self, *policies: int) -> tuple[list[int], list[int]]:
+        rounds = self._counted(*policies)
+        longest = max((self._lengths[k] for k in rounds), default=0)
+        short = [k for k in rounds if 2 * self._lengths[k] <= longest]
+        return short, [k for k in rounds if k not in short]
+
+    def _estimate(self, rounds: list[int], *policies: int) -> Estimate:
+        """Of a value or a difference of two, by the delta method and regression on the controls."""
+        played = [[self._rounds[policy][k] for k in rounds] for policy in policies]
+        unstable = [any(each.is_unstable for each in self._rounds[policy]) for policy in policies]
+        if any(unstable):
+            return UNKNOWN if sum(unstable) > 1 else Estimate(-np.inf if unstable[0] else np.inf, 0)
+        sides = [np.sum([each[:4] for each in side], axis=0) for side in played]
+        if not rounds or not all(side[1].any() for side in sides):
+            return UNKNOWN
+        sides = [side[:, sides[0][3] > 0] for side in sides]
+        first, *second = (ratio_batches(rewards, lengths) for rewards, lengths, *_ in sides)
+        controls = (control / lengths.mean() for _, lengths, control, _ in sides)
+        return mean_of(first - sum(second), *controls)
 
 
 def _in_batches(totals: Totals, dealt: int) -> Totals:
     batches = (dealt + np.arange(len(totals.rewards))) % _BATCHES
     columns = (np.bincount(batches, column, _BATCHES) for column in totals[:4])
     return Totals._make([*columns, totals.is_unstable])
-
-
-def _estimate(ahead: list[Totals], behind: list[Totals]) -> Estimate:
-    """Of a difference of two ratios, by the delta method, and by regression on the controls."""
-    sides = [np.sum([each[:4] for each in side], axis=0) for side in (ahead, behind) if side]
-    unstable = [any(each.is_unstable for each in side) for side in (ahead, behind)]
-    if any(unstable):
-        return UNKNOWN if all(unstable) else Estimate(-np.inf if unstable[0] else np.inf, 0.0)
-    if not sides or not all(side[1].any() for side in sides):
-        return UNKNOWN
-    sides = [side[:, sides[0][3] > 0] for side in sides]
-    first, *second = (ratio_batches(rewards, lengths) for rewards, lengths, *_ in sides)
-    controls = (control / lengths.mean() for _, lengths, control, _ in sides)
-    return mean_of(first - sum(second), *controls)
