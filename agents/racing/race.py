@@ -81,21 +81,23 @@ class Race:
         """False if its long-run value still moves as runs grow, or they never grew."""
         if not self._is_long_run:
             return True
-        early, late = (self._estimate(rounds, policy) for rounds in self._short_and_long(policy))
+        short, longest = self._short_and_longest(policy)
+        early, late = self._estimate(short, policy), self._estimate(longest, policy)
         noise = _DECISIVE * math.hypot(early.half_width, late.half_width) / 2
         return abs(late.mean - early.mean) <= noise + _DRIFT * abs(late.mean)
 
     def settled_lead(self, one: int, other: int) -> float:
-        """The low end of the lead's interval, less any fall as runs grow. NaN if they never grew.
+        """The low end of the lead's interval, less any fall between all runs and the longest.
 
-        In short runs a policy can lead by using up what the start has given it. That bias is in
-        proportion to 1 / length, and so in runs twice as long it is at most the fall.
+        In short runs a policy can lead by using up what the start has given it. So a lead that
+        falls shows nothing unless the leader has settled.
         """
-        lead, fall = self.lead(one, other), 0.0
-        if self._is_long_run:
-            early, late = (self._estimate(k, one, other) for k in self._short_and_long(one, other))
-            fall = max(early.mean - late.mean, 0)
-        return lead.mean - lead.half_width - fall
+        lead = self.lead(one, other)
+        last = self._estimate(self._short_and_longest(one, other)[1], one, other)
+        if not self._is_long_run or last.mean > lead.mean:
+            return lead.mean - lead.half_width
+        fall = lead.mean - last.mean if self.has_settled(one) else math.inf
+        return lead.mean - lead.half_width - _GROWTH * fall
 
     def ranking(self) -> list[int]:
         """Best first."""
@@ -120,11 +122,9 @@ class Race:
         lengths = self._lengths[: min(len(self._rounds[each]) for each in policies)]
         return [k for k, length in enumerate(lengths) if 2 * _GROWTH * length >= max(lengths)]
 
-    def _short_and_long(self, *policies: int) -> tuple[list[int], list[int]]:
-        rounds = self._counted(*policies)
-        longest = max((self._lengths[k] for k in rounds), default=0)
-        short = [k for k in rounds if 2 * self._lengths[k] <= longest]
-        return short, [k for k in rounds if k not in short]
+    def _short_and_longest(self, *policies: int) -> tuple[list[int], list[int]]:
+        rounds = sorted(self._counted(*policies), key=self._lengths.__getitem__)
+        return [k for k in rounds if 2 * self._lengths[k] <= self._lengths[rounds[-1]]], rounds[-1:]
 
     def _estimate(self, rounds: list[int], *policies: int) -> Estimate:
         """Of a value or a difference of two, by the delta method and regression on the controls."""
