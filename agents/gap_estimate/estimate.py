@@ -99,11 +99,12 @@ def find_gap(
         return first
     entrants = [policy, *challengers]
     if challenge is not None:
+        reserved = budget.portion((1 - _CHALLENGING) * (_CONFIRMING if can_change else 1))
         best = challenge(entrants, budget.portion(_CHALLENGING))
     else:
+        reserved = budget.portion(_CHOOSING)
         best = entrants[Race(arena, entrants, budget.portion(_CHOOSING), generator).ranking()[0]]
-    confirming = (_CONFIRMING if can_change else 1) if challenge else _CHOOSING
-    shown = _confirmed(arena, policy, best, budget.portion(confirming), generator)
+    shown = _confirmed(arena, policy, best, reserved.again(), generator)  # even after an overrun
     if shown.failure:
         return first if first.failure and not shown.is_unstable else shown
     if not shown.lead:
