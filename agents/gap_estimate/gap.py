@@ -9,7 +9,7 @@ TOO_FEW = "there was time for too few runs: raise seconds"
 UNSETTLED = "its runs had not settled in the time: raise seconds"
 TOO_SHORT = "the runs were too short for the policy to settle"
 WORTHLESS = "the policy's value, of which it is a share, may be 0"
-_POOR, _NOTABLE, _VERY_POOR = 0.05, 0.02, 0.1
+_POOR, _NOTABLE = 0.05, 0.02
 _UNFOUND = 0.1  # of a lead: the policy that has it is not known to be optimal
 _WIDE = 0.05  # a half-width
 
@@ -62,12 +62,6 @@ class Gap(NamedTuple):
     def is_poor(self) -> bool:
         """Whether a policy over 5% better was found and confirmed."""
         return self.is_unstable or self.at_least > _POOR
-
-    @property
-    def is_undecided(self) -> bool:
-        """Whether it is not found poor, and yet may be 10% off."""
-        is_ruled_out = self.mean + self.half_width < _VERY_POOR and not self.doubt
-        return not (self.is_poor or is_ruled_out)
 
     @property
     def summary(self) -> str:
