@@ -45,7 +45,8 @@ def eliminate(
         if (left := _END - budget.spent) < ROUND / 4 or not is_open.any():
             break
         stakes = _largest(upper * is_open, places, len(states)) * shares / chances
-        costs = np.bincount(places, is_open * sums[:, STEPS], len(states)) * _GROWTH * sampler.price
+        steps = np.bincount(places, is_open * sums[:, STEPS], len(states))
+        costs = np.asarray(_GROWTH * sampler.price * steps)
         chance = _chances(stakes, costs, min(ROUND, left))
         # Systematic sampling, whose count does not vary.
         stays = np.diff(np.floor(np.r_[0, np.cumsum(chance)] + sampler.generator.random())) > 0
@@ -63,7 +64,8 @@ def _chances(stakes: Floats, costs: Floats, total: float) -> Floats:
     """In proportion to the stakes, at most 1, and as high as an expected cost of `total` allows."""
     scales = FEWEST_STATES / stakes.sum() * np.geomspace(1, 1e6, 60)
     offered = np.where(stakes > 0, np.minimum(np.outer(scales, stakes), 1), 1)
-    return np.asarray(offered[max(np.count_nonzero(offered @ costs <= total) - 1, 0)])
+    affordable = int(np.count_nonzero(offered @ costs <= total))
+    return np.asarray(offered[max(affordable - 1, 0)])
 
 
 def _largest(values: Floats, groups: Ints, count: int = 0) -> Floats:

@@ -26,14 +26,13 @@ from sojourn.envs.support.deadline import OutOfTimeError
 from sojourn.envs.support.errors import SojournError, warn
 from sojourn.envs.support.progress import track
 from sojourn.envs.support.progress_bars import showing_progress
-from sojourn.evaluation.simulation.episodes import measure_episodes
-from sojourn.evaluation.simulation.long_run import measure_long_run
 from sojourn.evaluation.simulation.measures import Measures, batches_of
 from sojourn.evaluation.simulation.modelled import ModelRuns
 from sojourn.evaluation.simulation.pace import TooSlowError, paced
-from sojourn.evaluation.simulation.plan import Plan, Runs, plan_for, warm_ups
+from sojourn.evaluation.simulation.plan import Plan, plan_for, warm_ups
 from sojourn.evaluation.simulation.played import OwnTimeLimitError, PlayedRuns
 from sojourn.evaluation.simulation.result import Simulation, summarize_batches
+from sojourn.evaluation.simulation.running import Runs, measure_episodes, measure_long_run
 
 _TOO_RARE = (
     "The result depends on an event that is too rare for a run of this length, so its interval may "
@@ -162,9 +161,8 @@ def _in_time(make: Callable[[Plan, np.random.Generator], _R], plan: Plan) -> tup
         with time_limit(limit) as watch:
             try:
                 result = _estimate(runs, plan, first_steps, generator, watch)
-                return replace(
-                    result, steps_asked=plan.asked if plan.steps < plan.asked else None
-                ), runs
+                asked = plan.asked if plan.steps < plan.asked else None
+                return replace(result, steps_asked=asked), runs
             except TooSlowError as error:
                 plan = error.plan
             except OutOfTimeError:
@@ -185,10 +183,7 @@ def _estimate(
         report = paced(advance, plan, watch)
         if plan.discount is None:
             spare = generator.spawn(1)[0]
-            backlog = runs.backlog if isinstance(runs, ModelRuns) and runs.is_unlimited else None
-            totals, warning, stable = measure_long_run(
-                runs, plan, first_steps, spare, report, backlog
-            )
+            totals, warning, stable = measure_long_run(runs, plan, first_steps, spare, report)
         else:
             totals, warning, stable = measure_episodes(runs, plan, report)
     illegal = runs.illegal_share() if isinstance(runs, ModelRuns) else 0.0
@@ -201,9 +196,8 @@ def _estimate(
         batches = rewards / lengths if own_pace else ratio_batches(rewards, lengths)
         if warning is None and (rests_on_few(batches) or runs.overlooks(batches, lengths.sum())):
             warning = _TOO_RARE
-        batches = less_control(
-            batches, sums[:, SURPRISE] / (lengths if own_pace else lengths.mean())
-        )
+        control = sums[:, SURPRISE] / (lengths if own_pace else lengths.mean())
+        batches = less_control(batches, control)
         pairs = zip(plan.measures, sums.T[COLUMNS::2], sums.T[COLUMNS + 1 :: 2], strict=True)
         measures = {each[0]: summarize_batches(batches_of(*each), *about, stable) for each in pairs}
         result = replace(summarize_batches(batches, *about, stable), measures=measures)

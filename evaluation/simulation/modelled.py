@@ -70,6 +70,7 @@ class ModelRuns:
         return self._rollouts.drawing_from(generator)
 
     def overlooks(self, batches: Floats, length: float) -> bool:
+        """Whether something too rare to have shown in `length` (time, or episodes) may matter."""
         visited = np.concatenate(self._visited)
         return overlooks_something(self._policy, self._plan, visited, batches, length)
 

@@ -1,15 +1,13 @@
-"""How a simulation's steps are spent, and what comes of them."""
+"""How a simulation's steps are spent."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from sojourn.envs.engine.rollouts import LONGEST_EPISODE
 from sojourn.envs.support.arguments import check_discount, check_integer, check_positive
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.arrays import Ints
 from sojourn.evaluation.simulation.measures import Measures, check_measures
 
 MAX_STEPS = 10**15
@@ -17,20 +15,6 @@ SEGMENTS = 8  # per replication, in the long run
 ASKED_AGAIN = 128  # observations, by which a policy is tested for a memory of its own
 _WARM_UP_SHARE, _LEAST_WARM_UP = 0.2, 300
 _PATIENCE = 4  # an episode may take this many times the steps of a whole replication
-
-
-class Runs(Protocol):
-    """Replications that go on from where they stopped, as `Rollouts` do."""
-
-    def run(self, steps: Ints, *, report: Callable[[float], None]) -> Floats: ...
-
-    def drawing_from(self, generator: np.random.Generator) -> AbstractContextManager[None]: ...
-
-    def overlooks(self, batches: Floats, length: float) -> bool:
-        """Whether something too rare to have shown in `length` (time, or episodes) may matter."""
-
-    def doubt_about_policy(self) -> str | None:
-        """A warning if the policy that ran may not be the one that was meant."""
 
 
 class Plan(NamedTuple):
@@ -48,14 +32,6 @@ class Plan(NamedTuple):
     @property
     def longest_episode(self) -> int:
         return max(LONGEST_EPISODE, _PATIENCE * self.length)
-
-
-class Measurement(NamedTuple):
-    """`totals` is (replications, segments, columns), or None if there is no finite figure."""
-
-    totals: Floats | None
-    warning: str | None = None
-    stable: bool | None = True
 
 
 def plan_for(

@@ -37,7 +37,7 @@ _SEARCH_DEPTH, _SEARCH_STATES = 300, 5000
 class _Outcomes(NamedTuple):
     counts: Floats  # how often the run should meet each
     next_states: Ints
-    surprises: Floats  # q - a0 t, less the mean of that over the outcomes of the pair
+    deviations: Floats  # q - a0 t, less the mean of that over the outcomes of the pair
     kept: Floats  # the weight of the next state; 0 if it is the same one
 
 
@@ -89,13 +89,13 @@ def _effect_of_rare_outcomes(
     if len(more):
         passed = np.minimum(passes[more], plan.steps)
         found += _unlikely_outcomes(policy, index.states[more], passed, discount, mean)
-    counts, next_states, surprises, kept = _rarest(found)
+    counts, next_states, deviations, kept = _rarest(found)
     places = index.find(next_states)
     is_known = (places >= 0) & (places < rows.count)
     places = places * is_known
     # In a short run even ordinary outcomes seldom come, and what follows them is its usual noise.
     ahead = np.where(counts < _TRACED * plan.steps, stays[places], single[places])
-    worth = surprises + kept * is_known * ahead
+    worth = deviations + kept * is_known * ahead
     order = np.argsort(-np.abs(worth))
     weightiest = order[np.cumsum(counts[order]) < _SELDOM]
     return float(counts[weightiest] @ worth[weightiest] / length)
@@ -104,7 +104,7 @@ def _effect_of_rare_outcomes(
 def _rarest(found: list[_Outcomes]) -> _Outcomes:
     every = _Outcomes(*map(np.concatenate, zip(*found, strict=True)))
     rare = np.flatnonzero((every.counts > 0) & (every.counts < _SELDOM))
-    rare = rare[np.argsort(-every.counts[rare] * (1 + np.abs(every.surprises[rare])))[:_OUTCOMES]]
+    rare = rare[np.argsort(-every.counts[rare] * (1 + np.abs(every.deviations[rare])))[:_OUTCOMES]]
     return _Outcomes._make(each[rare] for each in every)
 
 
@@ -162,18 +162,18 @@ def _unlikely_outcomes(
 def _reaches_other_rewards(policy: StatePolicy, discount: float | None, visited: Ints) -> bool:
     """Whether chance can lead from the visited states to a reward beyond all of theirs."""
     model = policy.model
-    index = StateIndex(model.low, model.high, np.unique(visited, axis=0))
-    sampled = len(index)
-    for _ in range(_SEARCH_DEPTH):
-        known = len(index)
-        rows = expand(model, index, discount, limit=known, policy=_actions(policy, index.states))
-        paid = rows.rewards / rows.times if discount is None else rows.rewards
-        has_chance = bool((np.diff(rows.transitions.indptr) > 1).any())
-        slack = 1e-9 * np.abs(paid).max()
-        if has_chance and np.ptp(paid) > np.ptp(paid[:sampled]) + slack:
+    seen = StateIndex(model.low, model.high, np.unique(visited, axis=0))
+    done, paid, has_chance = 0, list[Floats](), False
+    while done < min(len(seen), _SEARCH_STATES) and len(paid) < _SEARCH_DEPTH:
+        frontier, done = StateIndex(model.low, model.high, seen.states[done:]), len(seen)
+        actions = _actions(policy, frontier.states)
+        rows = expand(model, frontier, discount, limit=len(actions), policy=actions)
+        seen.add(frontier.states)
+        paid.append(rows.rewards / rows.times if discount is None else rows.rewards)
+        has_chance |= bool((np.diff(rows.transitions.indptr) > 1).any())
+        every = np.concatenate(paid)
+        if has_chance and np.ptp(every) > np.ptp(paid[0]) + 1e-9 * np.abs(every).max():
             return True
-        if len(index) == known or len(index) > _SEARCH_STATES:
-            break
     return False
 
 

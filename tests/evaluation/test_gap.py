@@ -171,7 +171,7 @@ def test_the_planners_check_tells_poor_from_good_and_a_seed_fixes_it():
     model = Offers()
     poor, again, good = (
         check_gap(model, as_policy(Codec(model), policy), None, seed=1)
-        for policy in (only_threes, only_threes, twos_and_threes)
+        for policy in ([0, 0, 0, 1], [0, 0, 0, 1], [0, 0, 1, 1])
     )
     assert poor.is_poor and poor == again
     assert not good.is_poor and good.mean + good.half_width < 0.02
@@ -198,7 +198,7 @@ def test_a_policy_that_never_ends_has_no_figure():
         def outcomes(self, state, action):
             return super().outcomes(state, 1) if action or state[0] else [Outcome(1.0, state, -1.0)]
 
-    gap = found(Stalls(), always(0), 1, steps=10_000)
+    gap = found(Stalls(), np.zeros(11, int), 1, steps=10_000)
     assert math.isnan(gap.mean) and "end" in gap.failure
 
 

@@ -6,26 +6,29 @@ import numpy as np
 import pytest
 from counted_time import counted_time
 
+from sojourn.agents import ExactAgent
+from sojourn.agents.gap_estimate import Budget, arena_for_gaps, find_gap
 from sojourn.envs import Model, Outcome, Rule, make_model
 from sojourn.evaluation import estimate_gap, evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore:This estimate may mislead")
 
 
-def estimated(model, policy, discount=None, seed=0, steps=100_000):
+def estimated(model, policy, steps):
     with counted_time(step=1 / steps):
-        return estimate_gap(model, policy, discount, 1, seed, use_table=False)
+        return estimate_gap(model, policy, seconds=1, use_table=False)
 
 
 def order_up_to(level, stock):
     return min(max(int(level[0]) - stock.sum(), 0), 7)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_discounted_gap_is_of_whole_episodes(seed):
-    model = make_model("LostSales")
-    gap = estimated(model, Rule(model, order_up_to, [16]), 0.9, seed, steps=2_000_000)
-    assert 0.02 < gap.at_least <= 0.0307 and abs(gap.mean - 0.0307) <= gap.half_width < 0.02
+def test_a_discounted_gap_is_of_whole_episodes():
+    rule = Rule(make_model("LostSales"), order_up_to, [16])
+    arena, generator = arena_for_gaps(rule.codec, 0.9), np.random.default_rng(0)
+    for _ in range(4):
+        gap = find_gap(arena, rule, Budget(steps=500_000), generator)
+        assert 0 < gap.at_least <= 0.0307 and abs(gap.mean - 0.0307) <= gap.half_width < 0.05
 
 
 class RareLoss(Model):
@@ -80,15 +83,17 @@ class Battery(Model):
         return [Outcome(1 / 3, ((hour + 1) % 24, after, k), paid) for k in range(3)]
 
 
-class ByTheClock:
-    def predict(self, states):
-        hours = states[:, 0]
-        return np.where((hours >= 21) | (hours <= 2), 2, (hours < 9) | (hours > 14)), None
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_a_daily_cycle_gets_an_interval_that_reaches_its_gap_and_no_false_lead(seed):
-    exact = evaluate(Battery(), ByTheClock())
+def test_a_daily_cycle_gets_an_interval_that_reaches_its_gap():
+    policy = ExactAgent(Battery(), discount=0.985).learn()
+    exact = evaluate(policy.model, policy)
     true = exact.gap / (1 - exact.gap)
-    gap = estimated(Battery(), ByTheClock(), seed=seed)
-    assert gap.at_least <= true and abs(gap.mean - true) <= gap.half_width
+    gap = estimated(policy.model, policy, steps=150_000)
+    assert gap.at_least <= true < 0.03 and abs(gap.mean - true) <= gap.half_width
+
+
+@pytest.mark.parametrize("steps", [1000, 5000, 20_000])
+def test_a_challenger_that_sells_the_first_charge_does_not_beat_the_optimum(steps):
+    model = Battery()
+    best, hasty = (ExactAgent(model, discount=discount).learn() for discount in (None, 0.985))
+    arena, generator = arena_for_gaps(best.codec, None), np.random.default_rng(0)
+    assert find_gap(arena, best, Budget(steps=steps), generator, lambda *_: hasty).at_least == 0

@@ -21,7 +21,8 @@ def planner():
 @pytest.mark.parametrize("control", [None, True])
 def test_the_interval_covers_the_exact_value_95_times_in_100(planner, discount, control):
     exact = evaluate(planner.model, planner, discount=discount).value
-    options = {"steps": 20_000 if control else 40_000, "discount": discount, "control": control}
+    steps = 8000 if discount else 20_000 if control else 40_000
+    options = {"steps": steps, "discount": discount, "control": control}
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("OMP_NUM_THREADS", "1")
         runs = [simulate(planner.model, planner, seed=seed, **options) for seed in range(200)]

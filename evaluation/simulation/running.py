@@ -1,4 +1,4 @@
-"""Measuring a gain, and telling whether the run was long enough for that.
+"""Running the replications, and telling whether they were long enough for the criterion.
 
 A run that happens to miss a queue's long excursions looks both cheap and well mixed. If it were
 judged on itself alone, the intervals left without a warning would be just those that are too low.
@@ -8,15 +8,20 @@ of its own. It is the judge, and it warms the run up further.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sojourn.agents.racing.statistics import half_width, is_flat, ratio_batches
-from sojourn.envs.engine.rollout_loop import AT_LIMIT, LENGTH, REWARD
+from sojourn.envs.engine.rollout_loop import AT_LIMIT, CUT, CUT_EARNING, LENGTH, REWARD
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.progress import track
-from sojourn.evaluation.simulation.plan import SEGMENTS, Measurement, Plan, Runs
+from sojourn.evaluation.simulation.modelled import ModelRuns
+from sojourn.evaluation.simulation.plan import SEGMENTS, Plan
+from sojourn.evaluation.simulation.played import PlayedRuns
+
+Runs: TypeAlias = ModelRuns | PlayedRuns
 
 # Correlations of neighbouring segments. benchmarks/interval_coverage.py measures their effect.
 _TOO_ALIKE = 0.5
@@ -39,8 +44,36 @@ _AT_LIMIT = (
 _DRIFTS = "The simulated reward drifts slowly for runs of this length, so {}. Raise steps."
 
 
+class Measurement(NamedTuple):
+    """`totals` is (replications, segments, columns), or None if there is no finite figure."""
+
+    totals: Floats | None
+    warning: str | None = None
+    stable: bool | None = True
+
+
 class _AtLimitError(Exception):
     pass
+
+
+def measure_episodes(runs: Runs, plan: Plan, report: Callable[[float], None]) -> Measurement:
+    totals = runs.run(np.full(plan.replications, plan.length), report=report)
+    cut = f"The policy may never end: an episode was cut after {plan.longest_episode:,} steps"
+    remedy = (
+        "If episodes are only long, raise steps. To end them, use FiniteHorizon(env, steps), or "
+        "score it with a discount below 1."
+    )
+    warning = None
+    if totals[:, CUT_EARNING].any():
+        return Measurement(None, f"{cut}, with rewards still coming. It gets no estimate. {remedy}")
+    if totals[:, CUT].any():
+        warning = f"{cut}. It had stopped earning, and counts as if it never would again. {remedy}"
+    elif totals[:, AT_LIMIT].any():
+        warning = (
+            "A queue reached the limit that stands in for an unlimited buffer, so this is the "
+            "value with that limit. Give the model a larger buffer, or a smaller discount."
+        )
+    return Measurement(totals[:, None], warning)
 
 
 def measure_long_run(
@@ -49,9 +82,7 @@ def measure_long_run(
     warm_ups: Ints,
     spare: np.random.Generator,
     report: Callable[[float], None],
-    backlog: Callable[[], float] | None = None,
 ) -> Measurement:
-    """`backlog` gives the mean growth of the queues so far, if they have no limit."""
     lengths = np.full(plan.replications, SEGMENTS * plan.length)
     pilot = None
     try:
@@ -68,9 +99,9 @@ def measure_long_run(
     whole = totals if pilot is None else np.concatenate([pilot, totals], axis=1)
     has_trend, alike = _has_trend(totals), _correlation(totals if pilot is None else pilot)
     unsettled = has_trend or max(alike, _correlation(totals)) > _UNSETTLED
-    if backlog is not None:
-        taken = plan.warm_up + whole.shape[1] * plan.length
-        if has_trend and _runs_away(whole) and backlog() > _RUNAWAY_BACKLOG * math.sqrt(taken):
+    if isinstance(runs, ModelRuns) and runs.is_unlimited:
+        wandering = math.sqrt(plan.warm_up + whole.shape[1] * plan.length)
+        if has_trend and _runs_away(whole) and runs.backlog() > _RUNAWAY_BACKLOG * wandering:
             return Measurement(None, _UNSTABLE)
         if unsettled:
             unknown = "they are too short to tell whether the policy is stable, or what it costs"
