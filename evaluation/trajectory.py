@@ -1,6 +1,5 @@
 """One run of a policy, decision by decision."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +22,11 @@ class Decision(NamedTuple):
     reward: float  # of the whole stay, undiscounted
 
 
-def trajectory(model: Model, policy: StatePolicy, steps: int, seed: int) -> Iterator[Decision]:
+def trajectory(model: Model, policy: StatePolicy, steps: int, seed: int) -> list[Decision]:
     """The first decisions from the start. When an episode ends, the next begins."""
     env = SemiMarkovEnv(model)
     env.reset(seed=seed)
-    episode, time, starts = 0, 0.0, np.ones(1, bool)
+    decisions, episode, time, starts = [], 0, 0.0, np.ones(1, bool)
     known: dict[State, Any] = {}
     generator = np.random.default_rng(seed).spawn(1)[0]
     actor = policy.actor(generator) if isinstance(policy, ForeignPolicy) else None
@@ -39,9 +38,10 @@ def trajectory(model: Model, policy: StatePolicy, steps: int, seed: int) -> Iter
             elif state not in known or isinstance(policy, ForeignPolicy):  # which may be random
                 known[state] = decide(policy, np.array([state]))[0].tolist()
             _, reward, ended, _, info = env.step(env.codec.to_action(np.array([known[state]])))
-            yield Decision(episode, time, state, known[state], info["duration"], reward)
+            decisions.append(Decision(episode, time, state, known[state], info["duration"], reward))
             time, starts = time + info["duration"], np.array([ended])
             if ended:
                 env.reset()
                 episode, time = episode + 1, 0.0
             advance(1)
+    return decisions

@@ -20,6 +20,7 @@ from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.atomic_files import replacing, require_writable, write_text
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.progress import track
 from sojourn.evaluation.cli.posing import named_problem
 from sojourn.evaluation.cli.terminal import prints_diverted, say
 from sojourn.evaluation.comparison.opening import arguments_given, discount_for
@@ -81,7 +82,7 @@ def run(
         click.echo(wrapped([*title, f"{agent.kind}: {outcome}"]))
     if out is not None:
         steps = min(found.steps, MOST_STEPS[out.suffix.lower()])
-        with prints_diverted():
+        with prints_diverted(), track(f"Writing {out.name}"):
             if not agent.has_model:
                 _write_played(out, env, agent, steps, seed)
             else:
@@ -150,7 +151,7 @@ def _write_played(path: Path, env: EnvLike, agent: Agent, steps: int, seed: int)
     write_text(path, csv_text(list(columns), rows))
 
 
-def _write_csv(path: Path, model: Model, decisions: Iterator[Decision]) -> None:
+def _write_csv(path: Path, model: Model, decisions: list[Decision]) -> None:
     header = ["step", "episode", "time", "state", "action", "duration"]
     header += ["cost" if model.costs else "reward"]
     header += model.coordinate_names if model.has_vectors else []
@@ -164,7 +165,7 @@ def _write_csv(path: Path, model: Model, decisions: Iterator[Decision]) -> None:
     write_text(path, csv_text(header, (row(*numbered) for numbered in enumerate(decisions))))
 
 
-def _write_gif(path: Path, model: Model, decisions: Iterator[Decision]) -> None:
+def _write_gif(path: Path, model: Model, decisions: list[Decision]) -> None:
     from PIL import Image
 
     from sojourn.envs.rendering import render_state

@@ -42,7 +42,7 @@ class Comparison(Publication):
     def __init__(self, record: ComparisonRecord, live: LivePolicies | None = None) -> None:
         self._record, self._live = record, live
         #: The trained policies by name, one for each seed. A study keeps none.
-        self.policies = live.by_name if live else {}
+        self.policies = {name: [*each] for name, each in live.by_name.items()} if live else {}
 
     @property
     def optimum(self) -> float | None:

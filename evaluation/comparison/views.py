@@ -147,7 +147,7 @@ def map_policy(
     model, values = problem.model, None
     if isinstance(policy, Agent) and policy.discount == problem.discount:
         values = values_at(policy, np.array(view.sample)).tolist()
-    decisions = list(trajectory(model, policy, _ROLLOUT_STEPS, seed))
+    decisions = trajectory(model, policy, _ROLLOUT_STEPS, seed)
     table = tabulate(problem, policy, _SPLIT_STATES, evaluation) if listed else None
     taken = [each.action for each in decisions]
     return PolicyMap(

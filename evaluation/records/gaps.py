@@ -16,8 +16,7 @@ class Gap(NamedTuple):
 def simulated_gap(batches: ArrayLike, optimum: float, optimal_batches: ArrayLike = ()) -> Gap:
     """The shortfall of a simulation from a finite optimum other than 0, as a share of it.
 
-    `optimal_batches` are those of an optimal policy on the same random numbers. Its known
-    optimum shows the luck of the run, which is taken out as far as the two policies share it.
+    `optimal_batches`, of an optimal policy on common random numbers, serve as a control variate.
     """
     values = np.asarray(batches, float)
     if np.size(optimal_batches):
