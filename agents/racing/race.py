@@ -9,9 +9,7 @@ import numpy as np
 
 from sojourn.agents.racing.arena import Arena, Sample, Totals, work_of
 from sojourn.agents.racing.budget import Budget
-from sojourn.agents.racing.statistics import UNKNOWN as UNKNOWN
-from sojourn.agents.racing.statistics import Estimate as Estimate
-from sojourn.agents.racing.statistics import mean_of, ratio_batches
+from sojourn.agents.racing.statistics import UNKNOWN, Estimate, mean_of, ratio_batches
 from sojourn.envs.support.deadline import OutOfTimeError
 
 _LONG_RUNS, _BATCHES = 8, 64  # episodes are dealt into batches

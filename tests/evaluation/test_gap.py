@@ -119,6 +119,15 @@ def test_an_optimal_policy_has_no_gap_and_no_losses():
     assert estimate.half_width < 0.01
 
 
+def test_a_policy_that_has_no_choice_has_no_gap():
+    class Forced(Offers):
+        def __init__(self):
+            Model.__init__(self, high=[3], n_actions=1)
+
+    estimate = found(Forced(), always(0))
+    assert estimate.mean == estimate.half_width == 0 and not estimate.failure
+
+
 def test_a_gain_that_can_be_had_once_is_counted_once():
     estimate = found(Upgrade(), always(0), 0.95, steps=60_000)
     assert estimate.mean == pytest.approx(0.95 * 1.1 - 1, rel=0.1)
@@ -133,6 +142,9 @@ def test_single_changes_add_up_over_stations():
     gap = found(Repairs(), always([0, 0]), method=single_changes).gap
     # A machine is down a third of the time, and would be a quarter.
     assert 1 / 2 < gap.mean / (1 - 3 / 4) < 2
+    # Mending at rate 3 in place of 2 gains (3 - 2) / 3 for each unit of time, over a stay of 1 / 3.
+    advantages = {change.state: change.advantage for change in gap.changes}
+    assert advantages[0, 1] == pytest.approx(1 / 9, rel=0.3)
     assert {change.state: change.better for change in gap.changes} == {
         (0, 1): 1,
         (1, 0): 2,
