@@ -18,7 +18,7 @@ from sojourn.envs.tables.exploring import rows_of
 
 _RUNS = 8
 _PILOT_STATES = 6000
-_BLEND = 20  # `Fitting.steadying`, in decisions. On re-entrant lines it halves an interval
+_BLEND = 20  # `Fitting.residual_weight`, in decisions. On re-entrant lines it halves an interval
 
 
 def visited_by(
@@ -88,7 +88,7 @@ def control_at(
 
     def blended(fitting: Fitting, pairs: Ints) -> Floats:
         stay = np.average(fitting.rows.times[pairs], weights=fitting.weights)
-        fitting.steadying = _BLEND * float(stay)
+        fitting.residual_weight = _BLEND * float(stay)
         return galerkin(fitting, pairs)
 
     features = quadratic_form(model, states)

@@ -24,7 +24,7 @@ _STATES_PER_FUNCTION = 6  # with fewer, a fit follows the accidents of its sampl
 _LONG_HORIZON = 1e4
 
 
-class Method(NamedTuple):
+class FitMethod(NamedTuple):
     """A planner, as the tuner runs it."""
 
     #: A few iterations from a policy, or with the flag, the algorithm as printed to its end.
@@ -41,7 +41,7 @@ class Fitter:
     def __init__(
         self,
         scorer: Scorer,
-        method: Method,
+        method: FitMethod,
         basis: Basis | None,
         added: Basis | None,
         zero_at: Ints | None,
@@ -69,7 +69,7 @@ class Fitter:
         size = size if is_tabular else min(size, self.method.most_states)
         fitting = scorer.fitting(features, weights, size, self._zero_at)
         stay = fitting.weights @ fitting.rows.spans[fitting.rows.pair_starts[:-1]]
-        fitting.steadying = style.damping * stay
+        fitting.residual_weight = style.damping * stay
         fitting.extra_decay = 0.0 if horizon is None else 1 / (horizon * stay)
         (theta, result), method = self._solve(fitting, first.policy, style, is_tabular)
         record: Record = {"basis": name, "functions": features.size, "states": fitting.count}
@@ -92,8 +92,8 @@ class Fitter:
             if self.basis is None and isinstance(scorer, SimulationScorer):
                 features = without_clock(fitting.features, clock)
                 if (visited := scorer.episodes(first, clock, features.size)) is not None:
-                    fresh = scorer.structure.independent
-                    values = backward_values(features, clock, fresh, visited, fitting.states)
+                    exogenous = scorer.structure.independent
+                    values = backward_values(features, clock, exogenous, visited, fitting.states)
                     return Fit(fitting.project(values), Result(StopReason.BUDGET_SPENT)), "backward"
         return self.method.refit(fitting, first, style, is_tabular), style.projection
 

@@ -8,7 +8,7 @@ import numpy as np
 from sojourn.agents.auto_weights.scorer import Scorer, Trial
 from sojourn.agents.bases.features import Features
 from sojourn.agents.greedy.policy import GreedyPolicy, myopic_policy
-from sojourn.agents.greedy.scoring import work_per_decision
+from sojourn.agents.greedy.work import work_per_decision
 from sojourn.agents.planners.averaged import AveragedFitting
 from sojourn.agents.planners.fitting import Fitting
 from sojourn.agents.planners.sampled import ScenarioFitting, UnlistedFitting, fit_sample, scale_rows
@@ -16,10 +16,10 @@ from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.heuristics import best_heuristic
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.race import Race
-from sojourn.envs.engine.fineness import COARSE, USUAL
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.process import calls_python, has_events, is_exact
 from sojourn.envs.engine.rollouts import Rollouts
+from sojourn.envs.engine.scenario_count import COARSE, USUAL
 from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
@@ -41,7 +41,7 @@ _COLLAPSE = 0.1  # of a score
 _MANY_STATES = 1e7  # with fewer, most decisions are remembered
 
 
-def usual_fineness(model: Model) -> float:
+def usual_scenario_factor(model: Model) -> float:
     """Of the scenarios on which candidates act."""
     return USUAL if is_exact(model) or model.count_states() <= _MANY_STATES else COARSE
 
@@ -68,7 +68,7 @@ class SimulationScorer(Scorer):
         self._near_start = self._shares(self._visited(None, self.probes // 10, _OPENING_STEPS))
         self.structure = self._probe((self._near_start > 0) / np.count_nonzero(self._near_start))
         work = self._outcomes = work_per_decision(model, self.states)
-        if self.structure.is_all_fresh:
+        if self.structure.is_all_exogenous:
             work = sum(model.choices) + len(model.high)
         steps = np.clip(_WORK_PER_RACE / work, 1e4, 2e6)
         size = np.clip(_WORK_PER_FIT / work, 1200, _USUAL_SAMPLE)
@@ -103,7 +103,7 @@ class SimulationScorer(Scorer):
             start = start or best_heuristic(self.model, self.discount, steps, seed)
         if start is not None:  # only a fit can be kept or stepped from, so it does not compete
             return Trial(start, -np.inf, self.visits_of(start))
-        myopic = myopic_policy(self.model, self.discount, self.structure.is_all_fresh)
+        myopic = myopic_policy(self.model, self.discount, self.structure.is_all_exogenous)
         return Trial(myopic, -np.inf, self._near_start)
 
     def challenge(self, policies: Sequence[GreedyPolicy], best: Trial) -> Trial:
@@ -187,10 +187,12 @@ class SimulationScorer(Scorer):
     def _fitting(
         self, features: Features, chosen: Ints, weights: Floats, zero_at: Ints | None
     ) -> Fitting:
-        states, fresh = self.states[chosen], self.structure.fresh
-        if fresh and zero_at is None and not features.reads(fresh):
-            return AveragedFitting(features, self.discount, states, weights, fresh, self.generator)
-        is_coarse = usual_fineness(self.model) == COARSE
+        states, exogenous = self.states[chosen], self.structure.exogenous
+        if exogenous and zero_at is None and not features.reads(exogenous):
+            return AveragedFitting(
+                features, self.discount, states, weights, exogenous, self.generator
+            )
+        is_coarse = usual_scenario_factor(self.model) == COARSE
         numbers = self._outcomes * len(states) * features.size
         if is_coarse or (
             numbers > MOST_NUMBERS and features.is_compiled and not calls_python(self.model)

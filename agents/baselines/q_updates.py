@@ -20,9 +20,9 @@ from sojourn.envs.engine.dynamics import (
     TOTAL,
     Dynamics,
     absorbs,
+    compute_mask,
     is_terminal,
     mark_choices,
-    survey,
 )
 from sojourn.envs.engine.indexing import Lookup, number_of
 from sojourn.envs.engine.jit import inline, kernel
@@ -88,7 +88,7 @@ def learn_on_model(
     for step in range(first, last):
         if run.steps_left[0] == 0:
             _restart(recipe, table, run, step)
-        events = survey(dynamics, state)
+        events = compute_mask(dynamics, state)
         here = _row_of(dynamics, lookup, values, visits, state, 0.0)
         action = _choose(values[here], visits[here], _epsilon(recipe, step), run.streams)
         stay = take_step(dynamics, state, action, events, run.streams, _MOVES)
@@ -182,7 +182,7 @@ def _row_of(
     known = lookup.used[0]
     row = number_of(lookup, state, True)
     if row == known:
-        survey(dynamics, state)
+        compute_mask(dynamics, state)
         for action in range(values.shape[1]):
             values[row, action] = initial
             visits[row, action] = 0.0 if mark_choices(dynamics, action) else ILLEGAL

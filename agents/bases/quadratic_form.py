@@ -7,7 +7,14 @@ import scipy  # its sub-packages load on first use
 
 from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features, Term
-from sojourn.envs.engine.dynamics import FIRST, FIRST_CHANGE, SECOND, SECOND_CHANGE, SLOT, survey
+from sojourn.envs.engine.dynamics import (
+    FIRST,
+    FIRST_CHANGE,
+    SECOND,
+    SECOND_CHANGE,
+    SLOT,
+    compute_mask,
+)
 from sojourn.envs.engine.process import dynamics_of, has_events
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
@@ -55,7 +62,7 @@ def _distances(model: Model, states: Ints) -> Floats:
     dynamics, moved = dynamics_of(model), np.zeros((len(model.choices), len(places)))
     station_of = np.repeat(np.arange(len(model.choices)), model.choices)
     for state in states[:: len(states) // _SURVEYED_STATES + 1]:
-        moves = dynamics.moves[: survey(dynamics, state.copy())]
+        moves = dynamics.moves[: compute_mask(dynamics, state.copy())]
         for coordinate, change in ((FIRST, FIRST_CHANGE), (SECOND, SECOND_CHANGE)):
             chosen = moves[(moves[:, SLOT] >= 0) & (moves[:, change] != 0)]
             moved[station_of[chosen[:, SLOT]], chosen[:, coordinate]] = 1

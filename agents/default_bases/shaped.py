@@ -47,15 +47,15 @@ def shaped(
 ) -> Features:
     """At most about `size` functions of a family, placed by `visits` to `states`."""
     if family == POLYNOMIALS and not structure.independent:  # in case they do matter
-        structure = structure._replace(fresh=(), is_all_fresh=False)
+        structure = structure._replace(exogenous=(), is_all_exogenous=False)
     totals = totals_of(structure, view)
     dimension = len(model.high)
-    replaced = _replaced(totals) | set(structure.fresh)
+    replaced = _replaced(totals) | set(structure.exogenous)
     ends = with_totals(np.array([model.low, model.high]), totals)
     states = with_totals(states, totals)
     reach = np.r_[reach, np.minimum(states[:, dimension:].max(axis=0) + 1, ends[1, dimension:])]
     axes = [axis for axis in axes_of(ends, states, visits, reach) if axis.number not in replaced]
-    made = partial(Features, model, totals=totals, ignores_draws=structure.is_all_fresh)
+    made = partial(Features, model, totals=totals, ignores_draws=structure.is_all_exogenous)
     if family == QUADRATIC:
         family, size = POLYNOMIALS, min((len(axes) + 1) * (len(axes) + 2) // 2, size)
     if family not in (LINES, CURVES, PAIRED_CURVES, CROSSED_CURVES):

@@ -15,7 +15,7 @@ from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.tables.exploring import rows_of
 
 _CARRIED = 0.4  # of a unit. Where more than this passes to another coordinate, it flows there.
-_REMEMBERED = 0.1  # of a fresh coordinate's variance: the most that the state may foretell
+_REMEMBERED = 0.1  # of an exogenous coordinate's variance: the most that the state may foretell
 _ROUNDING = 1e-9
 _MOST_SUMS, _FEWEST_PERIODS = 48, 5
 _FEWEST_ALIKE, _MOST_LEVELS = 4, 12
@@ -26,9 +26,9 @@ class Structure(NamedTuple):
     sums: tuple[Total, ...] = ()  # of coordinates that flow into one another, such as orders
     counts: tuple[Total, ...] = ()  # of coordinates that have one range, and so may be like parts
     clock: int | None = None  # for total reward, a coordinate that every decision moves by 1
-    fresh: tuple[int, ...] = ()  # those drawn anew at each decision, such as a request
-    is_all_fresh: bool = False  # whether nothing else depends on what is drawn
-    independent: tuple[int, ...] = ()  # the fresh ones, if only the clock bears on their law
+    exogenous: tuple[int, ...] = ()  # those drawn anew at each decision, such as a request
+    is_all_exogenous: bool = False  # whether nothing else depends on what is drawn
+    independent: tuple[int, ...] = ()  # the exogenous ones, if only the clock bears on their law
     pools: tuple[Total, ...] = ()  # sums of the coordinates that have one range, such as queues
     crossings: tuple[tuple[int, int], ...] = ()  # pairs that act together, as residuals show
 
@@ -54,13 +54,17 @@ def find_structure(
     _, firsts, periods = np.unique(times, return_index=True, return_inverse=True)
     foretold = np.square(mean - mean[firsts[periods]]).mean(axis=0)
     chance = (square - mean**2).mean(axis=0) - _ROUNDING * square.mean(axis=0)
-    fresh = tuple(np.flatnonzero(foretold < _REMEMBERED * chance).tolist())
+    exogenous = tuple(np.flatnonzero(foretold < _REMEMBERED * chance).tolist())
     parts = as_parts(model, actions)
     # An event moves single units, so no coordinate is carried whole into another.
     sums = () if has_events(model) else _sums(_flows(here, parts, mean))
-    is_all_fresh = bool(fresh) and _is_all_fresh(model, discount, here, actions, fresh)
-    independent = fresh if (foretold <= _ROUNDING * chance)[list(fresh)].all() else ()
-    found = Structure(sums, (), clock if discount == 1 else None, fresh, is_all_fresh, independent)
+    is_all_exogenous = bool(exogenous) and _is_all_exogenous(
+        model, discount, here, actions, exogenous
+    )
+    independent = exogenous if (foretold <= _ROUNDING * chance)[list(exogenous)].all() else ()
+    found = Structure(
+        sums, (), clock if discount == 1 else None, exogenous, is_all_exogenous, independent
+    )
     return _with_like_parts(found, model, states)
 
 
@@ -70,7 +74,7 @@ def _with_like_parts(structure: Structure, model: Model, states: Ints) -> Struct
     # A terminal state may lie just below a coordinate's range, so the tops tell ranges apart.
     for high in np.unique(model.high):
         alike = np.flatnonzero(model.high == high).tolist()
-        group = tuple(each for each in alike if each not in (structure.clock, *structure.fresh))
+        group = tuple(each for each in alike if each not in (structure.clock, *structure.exogenous))
         if len(group) >= _FEWEST_ALIKE:
             levels = range(int(states[:, group].min()) + 1, high + 1)
             counts += [Total(group, level) for level in levels if len(levels) <= _MOST_LEVELS]
@@ -78,10 +82,10 @@ def _with_like_parts(structure: Structure, model: Model, states: Ints) -> Struct
     return structure._replace(counts=tuple(counts), pools=tuple(pools))
 
 
-def _is_all_fresh(
-    model: Model, discount: float | None, states: Ints, actions: Ints, fresh: tuple[int, ...]
+def _is_all_exogenous(
+    model: Model, discount: float | None, states: Ints, actions: Ints, exogenous: tuple[int, ...]
 ) -> bool:
-    lasting = np.setdiff1d(range(len(model.high)), fresh).tolist()
+    lasting = np.setdiff1d(range(len(model.high)), exogenous).tolist()
     terms = [(Factor(each, "polynomial", (n, 0, 1)),) for each in lasting for n in (1, 2)]
     every, one = (
         look_ahead(Features(model, terms, ignores_draws=flag), discount, states, actions)

@@ -18,10 +18,10 @@ from sojourn.envs.engine.dynamics import (
     Dynamics,
     action_of_parts,
     allows,
+    compute_mask,
     copy_state,
     count_choices,
     mark_choices,
-    survey,
 )
 from sojourn.envs.engine.jit import address_of, inline, kernel
 from sojourn.envs.engine.packing import pack, unpacker
@@ -78,7 +78,7 @@ def _act(packed: Floats, state: Ints, events: int) -> int:
         if allows(dynamics, IN_PARTS):
             return action_of_parts(dynamics)
         if attempt == 0:
-            survey(dynamics, state)
+            compute_mask(dynamics, state)
     _share_out(call)
     return action_of_parts(dynamics)
 

@@ -12,7 +12,7 @@ from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.statistics import less_control
 from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.policy import Policy
-from sojourn.envs.engine.rollout_loop import LENGTH, REWARD, SURPRISE
+from sojourn.envs.engine.rollout_loop import CONTROL, LENGTH, REWARD
 from sojourn.envs.engine.rollouts import LONGEST_EPISODE, Control, Rollouts
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
@@ -85,7 +85,7 @@ class Sampler:
             ours, steps = paths[going], np.zeros(2 * self._batch, np.int64)
             steps[ours] = np.minimum(int(stride), left[going])[:, None]
             totals = rollouts.run(steps, finish=False, report=self.budget.charge)
-            differences[going] += np.diff(totals[ours], axis=1)[:, 0, [REWARD, LENGTH, SURPRISE]]
+            differences[going] += np.diff(totals[ours], axis=1)[:, 0, [REWARD, LENGTH, CONTROL]]
             taken[going] += 2 * steps[ours[:, 0]]
             left[going] -= int(stride)
             first, second = rollouts.weights[ours].T
@@ -94,11 +94,11 @@ class Sampler:
             is_apart[going] = differ & is_live
             going = going[(differ | ~np.isclose(first, second)) & is_live & (left[going] > 0)]
             stride *= 1.6
-        returns, times, surprises = differences.T
+        returns, times, increments = differences.T
         if self._discount is not None:  # what is left of a path is worth about the start's value
             times = -np.diff(rollouts.weights[paths])[:, 0]
         returns = returns - self._value * times
-        returns = less_control(returns, surprises) if count > 8 else returns
+        returns = less_control(returns, increments) if count > 8 else returns
         return np.column_stack([np.ones(count), returns, returns**2, times, taken, is_apart])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from sojourn.agents.gap_estimate.gap import TOO_FEW, TOO_SHORT, UNSETTLED, WORTHLESS, Gap
 from sojourn.agents.gap_estimate.single_changes import Finding, single_changes
-from sojourn.agents.greedy.scoring import work_per_decision
+from sojourn.agents.greedy.work import work_per_decision
 from sojourn.agents.racing.arena import Arena
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.model_arena import ModelArena

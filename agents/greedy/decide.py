@@ -24,10 +24,10 @@ from sojourn.envs.engine.dynamics import (
     SLOT,
     TOTAL,
     action_of_parts,
+    compute_mask,
     count_choices,
     mark_choices,
     store_action,
-    survey,
 )
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.engine.stepping import first_legal
@@ -41,14 +41,14 @@ _Sums = tuple[float, float, float, float]  # over outcomes: q, t, the change of 
 @kernel
 def maximize_all(backup: Backup, states: Ints, actions: Ints, delta: Floats) -> None:
     for row in range(len(states)):
-        events = survey(backup.dynamics, states[row])
+        events = compute_mask(backup.dynamics, states[row])
         action, delta[row] = greedy_action(backup, states[row], events)
         store_action(backup.dynamics, action, actions[row])
 
 
 @kernel
 def greedy_action(backup: Backup, state: Ints, events: int) -> tuple[int, float]:
-    """The best action of a surveyed state, and its Delta."""
+    """The best action of the current state, and its Delta."""
     dynamics = backup.dynamics
     if dynamics.events_address != 0 or (len(dynamics.parts) == 1 and dynamics.strides[0] == 1):
         base, size = score_choices(backup, state, events)
@@ -69,7 +69,7 @@ def greedy_action(backup: Backup, state: Ints, events: int) -> tuple[int, float]
 
 @kernel
 def score_choices(backup: Backup, state: Ints, events: int) -> tuple[float, float]:
-    """Score the legal choices of a surveyed state. Return the base, and the size of the terms."""
+    """Score the legal choices of the current state. Return the base, and the size of the terms."""
     dynamics, decay, scores = backup.dynamics, backup.decay, backup.scores
     here = set_anchor(backup.w, state)
     base = 0.0 if decay <= 0.0 else -here

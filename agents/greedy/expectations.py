@@ -7,7 +7,7 @@ from sojourn.agents.bases.features import Features
 from sojourn.agents.greedy.backup import Backup, outcomes_for, weigh_outcomes
 from sojourn.agents.greedy.blocks import in_blocks
 from sojourn.agents.greedy.policy import FittedValue
-from sojourn.envs.engine.dynamics import load_action, survey
+from sojourn.envs.engine.dynamics import compute_mask, load_action
 from sojourn.envs.engine.jit import kernel
 from sojourn.envs.engine.process import as_rows
 from sojourn.envs.support.arrays import Floats, Ints
@@ -45,6 +45,6 @@ def _look_ahead(
     dynamics = backup.dynamics
     for row in range(len(states)):
         action = load_action(dynamics, actions[row])
-        count = outcomes_for(backup, states[row], action, survey(dynamics, states[row]))
+        count = outcomes_for(backup, states[row], action, compute_mask(dynamics, states[row]))
         rewards[row], times[row] = weigh_outcomes(backup, count)
         sum_functions(backup.w, dynamics.next_states, backup.weights[:count], ahead[row])

@@ -102,7 +102,7 @@ class Lookahead(KernelPolicy):
 
 
 class _Call(NamedTuple):
-    here: Dynamics  # surveyed at the state. Its parts are the best action so far
+    here: Dynamics  # with the mask of the state. Its parts are the best action so far
     ahead: Dynamics
     base: Compiled
     no_control: Compiled
@@ -145,7 +145,7 @@ def _act(packed: Floats, state: Ints, events: int) -> int:
 
 @kernel
 def _base_action(call: _Call, state: Ints) -> tuple[int, int]:
-    """Also the number of events that were surveyed."""
+    """Also the number of events that were listed."""
     events = prepare(call.ahead, state, call.base_reads_mask)
     if call.base.address != 0:
         return call_policy(call.base.address, (call.base.parameters, state, events)), events

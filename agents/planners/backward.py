@@ -17,12 +17,12 @@ def without_clock(features: Features, clock: int) -> Features:
 
 
 def backward_values(
-    features: Features, clock: int, fresh: tuple[int, ...], visited: Ints, wanted: Ints
+    features: Features, clock: int, exogenous: tuple[int, ...], visited: Ints, wanted: Ints
 ) -> Floats:
     """Estimates of the optimal values of the `wanted` states.
 
     Each period's w is fitted to one Bellman step on the next one's, over the states `visited` then.
-    `features` read neither the `clock` nor the coordinates that are drawn `fresh` each period.
+    `features` read neither the `clock` nor the coordinates that are `exogenous`.
     """
     periods = np.unique(visited[:, clock])
     counts_up = periods.mean() > features.model.start[clock]
@@ -33,7 +33,7 @@ def backward_values(
     for period in periods[::-1] if counts_up else periods:
         check_time()
         states = visited[visited[:, clock] == period]
-        delta, matrix = _mean_delta(w, states, fresh), features.matrix(states)
+        delta, matrix = _mean_delta(w, states, exogenous), features.matrix(states)
         centred = (matrix - matrix.mean(axis=0)) * scales
         gram = centred.T @ centred + _RIDGE * len(states) * np.eye(features.size)
         step = scales * linalg.solve(gram, delta @ centred, assume_a="pos")
@@ -43,11 +43,11 @@ def backward_values(
     return values
 
 
-def _mean_delta(w: FittedValue, states: Ints, fresh: tuple[int, ...]) -> Floats:
+def _mean_delta(w: FittedValue, states: Ints, exogenous: tuple[int, ...]) -> Floats:
     """Every state meets every draw, so that no luck passes for an effect of the state."""
-    if not fresh:
+    if not exogenous:
         return w.maximize(states)[1]
-    draws, counts = np.unique(states[:, fresh], axis=0, return_counts=True)
+    draws, counts = np.unique(states[:, exogenous], axis=0, return_counts=True)
     paired = np.repeat(states, len(draws), axis=0)
-    paired[:, fresh] = np.tile(draws, (len(states), 1))
+    paired[:, exogenous] = np.tile(draws, (len(states), 1))
     return np.asarray(w.maximize(paired)[1].reshape(len(states), -1) @ counts / len(states))

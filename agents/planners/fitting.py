@@ -55,7 +55,7 @@ class Fitting:
     extra_decay = 0.0
     #: The weight, as a span of t, of residual minimization in the Galerkin (LSTD) equations, which
     #: alone are close to singular on a small sample. It is 0 in the paper.
-    steadying = 0.0
+    residual_weight = 0.0
     #: The last theta that a planner looked at, in case its time runs out.
     latest: Floats | None = None
 

@@ -27,8 +27,8 @@ def galerkin(fitting: Fitting, policy: Ints) -> Floats:
     matrix, rhs = np.zeros((fitting.size, fitting.size)), np.zeros(fitting.size)
     for states, rewards, design in fitting.equations(policy):
         tests = fitting.weights[states, None] * fitting.functions(states)
-        if fitting.steadying:
-            tests[:, 1:] += fitting.steadying * fitting.weights[states, None] * design[:, 1:]
+        if fitting.residual_weight:
+            tests[:, 1:] += fitting.residual_weight * fitting.weights[states, None] * design[:, 1:]
         matrix += tests.T @ design
         rhs += rewards @ tests
     return _solve(matrix, rhs)

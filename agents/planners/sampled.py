@@ -9,9 +9,9 @@ from sojourn.agents.bases.features import Features
 from sojourn.agents.bellman.step import Greedy
 from sojourn.agents.greedy.expectations import look_ahead
 from sojourn.agents.planners.fitting import Equations, Fitting
-from sojourn.envs.engine.fineness import FINE, fineness
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import actions_differ, is_searched, legal_actions
+from sojourn.envs.engine.scenario_count import FINE, scenario_factor
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
@@ -110,5 +110,5 @@ class ScenarioFitting(UnlistedFitting):
         return Greedy(*self._improved[1:])
 
     def _look_ahead(self, block: Ints, choices: Ints) -> tuple[Floats, Floats, Floats]:
-        with fineness(FINE):
+        with scenario_factor(FINE):
             return super()._look_ahead(block, choices)

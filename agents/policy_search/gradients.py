@@ -22,8 +22,8 @@ from sojourn.envs.engine.dynamics import (
     SLOT,
     TOTAL,
     apply_event,
+    compute_mask,
     copy_state,
-    survey,
 )
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Floats, Ints
@@ -35,7 +35,7 @@ def add_gradient(
 ) -> None:
     """Add the gradient of each choice's score, and of the events that are always on, weighted."""
     dynamics, w, decay = backup.dynamics, backup.w, backup.decay
-    events = survey(dynamics, state)
+    events = compute_mask(dynamics, state)
     if dynamics.events_address != 0:
         _anchor_at(w, state)
         for event in range(events):

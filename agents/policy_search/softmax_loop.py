@@ -23,10 +23,10 @@ from sojourn.envs.engine.dynamics import (
     SLOT,
     TOTAL,
     apply_event,
+    compute_mask,
     copy_state,
     expected_stay,
     list_for_draw,
-    survey,
 )
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.engine.stepping import draw_outcome, restart
@@ -71,7 +71,7 @@ class Trajectory(NamedTuple):
 @inline
 def _softmax(actor: Backup, state: Ints, temperature: float, chances: Floats) -> int:
     """Survey the state and fill its `chances`. Return the number of events."""
-    dynamics, scores, events = actor.dynamics, actor.scores, survey(actor.dynamics, state)
+    dynamics, scores, events = actor.dynamics, actor.scores, compute_mask(actor.dynamics, state)
     score_choices(actor, state, events)
     for station in range(len(dynamics.first_slots) - 1):
         slots = range(dynamics.first_slots[station], dynamics.first_slots[station + 1])

@@ -9,7 +9,7 @@ from sojourn.agents.greedy.policy import compiled_value_of
 from sojourn.agents.racing.arena import MOST_VISITS, WARM_UP, Sample, Totals, with_parameters
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import as_parts, blank_actions, calls_python, has_events
-from sojourn.envs.engine.rollout_loop import AT_LIMIT, LENGTH, REWARD, SURPRISE
+from sojourn.envs.engine.rollout_loop import AT_LIMIT, CONTROL, LENGTH, REWARD
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.envs.models.codec import Codec
@@ -103,5 +103,5 @@ class ModelArena:
     def _run(self, rollouts: Rollouts, sample: Sample) -> Totals:
         totals = rollouts.run(sample.length)
         steps = np.full(sample.runs, sample.length) if self.discount is None else rollouts.ages
-        columns = (totals[:, column] for column in (REWARD, LENGTH, SURPRISE))
+        columns = (totals[:, column] for column in (REWARD, LENGTH, CONTROL))
         return Totals._make([*columns, steps.astype(float), bool(totals[:, AT_LIMIT].any())])

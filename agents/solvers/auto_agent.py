@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.agents.auto_weights.gap_check import warn_if_estimated_poor
 from sojourn.agents.bases.basis import BasisLike, as_basis
 from sojourn.agents.exact.ending import require_ending
 from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
-from sojourn.agents.greedy.scoring import PYTHON_SLOWNESS
+from sojourn.agents.greedy.work import PYTHON_SLOWNESS
 from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
 from sojourn.agents.racing.asked import AskedPolicy
 from sojourn.agents.racing.budget import Budget
@@ -18,6 +17,7 @@ from sojourn.agents.result import Record, Result, StopReason
 from sojourn.agents.solvers.agent import Agent
 from sojourn.agents.solvers.contest import START, Contest, own_starts
 from sojourn.agents.solvers.exact_agent import ExactAgent
+from sojourn.agents.solvers.gap_check import warn_if_estimated_poor
 from sojourn.agents.solvers.planner import builds_in
 from sojourn.agents.solvers.policy_json import kept_from_json, kept_to_json
 from sojourn.agents.solvers.relaxing_planner import relaxed_bound

@@ -27,9 +27,9 @@ from sojourn.agents.racing.statistics import UNKNOWN, Estimate
 from sojourn.agents.solvers.fitted_method import FittedMethod
 from sojourn.agents.solvers.planner_agents import LPAgent
 from sojourn.agents.solvers.policy_json import heuristic
-from sojourn.envs.engine.fineness import USUAL, fineness
 from sojourn.envs.engine.policy import compile_policy, decide
 from sojourn.envs.engine.process import dynamics_of
+from sojourn.envs.engine.scenario_count import USUAL, scenario_factor
 from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
@@ -47,14 +47,14 @@ _OVER_A_START, _OF_A_LOOKAHEAD = 1.0, 1.5
 _PLAINLY = 2.0  # standard errors
 
 
-class Entry(NamedTuple):
+class Entrant(NamedTuple):
     method: str
     name: str
     policy: Any
     value: Estimate = UNKNOWN  # in its last race
 
 
-_TOO_SLOW = Entry(FITTED, "the fitted value, whose decisions would take over 5 ms", None)
+_TOO_SLOW = Entrant(FITTED, "the fitted value, whose decisions would take over 5 ms", None)
 
 
 class Contest:
@@ -68,12 +68,12 @@ class Contest:
         basis: Basis | None = None,
     ) -> None:
         self._arena, self._generator, self._basis = arena, generator, basis
-        self.entries = {name: Entry(START, name, policy) for name, policy in starts.items()}
+        self.entries = {name: Entrant(START, name, policy) for name, policy in starts.items()}
         self._starts = [each for each in self.entries.values() if each.policy is not None]
         self._best_start: list[Any] = []
         self._direct = DirectSearch(arena, generator, self._best_start)
         self.leader = self._starts[0] if self._starts else self._direct_entry()
-        self._waiting: Sequence[Entry] = ()  # for a race
+        self._waiting: Sequence[Entrant] = ()  # for a race
 
     @property
     def has_searched(self) -> bool:
@@ -103,9 +103,9 @@ class Contest:
             with no_deadline():
                 self._race(self._waiting, budget)
 
-    def _direct_entry(self) -> Entry:
+    def _direct_entry(self) -> Entrant:
         best = self._direct.best
-        return Entry(DIRECT, f"direct search ({best.form.name})", best.policy, self._direct.value)
+        return Entrant(DIRECT, f"direct search ({best.form.name})", best.policy, self._direct.value)
 
     def _search(self, budget: Budget, turns: Sequence[float], racing: float) -> None:
         try:
@@ -123,7 +123,7 @@ class Contest:
         found = best_lookahead(arena, [base.policy], gain, budget.portion(share), self._generator)
         if found is not None:
             name = f"lookahead (depth {found.depth}, {found.scenarios} scenarios)"
-            self._race([Entry(LOOKAHEAD, name, found)], budget.portion(racing))
+            self._race([Entrant(LOOKAHEAD, name, found)], budget.portion(racing))
 
     def _fit(self, arena: ModelArena, budget: Budget) -> bool:
         """Return whether it has taken all the time."""
@@ -131,13 +131,13 @@ class Contest:
         rival = self.entries[DIRECT] if self.leader.method == START else self.leader
 
         def is_quick(policy: StatePolicy) -> bool:
-            with fineness(USUAL):
+            with scenario_factor(USUAL):
                 return not own.seconds or arena.seconds_per_decision(policy) <= LONGEST_DECISION
 
         def goes_on(fitted: FittedValue) -> bool:
             policy = GreedyPolicy(fitted)
             if FITTED not in self.entries:
-                self.entries[FITTED] = Entry(FITTED, "the fitted value", policy)
+                self.entries[FITTED] = Entrant(FITTED, "the fitted value", policy)
                 if not is_quick(policy):
                     self.entries[FITTED] = _TOO_SLOW
                     return False
@@ -145,7 +145,7 @@ class Contest:
                 return True
             allowed = checkpoints.pop(0)[1] * abs(rival.value.mean)
             race = Race(arena, [rival.policy, policy], own.portion(2 * _RACING), self._generator)
-            self.entries[FITTED] = Entry(FITTED, "the fitted value", policy, race.value(1))
+            self.entries[FITTED] = Entrant(FITTED, "the fitted value", policy, race.value(1))
             lead = race.lead(0, 1)
             return not lead.mean > _PLAINLY * lead.error + allowed
 
@@ -161,14 +161,14 @@ class Contest:
             method.run(own, guidance)
         finally:
             found = [] if guidance.is_stopped else method.found
-            self._waiting = [Entry(FITTED, _name_of_fit(agent), agent) for agent in found]
+            self._waiting = [Entrant(FITTED, _name_of_fit(agent), agent) for agent in found]
         if not self._waiting:
             return False
         has_time = own.spent < 0.5
         self._race(self._waiting, budget.portion(_RACING if has_time else 1.0))
         return not has_time
 
-    def _race(self, challengers: Sequence[Entry], budget: Budget) -> None:
+    def _race(self, challengers: Sequence[Entrant], budget: Budget) -> None:
         entrants, self._waiting = [self.leader, *challengers], challengers
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
         for number, entry in enumerate(entrants):

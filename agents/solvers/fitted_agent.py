@@ -10,7 +10,7 @@ from sojourn.agents.bases.basis_json import features_from_json, features_to_json
 from sojourn.agents.bases.features import GroupColumns
 from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.greedy.policy import FittedValue
-from sojourn.agents.greedy.scoring import work_per_decision
+from sojourn.agents.greedy.work import work_per_decision
 from sojourn.agents.result import Record, numbers_in
 from sojourn.agents.solvers.agent import Agent, values_at
 from sojourn.envs.engine.dynamics import Dynamics

@@ -10,7 +10,7 @@ from sojourn.agents.auto_weights.tuner import Guidance
 from sojourn.agents.bases.basis import Polynomial
 from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.greedy.policy import compiled_value_of
-from sojourn.agents.greedy.scoring import work_per_decision
+from sojourn.agents.greedy.work import work_per_decision
 from sojourn.agents.policy_value import visited_by
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.result import StopReason

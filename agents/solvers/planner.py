@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sojourn.agents.auto_weights.complete_basis import completed, is_complete
-from sojourn.agents.auto_weights.fitter import Fitter, Method
-from sojourn.agents.auto_weights.gap_check import warn_if_estimated_poor, warn_if_poor
+from sojourn.agents.auto_weights.fitter import FitMethod, Fitter
 from sojourn.agents.auto_weights.scorer import Scorer
-from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer, usual_fineness
+from sojourn.agents.auto_weights.simulation_scorer import SimulationScorer, usual_scenario_factor
 from sojourn.agents.auto_weights.table_scorer import (
     TableScorer,
     checks_cheaply,
@@ -31,9 +29,11 @@ from sojourn.agents.planners.lp import LPFailedError
 from sojourn.agents.planners.sampled import fit_sample
 from sojourn.agents.planners.weights import weights_at
 from sojourn.agents.result import Record, Result, StopReason
+from sojourn.agents.solvers.complete_basis import completed, is_complete
 from sojourn.agents.solvers.fitted_agent import FittedAgent
-from sojourn.envs.engine.fineness import USUAL, fineness
+from sojourn.agents.solvers.gap_check import warn_if_estimated_poor, warn_if_poor
 from sojourn.envs.engine.process import check_states
+from sojourn.envs.engine.scenario_count import USUAL, scenario_factor
 from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.models.model import Model
@@ -152,8 +152,8 @@ class Planner(FittedAgent):
         with threadpool_limits(1, "blas"):
             scorer, complete, states = None, None, None
             try:
-                factor = usual_fineness(self.model) if self._is_tuned else USUAL
-                with time_limit(self.seconds), fineness(factor):
+                factor = usual_scenario_factor(self.model) if self._is_tuned else USUAL
+                with time_limit(self.seconds), scenario_factor(factor):
                     scorer = self._scorer()
                     complete = self._complete_features(scorer)
                     if self._is_tuned:
@@ -286,7 +286,7 @@ class Planner(FittedAgent):
         """The algorithm as printed."""
         raise NotImplementedError
 
-    def _method(self) -> Method:
+    def _method(self) -> FitMethod:
         raise NotImplementedError
 
     def _open(self, scorer: Scorer, tuner: Tuner) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.agents.auto_weights.fitter import Method
+from sojourn.agents.auto_weights.fitter import FitMethod
 from sojourn.agents.auto_weights.recipes import LP_VARIATIONS, VARIATIONS, Style
 from sojourn.agents.auto_weights.scorer import Scorer
 from sojourn.agents.auto_weights.table_scorer import TableScorer
@@ -58,8 +58,10 @@ class LPAgent(RelaxingPlanner):
         policy = fitting.choices_of(first)
         return smoothed_lp(fitting, policy, price=style.price, max_iterations=_LP_ITERATIONS)
 
-    def _method(self) -> Method:
-        return Method(self._refit, "smoothed", LP_VARIATIONS, _MOST_LP_FUNCTIONS, _MOST_LP_STATES)
+    def _method(self) -> FitMethod:
+        return FitMethod(
+            self._refit, "smoothed", LP_VARIATIONS, _MOST_LP_FUNCTIONS, _MOST_LP_STATES
+        )
 
     def _open(self, scorer: Scorer, tuner: Tuner) -> None:
         """The LP as printed, for its bound."""
@@ -84,8 +86,8 @@ class _ProjectingPlanner(Planner):
         super().__init__(env, **shared)
         self.projection = check_choice("projection", projection, [*PROJECTIONS, None])
 
-    def _method(self) -> Method:
-        return Method(self._refit, self.projection, VARIATIONS)
+    def _method(self) -> FitMethod:
+        return FitMethod(self._refit, self.projection, VARIATIONS)
 
     def _refit(self, fitting: Fitting, first: StatePolicy, style: Style, to_the_end: bool) -> Fit:
         iterations = self.max_iterations if to_the_end else _ITERATIONS

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.agents.auto_weights.complete_basis import completed, is_complete
 from sojourn.agents.auto_weights.tuner import Kept
 from sojourn.agents.bases.basis import BasisLike, Polynomial, bind
 from sojourn.agents.planners.fitting import Fitting
 from sojourn.agents.planners.weights import weights_at
 from sojourn.agents.result import Record
 from sojourn.agents.solvers.agent import values_at
+from sojourn.agents.solvers.complete_basis import completed, is_complete
 from sojourn.agents.solvers.exact_agent import ExactAgent
 from sojourn.agents.solvers.fitted_agent import FittedAgent
 from sojourn.envs.engine.process import check_states

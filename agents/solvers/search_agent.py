@@ -13,7 +13,7 @@ from sojourn.agents.bases.basis import BasisLike, bind
 from sojourn.agents.bases.features import Features
 from sojourn.agents.bases.quadratic_form import quadratic_form
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, myopic_policy
-from sojourn.agents.greedy.scoring import work_per_decision
+from sojourn.agents.greedy.work import work_per_decision
 from sojourn.agents.planners.projections import least_squares
 from sojourn.agents.policies import PolicyLike, as_policy
 from sojourn.agents.policy_search.natural_gradient import NaturalGradient

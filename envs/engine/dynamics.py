@@ -59,7 +59,7 @@ class Dynamics(NamedTuple):
     low: Ints
     high: Ints
     terminal_state: Ints  # empty if there is none
-    surveyed: Ints  # the state, if `allows_address` needs it
+    current_state: Ints  # the state, if `allows_address` needs it
     first_slots: Ints  # (stations + 1,): where each station's choices start in a mask
     strides: Ints  # between the choices that a search tries first: 1, but for a fine grid
     parts: Ints  # the action IN_PARTS: a choice, from 0, for each station
@@ -176,12 +176,12 @@ def is_terminal(dynamics: Dynamics, state: Ints) -> bool:
 
 
 @inline
-def survey(dynamics: Dynamics, state: Ints) -> int:
+def compute_mask(dynamics: Dynamics, state: Ints) -> int:
     """Compute the action mask. For a station model list the events too, and return how many."""
     mask = dynamics.mask
     mask[:] = 0
     if dynamics.allows_address != 0:
-        copy_state(state, dynamics.surveyed)
+        copy_state(state, dynamics.current_state)
     if dynamics.events_address == 0:
         _call_actions(dynamics.actions_address, (dynamics.parameters, state, mask))
         return 0
@@ -267,16 +267,16 @@ def read_parts(action: int, choices: Ints, parts: Ints) -> None:
 
 @inline
 def allows(dynamics: Dynamics, action: int) -> bool:
-    """The model's own test of an action in the surveyed state. True if it has only a mask."""
+    """The model's own test of an action in the current state. True if it has only a mask."""
     if dynamics.allows_address == 0:
         return True
-    arguments = (dynamics.parameters, dynamics.surveyed, _handed(dynamics, action))
+    arguments = (dynamics.parameters, dynamics.current_state, _handed(dynamics, action))
     return bool(_call_allows(dynamics.allows_address, arguments) != 0)
 
 
 @inline
 def mark_choices(dynamics: Dynamics, action: int) -> bool:
-    """Whether `action` is legal in the surveyed state. For events, set `chosen` to its slots."""
+    """Whether `action` is legal in the current state. For events, set `chosen` to its slots."""
     if dynamics.events_address != 0:
         dynamics.chosen[:] = 0
     legal, left = True, action
@@ -291,7 +291,7 @@ def mark_choices(dynamics: Dynamics, action: int) -> bool:
 
 @inline
 def is_on(dynamics: Dynamics, event: int) -> bool:
-    """Whether the marked choices switch on a surveyed event."""
+    """Whether the marked choices switch on a listed event."""
     slot = dynamics.moves[event, SLOT]
     return bool(slot == ALWAYS or (slot >= 0 and dynamics.chosen[slot] != 0))
 
@@ -318,7 +318,7 @@ def event_totals(dynamics: Dynamics, events: int) -> tuple[float, float]:
 
 @inline
 def list_outcomes(dynamics: Dynamics, state: Ints, action: int, events: int) -> int:
-    """Fill `next_states` and `numbers` for a legal action of the surveyed state."""
+    """Fill `next_states` and `numbers` for a legal action of the current state."""
     if dynamics.events_address == 0:
         action = _handed(dynamics, action)
         arguments = (dynamics.parameters, state, action, dynamics.next_states, dynamics.numbers)
@@ -381,7 +381,7 @@ def expected_stay(dynamics: Dynamics, row: int, decay: float) -> tuple[float, fl
 @kernel
 def absorbs(dynamics: Dynamics, state: Ints) -> bool:
     """Whether a state stays put and pays nothing under every action. It overwrites the scratch."""
-    events = survey(dynamics, state)
+    events = compute_mask(dynamics, state)
     for event in range(events):
         moved = dynamics.moves[event, FIRST_CHANGE], dynamics.moves[event, SECOND_CHANGE]
         cancels = dynamics.moves[event, FIRST] == dynamics.moves[event, SECOND]

@@ -13,12 +13,12 @@ from sojourn.envs.engine.dynamics import (
     TOTAL,
     Dynamics,
     absorbs,
+    compute_mask,
     expected_stay,
     in_range,
     list_outcomes,
     load_action,
     mark_choices,
-    survey,
 )
 from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
 from sojourn.envs.engine.jit import inline, kernel
@@ -78,7 +78,7 @@ def expand_states(
     origin, first, last = span
     for number in range(first, last):
         state = lookup.states[number]
-        events = survey(dynamics, state)
+        events = compute_mask(dynamics, state)
         pair = out.pair_starts[number - origin]
         action = load_action(dynamics, policy[number]) if len(policy) else 0
         end = action + 1 if len(policy) else dynamics.action_count

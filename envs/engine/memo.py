@@ -18,12 +18,12 @@ from sojourn.envs.engine.dynamics import (
     OUTCOMES_SIGNATURE,
     PROBABILITY,
     Dynamics,
+    compute_mask,
     copy_state,
     differ,
     in_range,
     is_terminal,
     list_outcomes,
-    survey,
 )
 from sojourn.envs.engine.indexing import ABSENT, BLANK_LOOKUP, Lookup, StateIndex, number_of
 from sojourn.envs.engine.jit import address_of, caller, inline, kernel
@@ -163,7 +163,7 @@ def _list(memo: Memo, dynamics: Dynamics, state: Ints, action: int) -> int:
     if place + _TARGETS + _MOST_OUTCOMES >= len(memo.links):
         return UNLISTED
     if memo.listing_address == 0:
-        count = list_outcomes(dynamics, state, action, survey(dynamics, state))
+        count = list_outcomes(dynamics, state, action, compute_mask(dynamics, state))
     else:
         arguments = (dynamics.parameters, state, action, dynamics.next_states, dynamics.numbers)
         count = _call_listing(memo.listing_address, arguments)

@@ -1,6 +1,6 @@
 """One simulated stay, for rollouts. Only its expected reward and length are drawn from.
 
-A drawn move also returns the martingale increment of a value function w, or its surprise: its
+A drawn move also returns the martingale increment of a value function w: its
 change less the expected change. That has mean 0 under any policy, which makes it a control variate
 (Henderson and Glynn 2002).
 """
@@ -36,7 +36,7 @@ from sojourn.envs.support.errors import SojournError
 OUTCOME_STREAM, OTHER_STREAM, FIRST_CLOCK_STREAM = range(3)
 BY_CLOCKS = -1
 #: (parameters, state, action, the outcome that came, how many there were, decay, the uniform draw)
-#: -> the surprise. With BY_CLOCKS for the action, it gets an event and the wait for it instead.
+#: -> the increment. With BY_CLOCKS for the action, it gets an event and the wait for it instead.
 CONTROL_SIGNATURE = types.float64(FLOATS, INTS, *[types.int64] * 3, *[types.float64] * 2)
 _call_control = caller(CONTROL_SIGNATURE)
 
@@ -52,7 +52,7 @@ def move_by_outcome(
     control: Compiled,
     in_expectation: bool = False,
 ) -> tuple[float, float, float, float]:
-    """Move a surveyed state. Return the reward, t, the discount over the stay, and the surprise.
+    """Move the current state. Return the reward, t, the discount over the stay, and the increment.
 
     With `in_expectation` the first two are the pair's expected ones, which ranks policies sooner.
     """
@@ -64,11 +64,11 @@ def move_by_outcome(
         reward += dynamics.numbers[row, PROBABILITY] * earned
         time += dynamics.numbers[row, PROBABILITY] * lasted
     earned, lasted, kept = expected_stay(dynamics, drawn, decay)
-    surprise = _surprise(control, state, action, drawn, count, decay, draw)
+    increment = _martingale_increment(control, state, action, drawn, count, decay, draw)
     copy_state(dynamics.next_states[drawn], state)
     if in_expectation:
-        return reward, time, kept, surprise + reward - earned if control.address else 0.0
-    return earned, lasted, kept, surprise
+        return reward, time, kept, increment + reward - earned if control.address else 0.0
+    return earned, lasted, kept, increment
 
 
 @kernel
@@ -101,22 +101,22 @@ def move_by_clocks(
     for event in range(events):
         clocks[event] = max(clocks[event] - wait * dynamics.rates[event, EVENT_RATE], 0.0)
     clocks[first] = -math.log(uniform(streams, FIRST_CLOCK_STREAM + first))
-    surprise = _surprise(control, state, BY_CLOCKS, first, events, 0.0, wait)
+    increment = _martingale_increment(control, state, BY_CLOCKS, first, events, 0.0, wait)
     apply_event(dynamics, first, state)
     if not in_range(dynamics, state):
         raise SojournError("An event leads outside low and high. check_model() will name it.")
-    return reward_rate * wait, wait, 1.0, surprise
+    return reward_rate * wait, wait, 1.0, increment
 
 
 @inline
-def _surprise(
+def _martingale_increment(
     control: Compiled, state: Ints, action: int, drawn: int, count: int, decay: float, chance: float
 ) -> float:
     if control.address == 0:
         return 0.0
     arguments = (control.parameters, state, action, drawn, count, decay, chance)
-    surprise: float = _call_control(control.address, arguments)
-    return surprise
+    increment: float = _call_control(control.address, arguments)
+    return increment
 
 
 @kernel
@@ -142,8 +142,8 @@ def move_uniformized(
         dynamics.rates[event, EVENT_RATE] *= is_on(dynamics, event)
     if not is_on(dynamics, drawn):
         dynamics.moves[drawn, FIRST_CHANGE] = dynamics.moves[drawn, SECOND_CHANGE] = 0
-    surprise = _surprise(control, state, BY_CLOCKS, drawn, events, 0.0, 1.0 / clock)
+    increment = _martingale_increment(control, state, BY_CLOCKS, drawn, events, 0.0, 1.0 / clock)
     if is_on(dynamics, drawn):
         apply_event(dynamics, drawn, state)
     kept = clock / (clock + decay)
-    return reward_rate / (clock + decay), 1.0 / clock, kept, kept * surprise
+    return reward_rate / (clock + decay), 1.0 / clock, kept, kept * increment

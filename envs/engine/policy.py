@@ -8,7 +8,7 @@ from sojourn.envs.engine.dynamics import Dynamics
 from sojourn.envs.engine.jit import FLOATS, INTS, caller
 from sojourn.envs.support.arrays import Floats, Ints
 
-#: (parameters, state, number of surveyed events) -> a legal action. A policy may fill
+#: (parameters, state, number of listed events) -> a legal action. A policy may fill
 #: `dynamics.parts` and return `action_of_parts(dynamics)`.
 POLICY_SIGNATURE = types.int64(FLOATS, INTS, types.int64)
 call_policy = caller(POLICY_SIGNATURE)
@@ -40,7 +40,7 @@ def decide(policy: Policy, states: Ints) -> Ints:
 
 
 def compile_policy(policy: Policy, dynamics: Dynamics) -> Compiled | None:
-    """The policy as a kernel that reads the state surveyed in `dynamics`, if it has that form."""
+    """The policy as a kernel that reads the mask in `dynamics`, if it has that form."""
     return policy._compile(dynamics)
 
 

@@ -20,8 +20,8 @@ from sojourn.envs.engine.dynamics import (
     OUTCOMES_SIGNATURE,
     Dynamics,
 )
-from sojourn.envs.engine.fineness import room_for
 from sojourn.envs.engine.jit import address_of
+from sojourn.envs.engine.scenario_count import room_for
 from sojourn.envs.engine.stepping import MENDING_SIGNATURE, make_legal
 from sojourn.envs.support.arrays import Array, Flags, Floats, Ints, State
 from sojourn.envs.support.errors import SojournError
@@ -216,7 +216,7 @@ def dynamics_of(model: Process, *, for_planning: bool = False) -> Dynamics:
         model.low,
         model.high,
         np.array(model.terminal_state or (), np.int64),
-        surveyed=model.low.copy(),
+        current_state=model.low.copy(),
         first_slots=np.cumsum([0, *model.choices]),
         strides=strides_of(model),
         parts=np.zeros(len(model.choices), np.int64),

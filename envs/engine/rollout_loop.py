@@ -46,7 +46,7 @@ UNKNOWN = -1
 # Columns of the totals. LENGTH is time in the long run, and otherwise episodes. CUT counts those
 # that were stopped for their length, and CUT_EARNING those of them that paid in their later half.
 COLUMNS = 6
-REWARD, LENGTH, SURPRISE, AT_LIMIT, CUT, CUT_EARNING = range(COLUMNS)
+REWARD, LENGTH, CONTROL, AT_LIMIT, CUT, CUT_EARNING = range(COLUMNS)
 # Below this weight a discounted episode plays Russian roulette. It then ends in finite time, and
 # its expected return is still exact.
 LEAST_WEIGHT = 0.01
@@ -225,7 +225,7 @@ def _advance_one(
     weight, steps_left, answer = runs.weights[run], runs.steps_left[run], runs.answers[run]
     # Going on from the totals makes their last bits the same however a run is cut into calls.
     totals = runs.totals[run]
-    reward, length, surprise = totals[REWARD], totals[LENGTH], totals[SURPRISE]
+    reward, length, increments = totals[REWARD], totals[LENGTH], totals[CONTROL]
     for _ in range(most_steps):
         if steps_left <= 0 and (weight == 0.0 or not settings.finishes):
             break
@@ -270,7 +270,7 @@ def _advance_one(
             kept = 0.0
         steps_left -= 1
         reward += weight * earned
-        surprise += weight * learned
+        increments += weight * learned
         if decay == 0.0:
             length += lasted
             if kept == 0.0:
@@ -285,7 +285,7 @@ def _advance_one(
             if state[coordinate] == settings.limits[coordinate]:
                 totals[AT_LIMIT] = 1.0
     runs.weights[run], runs.steps_left[run], runs.answers[run] = weight, steps_left, answer
-    totals[REWARD], totals[LENGTH], totals[SURPRISE] = reward, length, surprise
+    totals[REWARD], totals[LENGTH], totals[CONTROL] = reward, length, increments
     return action
 
 

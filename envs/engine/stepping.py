@@ -17,6 +17,7 @@ from sojourn.envs.engine.dynamics import (
     Dynamics,
     action_of_parts,
     allows,
+    compute_mask,
     copy_state,
     count_choices,
     in_range,
@@ -26,7 +27,6 @@ from sojourn.envs.engine.dynamics import (
     mark_choices,
     set_parts,
     store_action,
-    survey,
 )
 from sojourn.envs.engine.jit import caller, inline, kernel
 from sojourn.envs.engine.packing import unpacker
@@ -73,10 +73,10 @@ def nearest_legal(dynamics: Dynamics, action: int) -> int:
 
 @inline
 def prepare(dynamics: Dynamics, state: Ints, reads_mask: bool) -> int:
-    """`survey`, but without the mask if that is not read and `allows` can stand in for it."""
+    """`compute_mask`, but without the mask if that is not read and `allows` can stand in for it."""
     if reads_mask or dynamics.allows_address == 0:
-        return survey(dynamics, state)
-    copy_state(state, dynamics.surveyed)
+        return compute_mask(dynamics, state)
+    copy_state(state, dynamics.current_state)
     return 0
 
 
@@ -86,13 +86,13 @@ def mend(dynamics: Dynamics, state: Ints, action: int) -> int:
     if dynamics.allows_address != 0:
         if allows(dynamics, action):
             return action_of_parts(dynamics) if action == IN_PARTS else action
-        survey(dynamics, state)
+        compute_mask(dynamics, state)
     return nearest_legal(dynamics, action)
 
 
 @kernel
 def first_legal(dynamics: Dynamics) -> int:
-    """The lowest legal action of the surveyed state, or the highest if the lowest are illegal."""
+    """The lowest legal action of the current state, or the highest if the lowest are illegal."""
     for attempt in range(4 if dynamics.strides.sum() > len(dynamics.strides) else 2):
         if _counts_to_legal(dynamics, attempt % 2 == 1, attempt < 2):
             return action_of_parts(dynamics)
@@ -150,7 +150,7 @@ def towards(dynamics: Dynamics) -> None:
 @inline
 def show_mask(dynamics: Dynamics, state: Ints) -> None:
     """Fill the mask as users see it."""
-    survey(dynamics, state)
+    compute_mask(dynamics, state)
     if dynamics.narrows_mask:
         _narrow_mask(dynamics)
 
@@ -193,7 +193,7 @@ def restart(start_states: Ints, thresholds: Floats, draw: float, state: Ints) ->
 def take_step(
     dynamics: Dynamics, state: Ints, action: int, events: int, streams: Streams, stream: int
 ) -> Stay:
-    """Move a surveyed state, in place."""
+    """Move the current state, in place."""
     action = nearest_legal(dynamics, action)
     draw = uniform(streams, stream)
     row = draw_outcome(dynamics, list_for_draw(dynamics, state, action, events, draw), draw)
@@ -214,7 +214,7 @@ def step_one(
     """
     dynamics, stay = _unpack_dynamics(packed), Stay(action, 0.0, 0.0, 0.0)
     if action != NO_STEP:
-        stay = take_step(dynamics, state, action, survey(dynamics, state), streams, 0)
+        stay = take_step(dynamics, state, action, compute_mask(dynamics, state), streams, 0)
         copy_state(dynamics.parts, dynamics.wanted)
     show_mask(dynamics, state)
     return stay.action, stay.lump, stay.rate, stay.duration
@@ -237,4 +237,4 @@ def make_legal(dynamics: Dynamics, states: Ints, actions: Ints) -> None:
 
 @kernel
 def outcomes_of(dynamics: Dynamics, state: Ints, action: int) -> int:
-    return list_outcomes(dynamics, state, action, survey(dynamics, state))
+    return list_outcomes(dynamics, state, action, compute_mask(dynamics, state))

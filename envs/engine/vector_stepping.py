@@ -12,10 +12,10 @@ from sojourn.envs.engine.dynamics import (
     TIME,
     TIME_CV,
     Dynamics,
+    compute_mask,
     copy_state,
     load_action,
     store_action,
-    survey,
 )
 from sojourn.envs.engine.indexing import ABSENT, number_of
 from sojourn.envs.engine.jit import kernel
@@ -78,7 +78,7 @@ def step_many(
             row = row_of(memo, place, under_key(memo, peek(streams, copy), key_at(memo, place)))
             target = memo.links[np.uint64(link_of(memo, place, row))]
         if target == ABSENT:
-            stay = take_step(dynamics, state, asked, survey(dynamics, state), streams, copy)
+            stay = take_step(dynamics, state, asked, compute_mask(dynamics, state), streams, copy)
             taken, stays[0, copy], stays[1, copy], stays[2, copy] = stay
             store_action(dynamics, taken, actions[copy])
             show_mask(dynamics, state)

@@ -19,7 +19,7 @@ from sojourn.envs.files import arrays
 from sojourn.envs.files.listing import Listing, checked_listing, with_end_state
 from sojourn.envs.gym_api.discovery.observer import Key
 from sojourn.envs.gym_api.discovery.player import Point, Transition
-from sojourn.envs.gym_api.discovery.search import Row
+from sojourn.envs.gym_api.discovery.search import ActionOutcomes
 from sojourn.envs.gym_api.discovery.walk import misfit
 from sojourn.envs.gym_api.stepped import SteppedEnv, seeded_globals
 from sojourn.envs.gym_api.warning import warn_once
@@ -254,7 +254,7 @@ def _what_differs(env: SteppedEnv, found: ToyText) -> str | None:
     for state, action, chance, target, reward, ends in found.outcomes:
         if chance > 0:
             listed[state][action].append((None if ends else (target,), (chance, reward, 1.0)))
-    generator, results, rows = np.random.default_rng(0), list[Transition](), list[Row]()
+    generator, results, rows = np.random.default_rng(0), list[Transition](), list[ActionOutcomes]()
     while len(results) < _STEPS:
         state = int(env.reset(len(results)))
         if found.start is not None and not found.start[found.states.index(state)]:
@@ -272,7 +272,7 @@ def _what_differs(env: SteppedEnv, found: ToyText) -> str | None:
             if key not in keys or (played.terminated and key and not _is_idle(listed, state)):
                 return "next states"
             results.append(Transition(Point(key, [], 0, None), reward, played.duration, False))
-            rows.append(Row(keys, np.array(numbers)))
+            rows.append(ActionOutcomes(keys, np.array(numbers)))
             if stops:
                 break
     return misfit(results, rows)

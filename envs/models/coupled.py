@@ -17,10 +17,10 @@ from sojourn.envs.engine.dynamics import (
     read_parts,
     set_outcome,
 )
-from sojourn.envs.engine.fineness import scenarios_in_place_of
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.engine.packing import digest_of, pack, unpacker
 from sojourn.envs.engine.process import Grid, Kernels, action_grid, as_parts, from_parts, state_grid
+from sojourn.envs.engine.scenario_count import scenarios_in_place_of
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel
 from sojourn.envs.models.model import Model
@@ -216,7 +216,7 @@ def _allows(packed: Floats, state: Ints, action: int) -> int:
 def _mend(dynamics: Dynamics) -> None:
     work, _ = _unpack(dynamics.parameters)
     copy_state(dynamics.parts, work.action)
-    _take(work, dynamics.surveyed)
+    _take(work, dynamics.current_state)
     write_choices(work, dynamics.parts)
 
 

@@ -13,6 +13,7 @@ from sojourn.envs.engine.dynamics import (
     PROBABILITY,
     Dynamics,
     allows,
+    compute_mask,
     copy_state,
     decay_of,
     expected_stay,
@@ -20,7 +21,6 @@ from sojourn.envs.engine.dynamics import (
     list_outcomes,
     mark_choices,
     set_outcome,
-    survey,
 )
 from sojourn.envs.engine.jit import kernel
 from sojourn.envs.engine.packing import pack, unpacker
@@ -208,7 +208,7 @@ unpack_source = unpacker(_Inner(BLANK_DYNAMICS, np.zeros(1)))
 @kernel
 def same_actions(packed: Floats, state: Ints, mask: Mask) -> None:
     source = unpack_source(packed).dynamics
-    survey(source, state)
+    compute_mask(source, state)
     copy_state(source.mask, mask)
 
 
@@ -217,14 +217,14 @@ def _same_allows(packed: Floats, state: Ints, action: int) -> int:
     source = unpack_source(packed).dynamics
     if len(state) > len(source.low) and state[len(state) - 1] == 0:  # a finite horizon is over
         return 1
-    copy_state(state[: len(source.low)], source.surveyed)
+    copy_state(state[: len(source.low)], source.current_state)
     return 1 if allows(source, action) else 0
 
 
 @kernel
 def _same_mending(dynamics: Dynamics) -> None:
     source = unpack_source(dynamics.parameters).dynamics
-    survey(source, dynamics.surveyed[: len(source.low)])
+    compute_mask(source, dynamics.current_state[: len(source.low)])
     copy_state(dynamics.parts, source.parts)
     nearest_legal(source, IN_PARTS)
     copy_state(source.parts, dynamics.parts)
@@ -233,7 +233,7 @@ def _same_mending(dynamics: Dynamics) -> None:
 @kernel
 def _joint_actions(packed: Floats, state: Ints, mask: Mask) -> None:
     source = unpack_source(packed).dynamics
-    survey(source, state)
+    compute_mask(source, state)
     for action in range(len(mask)):
         mask[action] = mark_choices(source, action)
 
@@ -245,7 +245,7 @@ def same_outcomes(
     """Each rewriting kernel starts from these."""
     source = unpack_source(packed).dynamics
     source.numbers[0, PROBABILITY] = numbers[0, PROBABILITY]  # the draw, if one is asked for
-    events = survey(source, state) if source.events_address else 0
+    events = compute_mask(source, state) if source.events_address else 0
     count = list_outcomes(source, state, action, events)
     for row in range(count):
         copy_state(source.next_states[row], next_states[row])

@@ -19,7 +19,7 @@ from sojourn.evaluation.comparison.names import change_labels
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.regions import regions_of
 from sojourn.evaluation.exact import Evaluation, evaluate
-from sojourn.evaluation.records.runs import Listing, StateLine
+from sojourn.evaluation.records.runs import StateLine, StateListing
 from sojourn.evaluation.report import policy_tables
 from sojourn.evaluation.report.rollout_arrays import labelled_columns
 from sojourn.evaluation.report.tables import data_frame, notebook_html, wrapped
@@ -119,7 +119,7 @@ def tabulate(
     return PolicyTable(model, discount, states, actions, shares[chosen] / total, losses)
 
 
-def listing_of(table: PolicyTable, count: int) -> Listing:
+def listing_of(table: PolicyTable, count: int) -> StateListing:
     """The first rows, as plain values."""
     model, lines = table.model, []
     for row in range(min(count, len(table))):
@@ -135,7 +135,7 @@ def listing_of(table: PolicyTable, count: int) -> Listing:
     says_little = table.shares[:count].sum() < _TELLING or len({each.action for each in lines}) == 1
     is_split = says_little and len(table) > 2 * count
     regions = regions_of(model, table.states, table.actions, table.shares) if is_split else []
-    return Listing(lines, table.losses is not None, regions)
+    return StateListing(lines, table.losses is not None, regions)
 
 
 def _simulated_shares(problem: Problem, acting: StatePolicy) -> tuple[Ints, Floats]:

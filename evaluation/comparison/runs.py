@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.agents.auto_weights.complete_basis import is_complete
 from sojourn.agents.baselines import Baseline, PPOAgent
 from sojourn.agents.baselines.baseline import MIN_STEPS, has_policy
 from sojourn.agents.baselines.neural import NeuralBaseline
@@ -17,6 +16,7 @@ from sojourn.agents.exact.tightening import proved_lower
 from sojourn.agents.policies import as_policy, choice_probabilities, why_not_exact
 from sojourn.agents.result import Record, StopReason
 from sojourn.agents.solvers.agent import Agent, is_learned
+from sojourn.agents.solvers.complete_basis import is_complete
 from sojourn.agents.solvers.planner import Planner
 from sojourn.envs.catalogue.registry import make_model
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule

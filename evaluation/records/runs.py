@@ -68,7 +68,7 @@ class StateLine:
 
 
 @dataclass(frozen=True)
-class Listing:
+class StateListing:
     """The states that a policy meets most."""
 
     lines: list[StateLine]
@@ -86,7 +86,7 @@ class PolicyMap:
     values: list[float] | None  # w at the view's sample
     times: list[float]  # of the decisions of a short rollout
     path: list[list[int]]  # its states
-    listing: Listing | None = None
+    listing: StateListing | None = None
     taken: list[list[int]] = field(default_factory=list)  # the parts of the rollout's actions
     taken_labels: list[str] = field(default_factory=list)
     parts: list[list[int]] = field(default_factory=list)  # in place of `actions` with no index

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from sojourn.evaluation.gap import Loss
-from sojourn.evaluation.records.runs import Listing, StateLine
+from sojourn.evaluation.records.runs import StateLine, StateListing
 from sojourn.evaluation.report.tables import SEPARATOR, TERMINAL_WIDTH, Table, printable
 
 MOST_OTHERS = 6  # actions beside the one taken, for each state
@@ -12,7 +12,7 @@ _OTHERS = "Other actions, and what each would lose"
 _INDENT = " " * 4
 
 
-def table(listing: Listing, room: float = math.inf) -> Table:
+def table(listing: StateListing, room: float = math.inf) -> Table:
     """A state's other actions run on over further rows, if they take more than `room`."""
     rows = []
     for line in listing.lines:
@@ -24,7 +24,7 @@ def table(listing: Listing, room: float = math.inf) -> Table:
     return Table(columns, 2, ends_in_list=listing.is_exact)
 
 
-def regions(listing: Listing) -> Table:
+def regions(listing: StateListing) -> Table:
     columns = {
         "Where": [line.state for line in listing.regions],
         "Typical action": [line.action for line in listing.regions],
@@ -33,7 +33,7 @@ def regions(listing: Listing) -> Table:
     return Table(columns, 2)
 
 
-def text(listing: Listing) -> str:
+def text(listing: StateListing) -> str:
     """For a terminal. Where labels are long, a state's other actions go under it."""
     beside = table(listing, len(_OTHERS)).text()
     if not listing.is_exact or max(map(len, beside.splitlines())) <= TERMINAL_WIDTH:
@@ -57,7 +57,7 @@ def losses_table(losses: Sequence[Loss]) -> Table:
     return Table(columns, 3)
 
 
-def notes(listings: Sequence[Listing], discount: float | None) -> list[str]:
+def notes(listings: Sequence[StateListing], discount: float | None) -> list[str]:
     weighed = "" if discount in (None, 1) else ", later ones discounted"
     lines = [f"Met: the state's share of the policy's decisions from the start{weighed}."]
     if len(listings) == 1:

@@ -12,7 +12,7 @@ import numpy as np
 from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy
 from sojourn.agents.policies.foreign import Transplanted
 from sojourn.agents.racing.statistics import less_control, ratio_batches, rests_on_few
-from sojourn.envs.engine.rollout_loop import COLUMNS, LENGTH, REWARD, SURPRISE
+from sojourn.envs.engine.rollout_loop import COLUMNS, CONTROL, LENGTH, REWARD
 from sojourn.envs.engine.stopwatch import Stopwatch, time_limit
 from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.gym_api.no_table import NoTableError
@@ -196,7 +196,7 @@ def _estimate(
         batches = rewards / lengths if own_pace else ratio_batches(rewards, lengths)
         if warning is None and (rests_on_few(batches) or runs.overlooks(batches, lengths.sum())):
             warning = _TOO_RARE
-        control = sums[:, SURPRISE] / (lengths if own_pace else lengths.mean())
+        control = sums[:, CONTROL] / (lengths if own_pace else lengths.mean())
         batches = less_control(batches, control)
         pairs = zip(plan.measures, sums.T[COLUMNS::2], sums.T[COLUMNS + 1 :: 2], strict=True)
         measures = {each[0]: summarize_batches(batches_of(*each), *about, stable) for each in pairs}

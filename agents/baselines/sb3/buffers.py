@@ -10,7 +10,7 @@ from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sojourn.agents.baselines.sb3.feed import Feed, Step
+from sojourn.agents.baselines.sb3.feed import Feed, FeedStep
 from sojourn.envs.support.arrays import Array
 
 
@@ -25,7 +25,7 @@ class StayRollouts(RolloutBuffer):
         super().__init__(*arguments, **keywords)
 
     def reset(self) -> None:
-        self._steps: list[Step] = []
+        self._steps: list[FeedStep] = []
         super().reset()
 
     def add(self, *arguments: Any, **keywords: Any) -> None:
@@ -33,7 +33,7 @@ class StayRollouts(RolloutBuffer):
         super().add(*arguments, **keywords)
 
     def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: Array) -> None:
-        steps = Step(*map(np.array, zip(*self._steps, strict=True)))
+        steps = FeedStep(*map(np.array, zip(*self._steps, strict=True)))
         next_values = np.vstack([self.values[1:], last_values.numpy().ravel()])
         if steps.ended.any():  # what came next there was a fresh start
             with torch.no_grad():

@@ -18,7 +18,7 @@ from sojourn.envs.support.arrays import Array, Flags, Floats, Ints
 _MEMORY = 20_000  # steps over which the gain and the length of episodes are measured
 
 
-class Step(NamedTuple):
+class FeedStep(NamedTuple):
     """What the buffers need to know of the last step, beyond what Stable-Baselines3 hands them."""
 
     actions: Ints  # the legal actions that were taken
@@ -86,7 +86,7 @@ class Feed(OneObjectVecEnv):
         self._recent += weighed[:2]
         self.gain = gain_of(self._task, *self._recent)
         observations = self._observe()
-        self.last = Step(stays.actions, rewards, spans, weights, observations, ended)
+        self.last = FeedStep(stays.actions, rewards, spans, weights, observations, ended)
         if ended.any():
             self._copies.restart_from_start(ended, self._generator)
             observations = self._observe()

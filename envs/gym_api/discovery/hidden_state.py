@@ -19,7 +19,7 @@ from sojourn.envs.gym_api.discovery.search import (
     DURATION_CV,
     MAX_BRANCHES,
     TRUNCATED,
-    Row,
+    ActionOutcomes,
     Search,
     merged,
 )
@@ -160,7 +160,9 @@ class HiddenState:
         is_limit = stops(last) and not stops(last.having({k: early.snapshot[k] for k in slots}))
         return min(last.steps + 1 if is_limit else math.inf, self._wrapper_limit)
 
-    def _compare(self, one: Point, other: Point, action: int, row: Row, rival: Row) -> None:
+    def _compare(
+        self, one: Point, other: Point, action: int, row: ActionOutcomes, rival: ActionOutcomes
+    ) -> None:
         if not self._agree(row, rival):
             self.refuse(one, other, action)
         cuts = _truncation(row), _truncation(rival)
@@ -171,7 +173,7 @@ class HiddenState:
                 step = 1 if cut.numbers[:, DURATION_CV].any() else point.steps + 1
                 self.time_limit = min(self.time_limit, step)
 
-    def _agree(self, row: Row, rival: Row) -> bool:
+    def _agree(self, row: ActionOutcomes, rival: ActionOutcomes) -> bool:
         """Whether the next states, their durations and the mean reward are the same."""
         if row.keys == rival.keys and row.numbers.tobytes() == rival.numbers.tobytes():
             return True
@@ -188,10 +190,10 @@ class HiddenState:
             for each, size in sizes.items()
         )
 
-    def _row(self, point: Point, action: int, limit: int) -> Row:
+    def _row(self, point: Point, action: int, limit: int) -> ActionOutcomes:
         return merged(self._player.outcomes(point, action, limit))
 
-    def _try(self, point: Point, action: int) -> Row | None:
+    def _try(self, point: Point, action: int) -> ActionOutcomes | None:
         """From a point that was put together here, and that the environment may well reject."""
         try:
             return self._row(point, action, MAX_BRANCHES // 10)
@@ -238,11 +240,11 @@ def unknown_source(player: Player, point: Point, action: int | None) -> SojournE
     )
 
 
-def _truncation(row: Row) -> float:
+def _truncation(row: ActionOutcomes) -> float:
     return float(row.numbers[:, CHANCE] @ row.numbers[:, TRUNCATED])
 
 
-def _stops(row: Row) -> bool:
+def _stops(row: ActionOutcomes) -> bool:
     return all(
         key is None or cut for key, cut in zip(row.keys, row.numbers[:, TRUNCATED], strict=True)
     )

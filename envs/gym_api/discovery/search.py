@@ -28,20 +28,20 @@ _FIRST_LOOK = 0.015  # the share that is spent before a projection is trusted
 _TIME_SHARE = 0.8  # of a time limit. The rest is for the tests of the table.
 
 
-class Row(NamedTuple):
+class ActionOutcomes(NamedTuple):
     """The distinct outcomes of one action."""
 
     keys: tuple[Key | None, ...]
     numbers: Floats
 
 
-def merged(leaves: Leaves) -> Row:
+def merged(leaves: Leaves) -> ActionOutcomes:
     chances: dict[tuple[Key | None, float, float, float, bool], float] = {}
     for chance, (point, reward, duration, truncated, cv, _) in leaves:
         outcome = point.key, reward, duration, cv, truncated
         chances[outcome] = chances.get(outcome, 0.0) + chance
     numbers = [(chance, *outcome[1:]) for outcome, chance in chances.items()]
-    return Row(tuple([outcome[0] for outcome in chances]), np.array(numbers, float))
+    return ActionOutcomes(tuple([outcome[0] for outcome in chances]), np.array(numbers, float))
 
 
 class TooManyDrawsError(TooManyStatesError):
@@ -120,7 +120,7 @@ class Search:
     ) -> None:
         self.player, self.time_limit = budget.player, time_limit
         self.points: dict[Key, Point] = {}
-        self.rows: dict[Key, dict[int, Row]] = {}
+        self.rows: dict[Key, dict[int, ActionOutcomes]] = {}
         self.starts: Counter[Key] = Counter()
         self._budget, self._on_arrival = budget, on_arrival
         self._waiting: list[Point] = []
@@ -139,7 +139,7 @@ class Search:
             self.player.check = check_time
         self.player.sandbox.require_constants(thorough=True)
 
-    def expand(self, point: Point, arrive: Callable[[Point], object]) -> dict[int, Row]:
+    def expand(self, point: Point, arrive: Callable[[Point], object]) -> dict[int, ActionOutcomes]:
         """The row of each legal action."""
         player, rows = self.player, {}
         player.sandbox.restore(point.snapshot)

@@ -11,7 +11,7 @@ import numpy as np
 from sojourn.envs.files.listing import Listing, checked_listing, with_end_state
 from sojourn.envs.gym_api.discovery.observer import Key, Observer
 from sojourn.envs.gym_api.discovery.player import Point
-from sojourn.envs.gym_api.discovery.search import MAX_STEPS, TRUNCATED, Row, Search
+from sojourn.envs.gym_api.discovery.search import MAX_STEPS, TRUNCATED, ActionOutcomes, Search
 from sojourn.envs.gym_api.no_table import TooManyStatesError
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.own_spaces import OwnSpaces, give_spaces
@@ -68,7 +68,7 @@ def model_of(search: Search, name: str) -> ListedModel:
 
 
 def _listing(
-    search: Search, keys: list[Key], rows: dict[Key, dict[int, Row]]
+    search: Search, keys: list[Key], rows: dict[Key, dict[int, ActionOutcomes]]
 ) -> tuple[Listing, list[Key]]:
     """With -1 for the end of an episode; and the states in which one is truncated for good."""
     numbers: dict[Key | None, int] = {key: number for number, key in enumerate(keys)}
@@ -115,7 +115,7 @@ def _named_values(observer: Observer, keys: list[Key]) -> tuple[list[str], dict[
 
 
 def _fill_space(
-    search: Search, rows: dict[Key, dict[int, Row]], shown: dict[Key, Key]
+    search: Search, rows: dict[Key, dict[int, ActionOutcomes]], shown: dict[Key, Key]
 ) -> dict[Key, Key]:
     """Add rows for the members of a `Discrete` space that never occur, so that all keep numbers."""
     observer = search.player.observer
@@ -130,7 +130,9 @@ def _fill_space(
     unseen = sorted({(float(number),) for number in range(low, high + 1)} - {*shown.values()})
     outcomes = (row for offered in rows.values() for row in offered.values())
     can_end = any(key not in rows for row in outcomes for key in row.keys)
-    filler = Row((None if can_end else next(iter(search.starts)),), np.array([[1.0, 0, 1, 0, 0]]))
+    filler = ActionOutcomes(
+        (None if can_end else next(iter(search.starts)),), np.array([[1.0, 0, 1, 0, 0]])
+    )
     n_actions = math.prod(search.player.choices) if len(unseen) < 10 * _SPARE_STATES else 1
     slot = _number_holder(search) if len(unseen) <= len(rows) + _SPARE_STATES else None
     first = next(iter(search.points.values()))

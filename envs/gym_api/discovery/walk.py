@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import default_rng  # np.random itself is patched during a search
 
 from sojourn.envs.gym_api.discovery.player import Player, Point, Transition
-from sojourn.envs.gym_api.discovery.search import CHANCE, DURATION, REWARD, Row
+from sojourn.envs.gym_api.discovery.search import CHANCE, DURATION, REWARD, ActionOutcomes
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import check_time
 
@@ -62,7 +62,7 @@ def walk(player: Player, short_steps: int, long_steps: int) -> list[RealStep]:
     return steps
 
 
-def is_listed(row: Row, result: Transition, rounding: float) -> bool:
+def is_listed(row: ActionOutcomes, result: Transition, rounding: float) -> bool:
     """Whether a row has a real step's next state with its very reward and duration."""
     return any(
         key == result.point.key
@@ -72,7 +72,7 @@ def is_listed(row: Row, result: Transition, rounding: float) -> bool:
     )
 
 
-def misfit(results: list[Transition], rows: list[Row]) -> str | None:
+def misfit(results: list[Transition], rows: list[ActionOutcomes]) -> str | None:
     """Which of next state, reward and duration the table gets wrong on average, if any."""
     figures = np.array(list(map(_residuals, rows, results)))
     for name, (residuals, variances, ranges) in zip(
@@ -85,7 +85,7 @@ def misfit(results: list[Transition], rows: list[Row]) -> str | None:
     return None
 
 
-def _residuals(row: Row, result: Transition) -> list[tuple[float, float, float]]:
+def _residuals(row: ActionOutcomes, result: Transition) -> list[tuple[float, float, float]]:
     chances = row.numbers[:, CHANCE]
 
     def residual(values: Floats, seen: float) -> tuple[float, float, float]:

@@ -10,7 +10,7 @@ from sojourn.envs.engine.dynamics import copy_state
 from sojourn.envs.engine.jit import NOT_FOR_PYTHON, bridge, inline, inline_allocating
 from sojourn.envs.engine.packing import stretch, unpacker
 from sojourn.envs.models.simulator.methods import entry
-from sojourn.envs.models.simulator.parts import LARGEST, SCALE, SHIFT, VALUE, Form
+from sojourn.envs.models.simulator.parts import LARGEST, SCALE, SHIFT, VALUE, PartForm
 from sojourn.envs.support.arrays import Array, Floats, Ints
 
 _Edges = tuple[int, ...]  # see `PartLayout.edges`
@@ -25,7 +25,7 @@ class Named(NamedTuple):
 
 
 @functools.cache
-def viewer(shape: tuple[tuple[str, Form], ...], is_bare: bool = False) -> Any:
+def viewer(shape: tuple[tuple[str, PartForm], ...], is_bare: bool = False) -> Any:
     """Make `view(vector, reals, edges)`, which gives what the user's code takes."""
     kind = type("Parts", (Named,), {"shape": shape})
     as_tuple = unpacker((0,) * (2 * len(shape) + 1))

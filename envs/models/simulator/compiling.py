@@ -18,7 +18,7 @@ from sojourn.envs.engine.dynamics import REWARD, REWARD_RATE, TIME, TIME_CV
 from sojourn.envs.engine.jit import NOT_FOR_PYTHON, address_of, by_types
 from sojourn.envs.engine.packing import unpacker
 from sojourn.envs.models.simulator.compiled_parts import round_reals, viewer
-from sojourn.envs.models.simulator.parts import Form
+from sojourn.envs.models.simulator.parts import PartForm
 from sojourn.envs.models.simulator.rewriting import Member, dot, pipeline_for
 from sojourn.envs.models.simulator.runner import USER_METHODS
 from sojourn.envs.models.simulator.source import (
@@ -33,7 +33,7 @@ from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.errors import SojournError
 
 T = TypeVar("T")
-Shape = tuple[tuple[str, Form], ...]
+Shape = tuple[tuple[str, PartForm], ...]
 # Inlined, the user's code is seen to own no arrays, so it counts no references.
 _INNER: dict[str, Any] = {"forceinline": True, **NOT_FOR_PYTHON}
 _SITES = 1 << 20  # keys of draws, set aside for each function

@@ -30,7 +30,7 @@ class Place(NamedTuple):
     is_real: bool
 
 
-class Form(NamedTuple):
+class PartForm(NamedTuple):
     dimensions: int
     is_real: bool
 
@@ -80,9 +80,11 @@ class PartLayout:
         self.grid = Grid(self.reals[SHIFT] / scale, 1 / scale, is_real, is_label)
 
     @property
-    def shape(self) -> tuple[tuple[str, Form], ...]:
+    def shape(self) -> tuple[tuple[str, PartForm], ...]:
         """What compiled code depends on. The sizes are not among that."""
-        return tuple((name, Form(len(at.shape), at.is_real)) for name, at in self.places.items())
+        return tuple(
+            (name, PartForm(len(at.shape), at.is_real)) for name, at in self.places.items()
+        )
 
     def to_reals(self, vector: Ints) -> Floats:
         return np.asarray(

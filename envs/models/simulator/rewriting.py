@@ -28,7 +28,7 @@ from sojourn.envs.models.simulator.editing import Editor, operation
 from sojourn.envs.models.simulator.guarding import Guard
 from sojourn.envs.models.simulator.methods import resolve
 from sojourn.envs.models.simulator.open_draws import Opener
-from sojourn.envs.models.simulator.parts import Form
+from sojourn.envs.models.simulator.parts import PartForm
 from sojourn.envs.models.simulator.tape import BY_BYTECODE, Rng, keyed
 
 MOST_TURNS = 10_000_000  # of a while loop, in one step
@@ -43,7 +43,7 @@ class Member(NamedTuple):
     held: Any = None  # what it is in Python
 
 
-class Scope(Protocol):
+class PassScope(Protocol):
     """What the pass must know of the model."""
 
     attributes_type: type
@@ -56,7 +56,7 @@ class Scope(Protocol):
     def site(self, function: Callable[..., Any]) -> int: ...
 
 
-def pipeline_for(scope: Scope) -> type:
+def pipeline_for(scope: PassScope) -> type:
     class Pipeline(CompilerBase):  # type: ignore[misc]
         def define_pipelines(self) -> list[Any]:
             self.state.scope = scope
@@ -96,7 +96,7 @@ class _TypedPass(_Pass):
 
 
 class _Rewriter(Editor):
-    def __init__(self, function: Any, kinds: tuple[Any, ...], scope: Scope) -> None:
+    def __init__(self, function: Any, kinds: tuple[Any, ...], scope: PassScope) -> None:
         super().__init__(function)
         self._kinds, self._scope, blocks = kinds, scope, function.blocks
         self.held: dict[str, Any] = {}  # of variables that are attributes or globals, in Python
@@ -286,10 +286,10 @@ class _Rewriter(Editor):
         is_self = self._class(read.value) is self._scope.attributes_type
         return self._scope.member(read.attr) if is_self else None
 
-    def _shape(self, variable: Any) -> tuple[tuple[str, Form], ...]:
+    def _shape(self, variable: Any) -> tuple[tuple[str, PartForm], ...]:
         return getattr(self._class(variable), "shape", ())
 
-    def _part(self, variable: Any, key: Any) -> tuple[int, Form] | None:
+    def _part(self, variable: Any, key: Any) -> tuple[int, PartForm] | None:
         for number, (name, form) in enumerate(self._shape(variable)):
             if key in (name, number):
                 return number, form
@@ -303,10 +303,10 @@ class _Rewriter(Editor):
         return origin.value if isinstance(origin, ir.Const) else None
 
     def _read(self, variable: Any, key: Any) -> Any:
-        number, form = self._part(variable, key) or (0, Form(0, False))
+        number, form = self._part(variable, key) or (0, PartForm(0, False))
         return self._call(GETTERS[form.dimensions], *self._place(variable, number, form))
 
-    def _place(self, variable: Any, number: int, form: Form) -> list[Any]:
+    def _place(self, variable: Any, number: int, form: PartForm) -> list[Any]:
         fields = "reals" if form.is_real else "vector", "edges"
         arrays = [self._emit(ir.Expr.getattr(variable, each, self._loc)) for each in fields]
         return [*arrays, number]

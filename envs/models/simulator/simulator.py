@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.fineness import scenarios_in_place_of
 from sojourn.envs.engine.process import MAX_ACTIONS, NO_LIMIT, Grid, Kernels, as_parts, is_searched
+from sojourn.envs.engine.scenario_count import scenarios_in_place_of
 from sojourn.envs.engine.stepping import towards
 from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.compiled import EngineModel

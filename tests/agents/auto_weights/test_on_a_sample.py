@@ -6,17 +6,18 @@ from offers import Offers, best_sales
 from simulators import Fleet
 
 from sojourn.agents import LSAgent, PIAAgent, Polynomial, load_agent
-from sojourn.agents.auto_weights import gap_check, simulation_scorer
+from sojourn.agents.auto_weights import simulation_scorer
 from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features
 from sojourn.agents.gap_estimate import Gap
 from sojourn.agents.greedy.expectations import look_ahead
 from sojourn.agents.greedy.policy import myopic_policy
+from sojourn.agents.solvers import gap_check
 from sojourn.agents.solvers.search_agent import FirstFit
 from sojourn.envs import Model, Outcome, SojournWarning, TooLargeError, make_model
-from sojourn.envs.engine.fineness import COARSE, FINE, USUAL, fineness
 from sojourn.envs.engine.rollout_loop import LENGTH
 from sojourn.envs.engine.rollouts import Rollouts
+from sojourn.envs.engine.scenario_count import COARSE, FINE, USUAL, scenario_factor
 from sojourn.evaluation import evaluate
 
 
@@ -30,7 +31,7 @@ def test_finer_scenarios_come_nearer_to_the_listed_expectation():
 
     errors = []
     for factor in (COARSE, USUAL, FINE):
-        with fineness(factor):
+        with scenario_factor(factor):
             errors.append(np.abs(ahead(drawn) - ahead(listed)).mean())
     assert errors[0] > 2 * errors[1] > 8 * errors[2] > 0
 

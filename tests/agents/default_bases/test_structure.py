@@ -16,12 +16,12 @@ def structure_of(model, discount=None):
 def test_orders_under_way_give_running_sums():
     found = structure_of(make_model("LostSales", lead_time=4))
     assert [total.coordinates for total in found.sums] == [(0, 1), (0, 1, 2), (0, 1, 2, 3)]
-    assert found.clock is None and not found.fresh
+    assert found.clock is None and not found.exogenous
 
 
 def test_a_clock_and_an_offer_are_found():
     found = structure_of(Offers(), 1)
-    assert (found.clock, found.fresh, found.is_all_fresh, found.sums) == (2, (0,), True, ())
+    assert (found.clock, found.exogenous, found.is_all_exogenous, found.sums) == (2, (0,), True, ())
 
 
 def test_a_label_is_crossed_with_the_amount_that_it_scales():

@@ -39,11 +39,11 @@ def test_a_control_variate_does_not_blow_up_on_a_rare_failure(seed):
     assert "too rare" in warning
 
 
-def test_surprises_that_are_all_alike_but_for_rounding_give_no_slope():
+def test_increments_that_are_all_alike_but_for_rounding_give_no_slope():
     generator = np.random.default_rng(0)
-    batches, surprises = 1 + 1e-16 * generator.normal(size=(2, 32)).round()
-    batches[0], surprises[0] = 0.9, -30
-    assert less_control(batches, 1e-5 * surprises)[:16] == pytest.approx(batches[:16])
+    batches, increments = 1 + 1e-16 * generator.normal(size=(2, 32)).round()
+    batches[0], increments[0] = 0.9, -30
+    assert less_control(batches, 1e-5 * increments)[:16] == pytest.approx(batches[:16])
 
 
 class Lottery(Model):

@@ -10,11 +10,11 @@ from contextvars import ContextVar
 
 COARSE, USUAL, FINE = 1 / 4, 1.0, 8.0
 _FEWEST, _MOST = 4, 256  # a change stops at these
-_factor = ContextVar("fineness", default=USUAL)
+_factor = ContextVar("scenario_factor", default=USUAL)
 
 
 @contextmanager
-def fineness(factor: float) -> Iterator[None]:
+def scenario_factor(factor: float) -> Iterator[None]:
     """It holds for the kernels that are asked for in the block, for as long as those live."""
     token = _factor.set(factor)
     try:

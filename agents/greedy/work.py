@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sojourn.envs.engine.fineness import scenarios_in_place_of
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.process import (
     calls_python,
@@ -13,6 +12,7 @@ from sojourn.envs.engine.process import (
     legal_actions,
     strides_of,
 )
+from sojourn.envs.engine.scenario_count import scenarios_in_place_of
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.tables.expanding import expand

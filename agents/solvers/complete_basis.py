@@ -87,7 +87,7 @@ def _acting_values(rows: Rows, best: Solution) -> Iterator[Floats]:
 
 
 def _hurried(rows: Rows, best: Solution) -> Iterator[Floats]:
-    """Circling for nothing ties with getting on, unless each step to come costs a little."""
+    """A zero-reward cycle ties with a proper policy, unless each step costs a little."""
     values, weights = best.value.relative, rows.transitions.data
     sizes = np.abs(values[np.isfinite(values)])
     sizes = np.r_[sizes[sizes > 0], rows.least_reward]
