@@ -340,7 +340,7 @@ class _Uniform:
         return np.full((len(observations), self.actions), 1 / self.actions)
 
 
-def _do_nothing(parameters, state):
+def do_nothing(parameters, state):
     return 0
 
 
@@ -350,7 +350,7 @@ def check(name, episodes):
     assert (peer.env.horizon, peer.env.discount) == (HORIZON, 1)
     _require_same_steps(model, peer, lambda: rng.integers(model.choices), rng)
     policies = {
-        "doing nothing": (Rule(ours, _do_nothing), lambda: 0),
+        "doing nothing": (Rule(ours, do_nothing), lambda: 0),
         "random": (_Uniform(math.prod(model.choices)), lambda: rng.integers(model.choices)),
     }
     cells, seeds = [f"{name}: the same steps"], itertools.count()

@@ -1,6 +1,7 @@
 """An agent with default settings on other fields' problems, beside the figures to beat.
 
     python benchmarks/outside.py [--seconds 120] [--agent auto|direct] [--seed N] [names]
+    python benchmarks/outside.py --gaps --seconds 30 [names]    # estimate_gap of a simple rule
 
 A name is one of outside_problems.py, or its first word, as in "warehouse". The competitions'
 problems need `pip install rddlrepository`. Each problem has a process of its own, so that its peak
@@ -27,7 +28,7 @@ from numba.core import event
 from outside_problems import PROBLEMS
 
 import sojourn.agents
-from sojourn.evaluation import simulate
+from sojourn.evaluation import estimate_gap, simulate
 
 AGENTS = {"auto": "AutoAgent", "direct": "DirectSearchAgent"}
 SCORING_SEED = 20_261_225  # added to the agent's seed, so that no training run uses it
@@ -35,14 +36,34 @@ SETTLED = 1000  # steps of a replication, below which a long-run score is in dou
 _MAXRSS_PER_MB = 2**20 if sys.platform == "darwin" else 2**10
 
 
+def _count_cpu_time():
+    os.environ["OMP_NUM_THREADS"] = "1"
+    time.perf_counter = event.timer = time.process_time
+
+
+def measure_gap(name, arguments):
+    """The figure to beat shows a lead over a simple rule. Print how much of that is found."""
+    model, discount, reference, reference_name, steps, rule, weaker = PROBLEMS[name]()
+    policy = weaker or rule
+    with warnings.catch_warnings(action="ignore"):
+        value = simulate(model, policy, steps=steps, seed=SCORING_SEED, discount=discount).mean
+        gap = estimate_gap(model, policy, discount, arguments.seconds, arguments.seed)
+    cells = [
+        f"{name}, {policy.function.__name__}",
+        f"{reference_name} leads by {(reference - value) / abs(value):.1%}",
+        f"at least {gap.at_least:.1%}",
+        "no bound" if gap.at_most is None else f"at most {gap.at_most:.1%}",
+        f"estimate {gap.mean:.1%} ± {gap.half_width:.1%}",
+        gap.warning or "",
+    ]
+    print(" | ".join(cells), flush=True)
+
+
 def measure(name, arguments):
     """Print the problem's row, and return the agent's score."""
-    if arguments.cpu_time:
-        os.environ["OMP_NUM_THREADS"] = "1"
-        time.perf_counter = event.timer = time.process_time
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
-        model, discount, reference, reference_name, steps, rule = PROBLEMS[name]()
+        model, discount, reference, reference_name, steps, rule, _ = PROBLEMS[name]()
         began = time.perf_counter()
         agent = getattr(sojourn.agents, AGENTS[arguments.agent])(
             model, discount=discount, seconds=arguments.seconds, seed=arguments.seed
@@ -114,20 +135,24 @@ def main():
     parser.add_argument("--agent", choices=AGENTS, default="auto")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cpu-time", action="store_true", help="count one thread's CPU time")
+    parser.add_argument(
+        "--gaps", action="store_true", help="judge a simple rule, and train nothing"
+    )
     arguments = parser.parse_args()
     if unknown := [word for word in arguments.names if not _named(word)]:
         parser.error(f"no problem is named {', '.join(unknown)}")
     names = dict.fromkeys(name for word in arguments.names or PROBLEMS for name in _named(word))
-    runs = {}
+    runs, job = {}, measure_gap if arguments.gaps else measure
+    first = _count_cpu_time if arguments.cpu_time else None
     for name in names:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), first) as process:
             try:
-                runs[name] = process.submit(measure, name, arguments).result()
+                runs[name] = process.submit(job, name, arguments).result()
             except Exception as error:  # one failure should not cost the other rows
                 print(f"{name} | failed: {error!r}", flush=True)
                 print(error.__cause__ or "", file=sys.stderr)
     for domain in competition.DOMAINS:
-        if ours := {name: runs[name] for name in _named(domain) if name in runs}:
+        if ours := {name: runs[name] for name in _named(domain) if runs.get(name)}:
             print(beside_planners(ours))
     return int(len(runs) < len(names))
 

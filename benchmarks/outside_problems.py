@@ -39,6 +39,7 @@ class Problem(NamedTuple):
     reference_name: str
     steps: int  # a good length for scoring
     rule: Rule | None = None
+    weaker: Rule | None = None  # whose gap is estimated in place of that rule's
 
 
 def installation_base_stock(parameters, state):
@@ -129,7 +130,8 @@ def switch():
 
 def bin_packing():
     model = BinPacking()
-    return Problem(model, 1, -0.68, "FunSearch", 500_000, Rule(model, sum_of_squares))
+    rules = Rule(model, sum_of_squares), Rule(model, best_fit)
+    return Problem(model, 1, -0.68, "FunSearch", 500_000, *rules)
 
 
 def backlog():
@@ -150,8 +152,9 @@ def competition_instance(name):
     """The best of three noisy figures is biased upward, so outside.py also shows each planner's."""
     figures = competition.published(name)
     best = max(competition.PLANNERS, key=figures.get)
-    steps = 2000 * competition.HORIZON
-    return Problem(competition.episodic(name), 1, figures[best], competition.PLANNERS[best], steps)
+    model, steps = competition.episodic(name), 2000 * competition.HORIZON
+    idle = Rule(model, competition.do_nothing)
+    return Problem(model, 1, figures[best], competition.PLANNERS[best], steps, weaker=idle)
 
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
@@ -198,8 +201,7 @@ def tune_max_weight():
 
 
 def check(name):
-    model, discount, reference, reference_name, steps, rule = PROBLEMS[name]()
-    rules = [rule, Rule(model, best_fit)] if name == "bin-packing" else [rule]
+    model, discount, reference, reference_name, steps, *rules = PROBLEMS[name]()
     for each in filter(None, rules):
         run = simulate(model, each, steps=steps, discount=discount)
         print(
