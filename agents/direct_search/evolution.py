@@ -16,10 +16,8 @@ from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import OutOfTimeError, check_time
 
 _VISITS = 600  # steps
-_FIRST_RUN, _LENGTHENING = (
-    20,
-    1.08,
-)  # of a fresh restart: its steps, and their growth each generation
+#: Of a fresh restart: the steps of its runs, and their growth in each generation.
+_FIRST_RUN, _LENGTHENING = 20, 1.08
 _LARGEST_STEP = 0.5
 SHORTEST_RUN = 200  # steps, in the long run
 _MOST_EPISODES = 20_000

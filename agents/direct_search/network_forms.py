@@ -49,7 +49,7 @@ class NetworkForm:
         rows = len(self.heads[0].inputs)
         if self.is_constant or rows == 1:
             return f"constant {outputs}" if self.is_constant else shape
-        sharing = ("the same for", "with a bias for each of", "with weights for each of")[self.own]
+        sharing = ("shared by", "shared but for a bias by", "separate for")[self.own]
         return f"{shape}, {sharing} {rows} like parts"
 
     @property

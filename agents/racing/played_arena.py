@@ -88,12 +88,15 @@ class PlayedArena:
             self._pool, self._started = None, []
             pool.shutdown(kill_workers=True)
 
-    def play(self, policy: PlayedPolicy, sample: Sample) -> Totals:
+    def play(self, policy: PlayedPolicy | None, sample: Sample) -> Totals:
         warm_up, pieces = int(WARM_UP * sample.length), min(_PIECES, sample.runs)
         edges = np.linspace(0, sample.runs, pieces + 1).astype(int).tolist()
-        runs = map(range, edges, edges[1:])
-        found = self._do([(policy, sample.seed, own, warm_up, sample.length) for own in runs])
-        return _totals(np.vstack(found))
+        generators = np.random.default_rng(sample.seed).spawn(pieces)
+        jobs = [
+            (policy or _AtRandom(self.env.actions, own), sample.seed, runs, warm_up, sample.length)
+            for runs, own in zip(map(range, edges, edges[1:]), generators, strict=True)
+        ]
+        return _totals(np.vstack(self._do(jobs)))
 
     def play_each(self, policy: PlayedPolicy, parameters: Floats, sample: Sample) -> list[Totals]:
         about = sample.seed, range(sample.runs), 0, sample.length

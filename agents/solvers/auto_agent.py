@@ -148,7 +148,7 @@ class AutoAgent(SearchingAgent):
         remedy = "It keeps the best policy so far, which may be poor. Give it more seconds."
         self._finish(Result(reason, self._stages, kept), remedy)
         if (
-            not self._warn_if_idle()
+            not self._warn_if_stuck()
             and self.result.converged
             and self.has_model
             and is_numbered(self.model)
@@ -190,7 +190,7 @@ class AutoAgent(SearchingAgent):
     def _check(self, seconds: float) -> None:
         try:
             found = warn_if_estimated_poor(self, self.discount, self.seed, seconds or None)
-            self._note("check", f"Last, {found.summary}.")
+            self._note("check", f"{found.summary[0].upper()}{found.summary[1:]}.")
         except KeyboardInterrupt:
             self._note("check", "The check of its gap was interrupted.")
 

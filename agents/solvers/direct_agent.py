@@ -96,7 +96,7 @@ class DirectSearchAgent(SearchingAgent):
         reason = StopReason.INTERRUPTED if is_interrupted else reason
         remedy = "It keeps the best policy so far, which may be poor. Give it more seconds."
         self._finish(Result(reason, [*search.history, kept], kept), remedy)
-        self._warn_if_idle()
+        self._warn_if_stuck()
 
     def _to_json(self) -> Record:
         return kept_to_json(self._policy)

@@ -40,6 +40,7 @@ from sojourn.envs.tables.size import estimate_size
 
 _FITTED_STATES = 6000
 _WORK_PER_STEP = 40  # that a lookahead simulates, in outcomes looked at
+_CHANCE = 0.2  # of the time for scoring, for a race with random actions
 _FITTING_SEED = 0  # not the agent's own, so that a loaded agent gives the same
 
 
@@ -150,7 +151,11 @@ class SearchingAgent(Agent):
     ) -> tuple[Record, StopReason]:
         """Score the kept policy on fresh random numbers, unless there is no time for that."""
         generator = np.random.default_rng([self.seed, 1])
+        self._trails_chance = False
         try:
+            if isinstance(arena, PlayedArena):  # where a step is slow, a search may get nowhere
+                race = Race(arena, [self._policy, None], budget.portion(_CHANCE), generator)
+                self._trails_chance = race.settled_lead(1, 0) > 0
             race = Race(arena, [self._policy], budget, generator, eliminates=False)
         except KeyboardInterrupt:
             return self._score(arena, budget.portion(0), method, known)[0], StopReason.INTERRUPTED
@@ -163,8 +168,8 @@ class SearchingAgent(Agent):
             self._is_idle = is_idle(arena, self._policy, value, generator)
             pace = _in_units(arena.seconds_per_decision(self._policy))
         count = numbers_of(self._policy)
-        about = f"{count:,} numbers, {pace} a decision" if count > 1 else f"{pace} a decision"
-        note = f"It kept {method} ({about}): {self._in_words(value)}{runs}."
+        size = f"has {count:,} numbers and " * (count > 1)
+        note = f"It kept {method}, which {size}decides in {pace}: {self._in_words(value)}{runs}."
         record = {"stage": "kept", "note": note, "score": finite_or_none(value.mean)}
         return record, StopReason.DIVERGED if value.mean == -np.inf else StopReason.BUDGET_SPENT
 
@@ -176,12 +181,18 @@ class SearchingAgent(Agent):
         unit = " per unit of time" * (self.discount is None)
         return f"{kind} {mean + 0:.5g} ± {value.half_width:.2g}{unit}"
 
-    def _warn_if_idle(self) -> bool:
+    def _warn_if_stuck(self) -> bool:
         if self._is_idle and self.result.converged:
             warn(
                 f"This {type(self).__name__} takes one action nearly always, and earns the same in "
                 "every run. If a reward lies behind a long series of steps, the search saw none. "
                 "A policy that reaches it would help, as the start of an AutoAgent."
+            )
+        elif self._trails_chance and self.result.converged:
+            warn(
+                f"This {type(self).__name__} does worse than random actions. Direct search needs "
+                "some hundred thousand steps for ten numbers, so give it more seconds, fewer "
+                "entries in an observation, or a rule of yours to start from."
             )
         return self._is_idle
 

@@ -191,6 +191,27 @@ def test_a_prize_behind_costly_steps_is_found_and_its_absence_is_warned_of():
         DirectSearchAgent(Trail(0), discount=1, steps=3000).learn()
 
 
+class Pennies(gym.Env):
+    """It pays for a change of action, which no policy of a constant observation makes."""
+
+    observation_space, action_space = spaces.Box(0, 1, (1,)), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.last = None
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        reward, self.last = float(action != self.last), action
+        ends = self.np_random.random() < 0.1
+        return np.zeros(1, np.float32), reward + self.np_random.random(), ends, False, {}
+
+
+def test_a_policy_that_random_actions_beat_is_warned_of():
+    with pytest.warns(SojournWarning, match="worse than random actions"):
+        DirectSearchAgent(Pennies(), discount=1, steps=20_000).learn()
+
+
 def test_auto_keeps_a_start_that_it_cannot_beat(tmp_path):
     starts = [lambda stock: [0.0], lambda stock: order_up_to([LEVEL], stock)]
     agent = AutoAgent(Newsvendor(), start=starts, steps=40_000).learn()
