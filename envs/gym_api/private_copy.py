@@ -12,8 +12,10 @@ from typing import Any, NoReturn
 import gymnasium as gym
 import numpy as np
 
+from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.gym_api.objects import Cloner, has_own_copying, reachable
 from sojourn.envs.gym_api.wrapper_checks import is_incidental, layers_of, model_time_limits, name_of
+from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Array
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.walker import GENERATORS
@@ -21,11 +23,15 @@ from sojourn.envs.support.walker import GENERATORS
 _LARGE = 1 << 22  # bytes
 
 
-class SharedArrays:
-    """An environment's large arrays, which its copies share until they write to them."""
+class SharedData:
+    """What an environment's copies share: its large arrays until they write to them, and its model.
+
+    A step never changes a model, and each copy of a `Simulator` would have to be checked anew.
+    """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         self._files = []
+        self._models = [env.unwrapped.model] if isinstance(env.unwrapped, SemiMarkovEnv) else []
         for _, array in reachable([("", env)]).values():
             is_own = type(array) is np.ndarray and type(array.base) is not np.ndarray
             is_large = is_own and array.nbytes >= _LARGE
@@ -37,14 +43,15 @@ class SharedArrays:
                     file.flush()
                     self._files.append((array, file))
 
-    def copies(self) -> Iterator[tuple[int, Array]]:
+    def copies(self) -> Iterator[tuple[int, Array | Model]]:
+        yield from ((id(model), model) for model in self._models)
         for array, file in self._files:
             memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
             yield id(array), np.ndarray(array.shape, array.dtype, memory)
 
 
 def private_copy(
-    env: gym.Env[Any, Any], time_limit: bool = True, shared: SharedArrays | None = None
+    env: gym.Env[Any, Any], time_limit: bool = True, shared: SharedData | None = None
 ) -> tuple[gym.Env[Any, Any], list[Any]]:
     """The copy, and all the random generators in it. No wrapper in it writes to a file."""
 

@@ -13,7 +13,7 @@ import numpy as np
 from sojourn.envs.gym_api.clock_checks import clock_to_undo
 from sojourn.envs.gym_api.masks import mask_in, own_masks, read_mask, require_size
 from sojourn.envs.gym_api.old_gym import as_gymnasium
-from sojourn.envs.gym_api.private_copy import SharedArrays, private_copy
+from sojourn.envs.gym_api.private_copy import SharedData, private_copy
 from sojourn.envs.gym_api.protocol import checked_reset, checked_step
 from sojourn.envs.gym_api.vectors import ActionVector, as_numbers
 from sojourn.envs.gym_api.wrapper_checks import name_of as name_of
@@ -46,7 +46,7 @@ class SteppedEnv:
         self,
         env: gym.Env[Any, Any],
         time_limit: bool = True,
-        shared: SharedArrays | None = None,
+        shared: SharedData | None = None,
         actions: ActionVector | None = None,
     ) -> None:
         env = as_gymnasium(env)
@@ -144,7 +144,7 @@ class EnvMaker:
 
     def _hold(self, env: gym.Env[Any, Any], discount: float | None, actions: ActionVector) -> None:
         self._env, self._discount, self._actions = env, discount, actions
-        self._shared = SharedArrays(env)
+        self._shared = SharedData(env)
 
     def __call__(self) -> SteppedEnv:
         return SteppedEnv.scored_at(

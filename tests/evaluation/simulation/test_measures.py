@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from sojourn.envs import SojournError, SojournWarning, TransitionTable
+from sojourn.envs import SemiMarkovEnv, SojournError, SojournWarning, TransitionTable
 from sojourn.evaluation import compare, simulate
 
 # A cycle of the machine is 4 steps of a day, and then a repair of 2 days.
@@ -42,6 +42,19 @@ def test_measures_of_a_model_match_the_renewal_cycle_and_leave_the_reward_alone(
     for name, truth in (("repairs", 1 / 5), ("downtime", 1 / 3)):
         measure = found.measures[name]
         assert abs(measure.mean - truth) < 1.5 * measure.half_width < 0.03
+
+
+def test_the_replications_of_a_measure_share_one_copy_of_the_model(machine_file):
+    copies = []
+
+    class Counted(SemiMarkovEnv):
+        def reset(self, **options):
+            copies.append(self.model)
+            return super().reset(**options)
+
+    table = TransitionTable.from_file(machine_file)
+    simulate(Counted(table), lambda state: int(state == 1), steps=2000, measures=MACHINE)
+    assert len(copies) >= 32 and len(set(map(id, copies))) <= 2
 
 
 def test_measures_of_a_plain_environment_read_its_info_and_are_discounted():
