@@ -70,7 +70,7 @@ def export_agent(
         body, found = _choose(teacher, policy, budget, generator)
     masks = "Pass action_mask too." if teacher.gives_masks else ""
     if isinstance(teacher, ModelTeacher) and found.form != "a table":
-        masks = "It may name an illegal action, which Sojourn replaces by the nearest legal one."
+        masks = "Its action may be illegal or break a joint constraint: enforce those yourself."
     usage = f"Call act(observation). It needs only NumPy. {masks}"
     head = docstring([f"A policy from Sojourn's {type(agent).__name__}.", usage, found.summary])
     write_text(path, head + teacher.interface.source(body))
