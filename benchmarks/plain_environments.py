@@ -18,8 +18,15 @@ from gymnasium import spaces
 from numba.core import event
 from scipy import linalg, stats
 
-# Under PPO's defaults the two systems that random actions make unstable never come back.
-NEAR_THE_START = {"episode_steps": 40, "horizon": 20}
+# Under PPO's defaults the two systems that random actions make unstable never come back. These
+# settings are the best of five that were tried on Stock.
+NEAR_THE_START = {
+    "episode_steps": 20,
+    "horizon": 8,
+    "gae_lambda": 0.9,
+    "n_epochs": 6,
+    "reward_scale": 10,
+}
 
 
 class Stock(gym.Env):
