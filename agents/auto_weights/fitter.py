@@ -10,14 +10,15 @@ from sojourn.agents.auto_weights.table_scorer import TableScorer
 from sojourn.agents.bases.basis import Basis, bind, joined, offered_by
 from sojourn.agents.bases.features import Features
 from sojourn.agents.default_bases.crossings import Interactions
-from sojourn.agents.default_bases.graded import grouped
-from sojourn.agents.default_bases.shaped import CROSSED_CURVES, shaped, totals_of
+from sojourn.agents.default_bases.graded import POLYNOMIALS, grouped
+from sojourn.agents.default_bases.shaped import COORDINATES, CROSSED_CURVES, shaped, totals_of
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy
 from sojourn.agents.planners.backward import backward_values, without_clock
 from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.tables.exploring import needs_compiled_basis
 
 _UNIFORM_SHARE = 1e-4  # of the weight, spread over all known states
 _STATES_PER_FUNCTION = 6  # with fewer, a fit follows the accidents of its sample
@@ -115,8 +116,13 @@ class Fitter:
             structure = structure._replace(crossings=found)
         most = min(scorer.most_functions, self.method.most_functions)
         size = min(recipe.size, most, scorer.sample_size // _STATES_PER_FUNCTION)
-        features = shaped(model, structure, recipe.view, recipe.family, size, states, visits, reach)
-        name = f"{recipe.family} of {recipe.view}" if features.totals else recipe.family
-        for own in (self._added, offered_by(model)):
+        must_compile = isinstance(scorer, SimulationScorer) and needs_compiled_basis(model)
+        view, family = recipe.view, recipe.family
+        features = shaped(model, structure, view, family, size, states, visits, reach)
+        while must_compile and not features.is_compiled and (size := size // 2):
+            view, family = (view, family) if size > len(model.high) else (COORDINATES, POLYNOMIALS)
+            features = shaped(model, structure, view, family, size, states, visits, reach)
+        name = f"{family} of {view}" if features.totals else family
+        for own in (self._added, None if must_compile else offered_by(model)):
             features, name = joined(features, name, own, reach)
         return features, name

@@ -31,9 +31,9 @@ from sojourn.envs.engine.policy import compile_policy, decide
 from sojourn.envs.engine.process import dynamics_of
 from sojourn.envs.engine.scenario_count import USUAL, scenario_factor
 from sojourn.envs.engine.stopwatch import time_limit
-from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
 from sojourn.envs.support.errors import SojournWarning
+from sojourn.envs.tables.exploring import needs_compiled_basis
 
 START, DIRECT, LOOKAHEAD, FITTED = "start", "direct", "lookahead", "fitted"
 # Shares of the budget that is left.
@@ -130,7 +130,9 @@ class Contest:
         own, checkpoints = budget.portion(1 - _LAST_RACE), list(_CHECKPOINTS)
         rival = self.entries[DIRECT] if self.leader.method == START else self.leader
 
-        def is_quick(policy: StatePolicy) -> bool:
+        def is_quick(policy: GreedyPolicy) -> bool:
+            if needs_compiled_basis(arena.model) and not policy.fitted.features.is_compiled:
+                return False
             with scenario_factor(USUAL):
                 return not own.seconds or arena.seconds_per_decision(policy) <= LONGEST_DECISION
 

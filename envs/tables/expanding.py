@@ -48,8 +48,8 @@ def expand(
     """
     if policy is None and not is_numbered(model):
         raise TooLargeError(
-            f"{model.name} has too many actions to list those of a state. Use DirectSearchAgent, "
-            "or a planner with its default basis."
+            f"{model.name} has too many actions to list those of a state. Use AutoAgent or "
+            "DirectSearchAgent, with no basis of your own."
         )
     is_whole = limit is None and policy is None
     threads = thread_count() if is_whole and not calls_python(model) else 1

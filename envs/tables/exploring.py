@@ -8,6 +8,7 @@ from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.process import (
     Process,
     draw_starts,
+    has_events,
     is_searched,
     legal_actions,
     random_actions,
@@ -19,10 +20,16 @@ from sojourn.envs.tables.rows import Rows
 _EXPLORERS = 16
 _MEAN_STRETCH = 100  # steps for which an explorer keeps its heading
 _MANY_ACTIONS = 64  # trying more joint actions than this would leave time for few states
+_LISTED_ACTIONS = 10_000  # of one state. A fine real part alone has more
 
 
 def has_many_actions(model: Process) -> bool:
     return is_searched(model) or (len(model.choices) > 1 and model.n_actions > _MANY_ACTIONS)
+
+
+def needs_compiled_basis(model: Process) -> bool:
+    """Whether its actions are too many to list, as a decision by any other basis does."""
+    return is_searched(model) and model.n_actions > _LISTED_ACTIONS and not has_events(model)
 
 
 def rows_of(model: Process, states: Ints, discount: float | None, actions: Ints | None) -> Rows:
