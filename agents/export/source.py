@@ -28,7 +28,7 @@ _ACT = '''def act(observation, action_mask=None):
     if len(x) != len(OBSERVATION) or not np.isfinite(x).all():
         raise ValueError(f"Expected {{len(OBSERVATION)}} finite numbers, not {{observation!r}}.")
     mask = None if action_mask is None else np.hstack(action_mask)[None] != 0
-    (parts,) = decide(x[None], mask)
+    (parts,) = decide(x[None], mask){closing}
     return {action}
 '''
 _BY_LABEL = """
@@ -36,6 +36,9 @@ _BY_LABEL = """
         return ACTION_LABELS[act(STATE_LABELS.index(observation) + {0}, action_mask) - {1}]"""
 _OWN_MASK = f"""
     action_mask = observation[{MASK_KEY!r}] if action_mask is None else action_mask"""
+_MOST_ON = """
+    least = np.array({0})  # the environment allows only {1} of the parts to be above that
+    parts = np.where(np.cumsum(parts > least) <= {1}, parts, least)"""
 
 _CHOOSE = '''def decide(rows, masks=None):
     """A part with one output is that amount. Any other takes the choice that scores highest."""
@@ -43,8 +46,10 @@ _CHOOSE = '''def decide(rows, masks=None):
     for low, high, step, width in PARTS:
         scores, first = found[:, first : first + width], first + width
         if width == 1 and masks is None:
-            amounts = np.clip(scores[:, 0], low, high)
-            parts.append(np.floor(amounts + 0.5) if step == 1 else amounts)
+            amounts = scores[:, 0]
+            if step:
+                amounts = low % step + step * np.floor((amounts - low % step) / step + 0.5)
+            parts.append(np.clip(amounts, low, high))
             continue
         choices = np.arange(low, high + step / 2, step)
         scores = scores if width > 1 else -abs(choices - scores - 1e-9)
@@ -120,12 +125,13 @@ class Interface(NamedTuple):
         opening = ""
         if self.state_labels and self.action_labels:
             opening = _BY_LABEL.format(int(self.observations.low[0]), int(self.actions.low[0]))
-        space = self.observation_space
-        if isinstance(space, spaces.Dict) and MASK_KEY in space.spaces and self.actions.choices:
-            opening = _OWN_MASK
+        space, actions = self.observation_space, self.actions
+        if isinstance(space, spaces.Dict) and MASK_KEY in space.spaces:
+            opening = _OWN_MASK * (ObservationVector(space[MASK_KEY]).size == sum(actions.choices))
+        closing = _MOST_ON.format(actions.low.tolist(), actions.most_on) if actions.most_on else ""
         observed = ", ".join(_observed(space, "observation"))
-        action = _action(self.actions.space, [0])
-        act = _ACT.format(opening=opening, observed=observed, action=action)
+        action = _action(actions.space, [0], actions.as_numbers)
+        act = _ACT.format(opening=opening, closing=closing, observed=observed, action=action)
         imports = "import functools\n\n" * (_LOOK_UP[:16] in body) + "import numpy as np\n"
         head = f"{imports}\nPROBLEM = {str(self.problem)!r}\n{constants}"
         return "\n\n".join([head, act, body])
@@ -164,9 +170,9 @@ class Interface(NamedTuple):
 
     def _choosing(self, widths: Ints, code: str, numbers: str) -> str:
         ends = self.actions.low, self.actions.high, self.steps, widths
-        parts = _constants(PARTS=[*zip(*(each.tolist() for each in ends), strict=True)])
+        parts = _literal([*zip(*(each.tolist() for each in ends), strict=True)], 0, form="")
         about = "# For each part of ACTION: its least and greatest value, its step and its outputs."
-        return f"{_CHOOSE}\n\n{code}\n\n{about}\n{parts}{numbers}"
+        return f"{_CHOOSE}\n\n{code}\n\n{about}\nPARTS = {parts}\n{numbers}"
 
 
 def docstring(paragraphs: Iterable[str]) -> str:
@@ -179,15 +185,15 @@ def _constants(**named: Any) -> str:
     return "".join(f"{name} = {_literal(value, 0)}\n" for name, value in named.items())
 
 
-def _literal(value: Any, indent: int) -> str:
+def _literal(value: Any, indent: int, form: str = ".10g") -> str:
     if isinstance(value, float):
-        return f"{value:.10g}" if math.isfinite(value) else f'float("{value}")'
+        return format(value, form) if math.isfinite(value) else f'float("{value}")'
     if not isinstance(value, dict | list | tuple):
         return repr(value)
     if isinstance(value, dict):
         ends, entries = "{}", [f"{k!r}: {_literal(v, indent + 4)}" for k, v in value.items()]
     else:
-        ends, entries = "[]", [_literal(each, indent + 4) for each in value]
+        ends, entries = "[]", [_literal(each, indent + 4, form) for each in value]
     lines = [""]
     for entry in entries:
         lines += [""] * bool(lines[-1] and indent + len(lines[-1] + entry) > _WIDTH - 6)
@@ -220,10 +226,10 @@ def _observed(space: Any, path: str) -> Iterator[str]:
         )
 
 
-def _action(space: Any, used: list[int]) -> str:
+def _action(space: Any, used: list[int], as_numbers: bool = False) -> str:
     """An expression for the member of the space that has the numbers in `parts`."""
     if isinstance(space, spaces.Dict):
-        entries = (f"{key}: {_action(each, used)}" for key, each in _entries(space))
+        entries = (f"{key}: {_action(each, used, as_numbers)}" for key, each in _entries(space))
         return "{" + ", ".join(entries) + "}"
     if isinstance(space, spaces.Tuple):
         return "(" + "".join(f"{_action(each, used)}, " for each in space) + ")"
@@ -231,4 +237,5 @@ def _action(space: Any, used: list[int]) -> str:
     if isinstance(space, spaces.Discrete):
         return f"int(parts[{first}])"
     shape = tuple(map(int, space.shape))
-    return f"parts[{first}:{used[0]}].astype({np.dtype(space.dtype).name!r}).reshape({shape})"
+    shaping = "item()" if as_numbers and math.prod(shape) == 1 else f"reshape({shape})"
+    return f"parts[{first}:{used[0]}].astype({np.dtype(space.dtype).name!r}).{shaping}"

@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import sb3_contrib
+from gymnasium import spaces
 from own_environments import Jobs, Seats, Shop, Sign
 
 from sojourn.agents import DirectSearchAgent, ExactAgent, PIAAgent, Polynomial, load_agent
@@ -24,8 +25,10 @@ from sojourn.agents.baselines import (
     QLearningAgent,
     SB3Agent,
 )
+from sojourn.agents.direct_search.network import Network
 from sojourn.agents.result import Result, StopReason
 from sojourn.agents.solvers.agent import restore
+from sojourn.agents.solvers.searching_agent import vectors_of
 from sojourn.envs import Real, SemiMarkovEnv, Simulator, SojournError, TransitionTable, make_model
 from sojourn.envs.support.arguments import argument_names
 from sojourn.evaluation import evaluate
@@ -260,3 +263,64 @@ def test_formulas_are_in_the_models_own_names_and_units(tmp_path):
     assert (found.form, found.loss) == ("formulas", 0)
     assert "'gate of flow': {1: " in (tmp_path / "policy.py").read_text()
     check_same(env, agent, act)
+
+
+def asking_for(env, amounts):
+    """An agent whose network gives each part a constant amount."""
+    agent, parts = DirectSearchAgent(env), np.arange(len(amounts))
+    if agent.has_model:
+        inputs, low, high = len(env.high), 0 * parts, np.array(env.choices) - 1
+        is_real = parts < 0
+    else:
+        seen, actions = vectors_of(agent)
+        inputs, low, high, is_real = seen.size, actions.low, actions.high, actions.is_real
+    none = np.zeros((0, 2), int)
+    edges = 0 * parts, -1 - parts, np.r_[0, parts + 1]
+    network = Network(inputs, none, none.ravel(), *edges, low, high, is_real).to_json()
+    policy = {"kind": "network", "network": network, "parameters": amounts}
+    restore(agent, policy, None, {}, Result(StopReason.BUDGET_SPENT), None)
+    return agent
+
+
+class Choosy(gym.Env):
+    """The observation's "action_mask" is no mask of the choices of any of these actions."""
+
+    observation_space = spaces.Dict(action_mask=spaces.MultiBinary(3), x=spaces.Discrete(2))
+
+    def __init__(self, action_space, takes):
+        self.action_space, self.takes = action_space, takes
+
+    def reset(self, *, seed=None, options=None):
+        return {"action_mask": np.array([1, 0, 0], np.int8), "x": 0}, {}
+
+    def step(self, action):
+        assert self.takes(action)
+        return self.reset()[0], 1.0, False, False, {}
+
+
+@pytest.mark.parametrize(
+    ("space", "takes", "amounts", "action"),
+    [
+        (spaces.MultiBinary(4), lambda on: on.sum() <= 2, [0, 1, 1, 1], [0, 1, 1, 0]),
+        (spaces.MultiBinary(3), lambda on: True, [0, 1, 1], [0, 1, 1]),
+        (spaces.Box(0, 3, (1,)), lambda amount: type(amount) is float, [1.5], 1.5),
+        (spaces.Box(0, 2 / 3, (2,), np.float64), lambda amounts: True, [-1, 1], [0, 2 / 3]),
+    ],
+)
+def test_the_file_gives_an_action_that_step_takes(space, takes, amounts, action, tmp_path):
+    env = Choosy(space, takes)
+    found, act = exported(asking_for(env, amounts), tmp_path, steps=500)
+    given = act(env.reset()[0])
+    assert found.form == "formulas" and takes(given) and np.array_equal(given, action)
+
+
+def test_a_real_part_keeps_to_its_grid(tmp_path):
+    class Valve(Simulator):
+        def __init__(self):
+            super().__init__(state={"level": range(2)}, actions=Real(0.5, 10.5, step=2.5))
+
+        def step(self, state, flow, rng):
+            return flow
+
+    _, act = exported(asking_for(Valve(), [1.3]), tmp_path, steps=500)
+    assert act([0]).tolist() == [3.0]
