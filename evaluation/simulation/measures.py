@@ -59,7 +59,8 @@ class MeasuredSeries(EpisodeSeries):
 
 def _pair(name: str, value: Any) -> tuple[float, float]:
     try:
-        part, whole = map(float, value) if isinstance(value, tuple) else (float(value), 1.0)
+        pair = value if isinstance(value, tuple) else (value, 1.0)
+        part, whole = (np.asarray(each, float).item() for each in pair)
     except (TypeError, ValueError):
         part = whole = math.nan
     if not math.isfinite(part + whole):

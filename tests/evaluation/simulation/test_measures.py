@@ -97,3 +97,12 @@ def test_a_ratio_with_nothing_to_divide_by_has_no_value():
             Kiosk(), lambda _: 1, steps=500, discount=0.5, measures={"a": lambda _: (0, 0)}
         )
     assert np.isnan(found.measures["a"].mean)
+
+
+def test_an_array_of_one_entry_counts_as_its_number():
+    measures = {
+        "days": lambda step: step.next_observation - step.observation,
+        "days for each order": lambda step: (step.next_observation - step.observation, step.action),
+    }
+    found = simulate(Kiosk(), lambda day: 2, steps=400, measures=measures).measures
+    assert [each.mean for each in found.values()] == [1, 0.5]
