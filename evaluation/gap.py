@@ -33,6 +33,7 @@ from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
 from sojourn.envs.support.errors import SojournError, SojournWarning, TooLargeError, warn
 from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.exact import evaluate
+from sojourn.evaluation.simulation.played import as_member
 
 _SHOWN = 5
 _TABLE, _LOSSES = 0.3, 0.3  # shares of the time: for an exact gap, and then for its losses
@@ -69,7 +70,7 @@ class GapEstimate:
     at_least: float = 0.0
     #: Whether the problem was small enough to be solved exactly in the time.
     is_exact: bool = False
-    #: From `upper_bound` and the low end of the policy's 95% interval. None if nothing is proved.
+    #: From `upper_bound` and the worse end of the policy's 95% interval. None if nothing is proved.
     at_most: float | None = None
     #: The time that was given to finding a better policy.
     seconds: float = 0.0
@@ -152,7 +153,7 @@ def _arena_for(
         codec = codec_of(env, discount)
     except NoTableError:
         maker = EnvMaker(env, discount)
-        return PlayedArena(maker, discount), AskedPolicy(policy, maker)
+        return PlayedArena(maker, discount), AskedPolicy(policy, maker, as_member)
     require_ending(codec.model, discount)
     return arena_for_gaps(codec, discount), as_policy(codec, policy)
 
@@ -198,9 +199,9 @@ def _challenger(
 
 
 def _describe(gap: Gap, upper: float | None, seconds: float) -> GapEstimate:
-    lowest, at_most = gap.value.mean - gap.value.half_width, None
-    if upper is not None and lowest * (gap.value.mean + gap.value.half_width) > 0:
-        at_most = max(shortfall(lowest, upper, lowest) or 0.0, gap.at_least)
+    ends, at_most = [gap.value.mean + side * gap.value.half_width for side in (-1, 1)], None
+    if upper is not None and ends[0] * ends[1] > 0:
+        at_most = max(*(shortfall(end, upper, end) or 0.0 for end in ends), gap.at_least)
     known: Any = {"at_least": gap.at_least, "at_most": at_most, "seconds": seconds}
     if gap.failure:
         cause = f"The gap cannot be told, since {gap.failure}."

@@ -1,5 +1,6 @@
 """A user's policy, asked about one observation at a time in a `PlayedArena`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from sojourn.envs.support.arrays import Flags
 
 
 class AskedPolicy(PlayedPolicy):
+    """`check(space, action)` gives the action to take. By default that is the nearest one."""
+
     travels = False  # it may hold a network, or anything else
 
-    def __init__(self, policy: Any, maker: Any) -> None:
+    def __init__(self, policy: Any, maker: Any, check: Callable[..., Any] | None = None) -> None:
         env = maker()
         self._space, self._first = env.observation_space, env.reset(0)
-        self._actions, self._memory = env.actions, None
+        self._actions, self._memory, self._check = env.actions, None, check
         self.asker = Asker(policy, self._space, env.choices, observation_wrappers(env.env))
         self._draws = np.random.default_rng(0)
 
@@ -27,7 +30,7 @@ class AskedPolicy(PlayedPolicy):
 
     def act(self, observation: Any, mask: Flags | None, is_first: bool) -> Any:
         if not self.asker.takes_batches:
-            return self._actions.build(self._actions(self.asker.each_action([observation])[0]))
+            return self._taken(self.asker.each_action([observation])[0])
 
         def masks() -> Flags | None:
             size = sum(self._actions.choices)
@@ -40,4 +43,9 @@ class AskedPolicy(PlayedPolicy):
                 np.ravel(np.unravel_index(drawn, self._actions.choices))
             )
         answer, self._memory = self.asker.actions(batch, masks, starts, self._memory)
-        return self._actions.build(self._actions(split(answer)[0]))
+        return self._taken(split(answer)[0])
+
+    def _taken(self, action: Any) -> Any:
+        if self._check is not None:
+            return self._check(self._actions.space, action)
+        return self._actions.build(self._actions(action))

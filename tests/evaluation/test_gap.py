@@ -8,15 +8,16 @@ import numpy as np
 import pytest
 from counted_time import counted_time
 
-from sojourn.agents.gap_estimate import Budget, check_gap, find_gap, single_changes
+from sojourn.agents.gap_estimate import Budget, Gap, check_gap, find_gap, single_changes
 from sojourn.agents.policies import as_policy
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.race import Race
+from sojourn.agents.racing.statistics import Estimate
 from sojourn.envs import Event, Model, Outcome, Simulator, StationModel
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.support.errors import SojournError, SojournWarning
 from sojourn.evaluation import estimate_gap
-from sojourn.evaluation.gap import GapEstimate, _arena_for, _challenger
+from sojourn.evaluation.gap import GapEstimate, _arena_for, _challenger, _describe
 
 
 class Offers(Model):
@@ -240,19 +241,32 @@ def test_a_bound_from_theory_gives_the_other_end():
     assert 0.1 < gap.at_least <= 1 / 6 < 0.2 <= gap.at_most < 0.3
 
 
+@pytest.mark.parametrize(("mean", "upper", "most"), [(2, 3, 2), (-2, -1, 2 / 3), (-2, 3, 4)])
+def test_the_upper_end_holds_for_every_value_in_the_interval(mean, upper, most):
+    value = Estimate(mean, 1 / Estimate(0, 1).half_width)  # the mean, give or take 1
+    assert _describe(Gap(0, 0, 0, value=value), upper, 1).at_most == pytest.approx(most)
+
+
+class RealOffers(gym.Env):
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.offer = self.np_random.random(1, np.float32)
+        return self.offer, {}
+
+    def step(self, action):
+        reward = self.offer[0] if action else 0.5
+        return self.reset()[0], reward, False, False, {}
+
+
+@pytest.mark.parametrize("action", [2, 0.7, math.nan])
+def test_an_action_outside_the_space_is_refused_as_in_simulate(action):
+    with pytest.raises(SojournError, match="outside the action space"):
+        estimate_gap(RealOffers(), lambda offer: action, seconds=1)
+
+
 def test_a_plain_environment_gets_the_lead_of_direct_search():
-    class RealOffers(gym.Env):
-        observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(2)
-
-        def reset(self, *, seed=None, options=None):
-            super().reset(seed=seed)
-            self.offer = self.np_random.random(1, np.float32)
-            return self.offer, {}
-
-        def step(self, action):
-            reward = self.offer[0] if action else 0.5
-            return self.reset()[0], reward, False, False, {}
-
     arena, policy = _arena_for(RealOffers(), always(0), None)
     generator = np.random.default_rng(0)
     challenge = partial(_challenger, arena, generator)
