@@ -49,7 +49,7 @@ class _AtRandom(PlayedPolicy):
         if mask is None:
             return actions.build(self._generator.uniform(*finite_range(actions.low, actions.high)))
         draws = np.split(mask * self._generator.random(len(mask)), np.cumsum(actions.choices)[:-1])
-        return actions.from_choices(np.array([each.argmax() for each in draws]))
+        return actions.build(actions.low + [each.argmax() for each in draws])
 
 
 def finite_range(low: Floats, high: Floats) -> tuple[Floats, Floats]:

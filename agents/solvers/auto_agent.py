@@ -105,6 +105,9 @@ class AutoAgent(SearchingAgent):
         self._discovery_seconds = watch.seconds
 
     def _as_start(self, policy: Any) -> Any:
+        if self._plays_as(policy):
+            policy._require_learned()  # noqa: SLF001
+            return policy._policy  # noqa: SLF001
         own = as_policy(self.codec, policy) if self.has_model else AskedPolicy(policy, self._maker)
         if isinstance(own, ForeignPolicy | AskedPolicy) and (
             own.asker.is_random or own.has_memory()
@@ -201,7 +204,7 @@ class AutoAgent(SearchingAgent):
         return kept_to_json(self._policy)
 
     def _restore(self, policy: Record, basis: BasisLike | None) -> None:
-        self._keep(kept_from_json(self, policy, basis))
+        self._keep(kept_from_json(self, policy, basis, self._rule))
 
 
 def _named(start: Any) -> dict[str, Any]:

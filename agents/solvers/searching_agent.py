@@ -71,6 +71,13 @@ class SearchingAgent(Agent):
         self._observations = ObservationVector(stepped.observation_space)
         self._actions: ActionVector = stepped.actions
 
+    def _plays_as(self, other: object) -> bool:
+        """Whether both have the same spaces and no model, so that they can share a policy."""
+        if self.has_model or not isinstance(other, SearchingAgent) or other.has_model:
+            return False
+        same = self._observations.names == other._observations.names
+        return same and self._actions.to_json() == other._actions.to_json()
+
     def __getattr__(self, name: str) -> Any:
         if name in ("codec", "model") and not self.has_model:
             raise NoModelError(

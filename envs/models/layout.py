@@ -142,10 +142,16 @@ def _build(space: Any, rows: Array, used: list[int]) -> Any:
 def space_to_json(space: Any) -> dict[str, Any]:
     if isinstance(space, spaces.Dict):
         return {"kind": "Dict", "parts": [[key, space_to_json(space[key])] for key in space]}
-    if isinstance(space, spaces.Tuple):
-        return {"kind": "Tuple", "parts": [space_to_json(inner) for inner in space]}
+    if isinstance(space, spaces.Tuple | spaces.OneOf):
+        kind = "Tuple" if isinstance(space, spaces.Tuple) else "OneOf"
+        return {"kind": kind, "parts": [space_to_json(inner) for inner in space.spaces]}
+    if isinstance(space, spaces.Sequence):
+        part = space_to_json(space.feature_space)
+        return {"kind": "Sequence", "part": part, "stack": space.stack}
     if isinstance(space, ConstantText):
         return {"kind": "Text", "text": space.text}
+    if not isinstance(space, _LEAVES):
+        raise SojournError(f"A file cannot hold {space}. Describe it by numbers, with a wrapper.")
     low, high = ([None if math.isinf(x) else x for x in end.tolist()] for end in _ends(space))
     kind = next(each.__name__ for each in _LEAVES if isinstance(space, each))
     shape = [int(length) for length in space.shape]
@@ -155,8 +161,11 @@ def space_to_json(space: Any) -> dict[str, Any]:
 def space_from_json(data: dict[str, Any]) -> spaces.Space[Any]:
     if data["kind"] == "Dict":
         return spaces.Dict([(key, space_from_json(part)) for key, part in data["parts"]])
-    if data["kind"] == "Tuple":
-        return spaces.Tuple([space_from_json(part) for part in data["parts"]])
+    if data["kind"] in ("Tuple", "OneOf"):
+        made = spaces.Tuple if data["kind"] == "Tuple" else spaces.OneOf
+        return made([space_from_json(part) for part in data["parts"]])
+    if data["kind"] == "Sequence":
+        return spaces.Sequence(space_from_json(data["part"]), stack=bool(data["stack"]))
     if data["kind"] == "Text":
         return ConstantText(str(data["text"]))
     dtype: Any = np.dtype(str(data["dtype"]))

@@ -1,4 +1,5 @@
 import json
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -9,6 +10,8 @@ from scipy import stats
 
 from sojourn.agents import AutoAgent, DirectSearchAgent, ExactAgent, StopReason, load_agent
 from sojourn.agents.agent_file import _digest, read_agent_file
+from sojourn.agents.direct_search.search import DirectSearch
+from sojourn.agents.solvers.contest import Contest
 from sojourn.envs import SojournError, SojournWarning, make_model
 from sojourn.evaluation import evaluate, simulate
 
@@ -229,3 +232,53 @@ def test_auto_keeps_a_start_that_it_cannot_beat(tmp_path):
 def test_a_rule_needs_numbers_to_start_from(arguments):
     with pytest.raises(SojournError, match="parameters"):
         DirectSearchAgent(Newsvendor(), **arguments)
+
+
+def test_an_agent_that_auto_keeps_as_its_start_is_saved(tmp_path, monkeypatch):
+    monkeypatch.setattr(DirectSearch, "run", lambda search, budget: None)
+    monkeypatch.setattr(Contest, "run", lambda contest, budget: None)
+    given = {"rule": order_up_to, "parameters": [LEVEL], "steps": 1}
+    with warnings.catch_warnings(action="ignore", category=SojournWarning):
+        start = DirectSearchAgent(Newsvendor(), **given).learn()
+        agent = AutoAgent(Newsvendor(), start=start, steps=1).learn()
+    agent.save(tmp_path / "agent.json")
+    loaded = load_agent(tmp_path / "agent.json", rule=order_up_to)
+    assert loaded(np.array([3.0])) == pytest.approx(LEVEL - 3)
+
+
+class Pairs(gym.Env):
+    """It has a mask, and refuses more than two switches all the same."""
+
+    action_space = spaces.MultiBinary(5)
+
+    def __init__(self, observation_space):
+        self.observation_space = observation_space
+
+    def reset(self, *, seed=None, options=None):
+        self.observation_space.seed(0)
+        self.seen = self.observation_space.sample()
+        return self.seen, {}
+
+    def action_masks(self):
+        return np.ones(10, bool)
+
+    def step(self, action):
+        assert action.sum() <= 2
+        return self.seen, action[4], True, False, {}
+
+
+@pytest.mark.filterwarnings("ignore:.*the same in every run")
+@pytest.mark.parametrize(
+    "space",
+    [
+        spaces.Sequence(spaces.Discrete(3)),
+        spaces.Sequence(spaces.Box(0, 1, (1,)), stack=True),
+        spaces.OneOf([spaces.Discrete(3), spaces.Box(0, 1, (2,))]),
+    ],
+)
+def test_observations_of_no_fixed_shape_are_saved_and_a_limit_on_switches_is_kept(space, tmp_path):
+    env = Pairs(space)
+    agent = DirectSearchAgent(env, discount=1, steps=500).learn()
+    agent.save(tmp_path / "agent.json")
+    seen, loaded = env.reset()[0], load_agent(tmp_path / "agent.json")
+    assert loaded(seen).tolist() == agent(seen).tolist() and env.step(loaded(seen))[1] == 1
