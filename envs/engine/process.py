@@ -57,10 +57,13 @@ class Event(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """What the engine's whole numbers stand for: `offset + unit * number`, entry by entry."""
+    """What the engine's whole numbers stand for: `(number + shift) / scale`, entry by entry.
 
-    offset: Floats
-    unit: Floats
+    A step sees just that. `offset + unit * number` is only near it, and may miss 0.
+    """
+
+    shift: Floats
+    scale: Floats
     is_real: Flags
     is_label: Flags  # whether its values are names, with no order
 
@@ -69,12 +72,20 @@ class Grid(NamedTuple):
         offset = np.array(offset, np.float64)
         return cls(offset, np.ones(len(offset)), *np.zeros((2, len(offset)), bool))
 
+    @property
+    def offset(self) -> Floats:
+        return self.shift / self.scale
+
+    @property
+    def unit(self) -> Floats:
+        return 1 / self.scale
+
     def to_values(self, numbers: Array) -> Floats:
-        return np.asarray(self.offset + self.unit * numbers)
+        return np.asarray((numbers + self.shift) / self.scale)
 
     def to_numbers(self, values: Array) -> Floats:
         """Real entries go to the nearest point. A fraction in any other stays, to be refused."""
-        numbers = (values - self.offset) / self.unit
+        numbers = values * self.scale - self.shift
         return np.where(self.is_real, np.rint(numbers), numbers)
 
 
@@ -345,7 +356,7 @@ def was_mended(model: Process, asked: Ints, taken: Ints) -> Flags:
 def shown_states(model: Process, states: ArrayLike) -> Array:
     """As users see them: floats if a coordinate is real, and otherwise as they are."""
     grid, states = state_grid(model), np.asarray(states)
-    return grid.to_values(states).round(12) if grid.is_real.any() else states
+    return grid.to_values(states) if grid.is_real.any() else states
 
 
 def check_states(model: Process, states: ArrayLike) -> Ints:

@@ -187,7 +187,7 @@ def _box(grid: Grid, low: Ints | int, high: Ints) -> spaces.Box:
 
 def _exact_type(grid: Grid, low: Ints | int, high: Ints) -> Any:
     """The smaller float from which every point of the grid can be told."""
-    largest = np.maximum(*(np.abs(grid.offset / grid.unit + end) for end in (low, high)))
+    largest = np.maximum(*(np.abs(grid.shift + end) for end in (low, high)))
     return np.float32 if (largest <= np.where(grid.is_real, 2**22, 2**24)).all() else np.float64
 
 

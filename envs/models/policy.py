@@ -167,14 +167,13 @@ def _ask_rule(packed: Floats, state: Ints, events: int) -> int:
         action: int = _call_rule(rule.address, (rule.parameters, state))
     else:
         for axis in range(len(state)):
-            rule.state_values[axis] = grid.offset[axis] + grid.unit[axis] * state[axis]
+            rule.state_values[axis] = (state[axis] + grid.shift[axis]) / grid.scale[axis]
         action = _call_for_parts(rule.address, (rule.parameters, state, rule.state_values, values))
     if rule.is_plain or action != IN_PARTS:
         return min(max(action, 0), dynamics.action_count - 1)
     for part in range(len(values)):
         if np.isnan(values[part]):
             raise SojournError("A Rule's function gave NaN for a part of the action.")
-        offset, unit = rule.action_grid.offset[part], rule.action_grid.unit[part]
-        choice = np.rint((values[part] - offset) / unit)
+        choice = np.rint(values[part] * rule.action_grid.scale[part] - rule.action_grid.shift[part])
         dynamics.parts[part] = int(min(max(choice, 0.0), count_choices(dynamics, part) - 1.0))
     return action_of_parts(dynamics)

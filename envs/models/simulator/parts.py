@@ -77,18 +77,13 @@ class PartLayout:
         )
         self.has_reals, scale = bool(is_real.any()), np.where(is_real, self.reals[SCALE], 1)
         is_label = np.array([isinstance(each, type) for each in self.values])
-        self.grid = Grid(self.reals[SHIFT] / scale, 1 / scale, is_real, is_label)
+        self.grid = Grid(self.reals[SHIFT], scale, is_real, is_label)
 
     @property
     def shape(self) -> tuple[tuple[str, PartForm], ...]:
         """What compiled code depends on. The sizes are not among that."""
         return tuple(
             (name, PartForm(len(at.shape), at.is_real)) for name, at in self.places.items()
-        )
-
-    def to_reals(self, vector: Ints) -> Floats:
-        return np.asarray(
-            (vector + self.reals[SHIFT]) / np.where(self.grid.is_real, self.reals[SCALE], 1)
         )
 
     def vector(self, given: Mapping[str, Any]) -> Ints:
@@ -164,7 +159,7 @@ class Parts:
 
     def __init__(self, layout: PartLayout, vector: Ints, reals: Floats | None = None) -> None:
         if reals is None and layout.has_reals:
-            reals = layout.to_reals(vector)
+            reals = layout.grid.to_values(vector)
         object.__setattr__(self, "_Parts__reals", reals)
         object.__setattr__(self, "_Parts__layout", layout)
         object.__setattr__(self, "_Parts__vector", vector)

@@ -146,7 +146,7 @@ class Simulator(EngineModel):
 
     def _grids(self) -> tuple[Grid, Grid]:
         states, actions = self._description[:2]
-        return states.grid, actions.grid._replace(offset=actions.grid.to_values(actions.low))
+        return states.grid, actions.grid._replace(shift=actions.grid.shift + actions.low)
 
     @cached_property
     def terminal_state(self) -> State | None:  # type: ignore[override]

@@ -26,7 +26,9 @@ def switches():
     return Coupled([first] + [other] * 62, 63)
 
 
-def test_a_basis_shrinks_until_it_is_compiled_and_has_no_features_of_the_model(switches, monkeypatch):
+def test_a_basis_shrinks_until_it_is_compiled_and_has_no_features_of_the_model(
+    switches, monkeypatch
+):
     monkeypatch.setattr(layout, "_LARGEST_LOOKUP", 2 * (12 + 62))
     monkeypatch.setattr(fitter, "offered_by", lambda model: FunctionBasis(lambda x: x[:, 0] % 2))
     agent = PIAAgent(switches, rounds=1).learn()

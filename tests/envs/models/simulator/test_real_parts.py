@@ -177,3 +177,20 @@ def test_a_number_outside_a_real_range_is_named():
 def test_a_bad_part_is_refused(part, message):
     with pytest.raises(SojournError, match=message):
         Simulator(state={"x": part()}, actions=range(2))
+
+
+def test_policies_see_a_real_zero_as_the_step_does():
+    class Balance(Simulator):
+        def __init__(self):
+            state = {"cash": Real(-0.3, 0.7, step=0.1)}
+            super().__init__(state=state, actions=range(2), start={"cash": 0})
+
+        def step(self, state, action, rng):
+            return state.cash + action
+
+    def is_in_credit(parameters, state):
+        return int(state[0] > 0)
+
+    model = Balance()
+    assert SemiMarkovEnv(model).reset(seed=0)[0].tolist() == [0]
+    assert Rule(model, is_in_credit)([0.0]) == 0
