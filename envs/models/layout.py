@@ -162,7 +162,7 @@ def space_from_json(data: dict[str, Any]) -> spaces.Space[Any]:
     if data["kind"] == "Dict":
         return spaces.Dict([(key, space_from_json(part)) for key, part in data["parts"]])
     if data["kind"] in ("Tuple", "OneOf"):
-        made = spaces.Tuple if data["kind"] == "Tuple" else spaces.OneOf
+        made: Any = spaces.Tuple if data["kind"] == "Tuple" else spaces.OneOf
         return made([space_from_json(part) for part in data["parts"]])
     if data["kind"] == "Sequence":
         return spaces.Sequence(space_from_json(data["part"]), stack=bool(data["stack"]))

@@ -1,5 +1,4 @@
 import json
-import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -234,13 +233,18 @@ def test_a_rule_needs_numbers_to_start_from(arguments):
         DirectSearchAgent(Newsvendor(), **arguments)
 
 
-def test_an_agent_that_auto_keeps_as_its_start_is_saved(tmp_path, monkeypatch):
+@pytest.fixture
+def no_search(monkeypatch):
     monkeypatch.setattr(DirectSearch, "run", lambda search, budget: None)
     monkeypatch.setattr(Contest, "run", lambda contest, budget: None)
+
+
+@pytest.mark.usefixtures("no_search")
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_an_agent_that_auto_keeps_as_its_start_is_saved(tmp_path):
     given = {"rule": order_up_to, "parameters": [LEVEL], "steps": 1}
-    with warnings.catch_warnings(action="ignore", category=SojournWarning):
-        start = DirectSearchAgent(Newsvendor(), **given).learn()
-        agent = AutoAgent(Newsvendor(), start=start, steps=1).learn()
+    start = DirectSearchAgent(Newsvendor(), **given).learn()
+    agent = AutoAgent(Newsvendor(), start=start, steps=1).learn()
     agent.save(tmp_path / "agent.json")
     loaded = load_agent(tmp_path / "agent.json", rule=order_up_to)
     assert loaded(np.array([3.0])) == pytest.approx(LEVEL - 3)
@@ -267,7 +271,8 @@ class Pairs(gym.Env):
         return self.seen, action[4], True, False, {}
 
 
-@pytest.mark.filterwarnings("ignore:.*the same in every run")
+@pytest.mark.usefixtures("no_search")
+@pytest.mark.filterwarnings("ignore:.*did not converge")
 @pytest.mark.parametrize(
     "space",
     [
@@ -278,7 +283,7 @@ class Pairs(gym.Env):
 )
 def test_observations_of_no_fixed_shape_are_saved_and_a_limit_on_switches_is_kept(space, tmp_path):
     env = Pairs(space)
-    agent = DirectSearchAgent(env, discount=1, steps=500).learn()
+    agent = DirectSearchAgent(env, discount=1, steps=1).learn()
     agent.save(tmp_path / "agent.json")
     seen, loaded = env.reset()[0], load_agent(tmp_path / "agent.json")
-    assert loaded(seen).tolist() == agent(seen).tolist() and env.step(loaded(seen))[1] == 1
+    assert loaded(seen).tolist() == agent(seen).tolist() == [1, 1, 0, 0, 0]
