@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.agents.direct_search.evolution import SHORTEST_RUN, Restart, evolve, visits_of
-from sojourn.agents.racing.arena import Arena, Sample, with_parameters
+from sojourn.agents.racing.arena import Arena, Sample, with_parameters, work_of
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.statistics import Estimate
 from sojourn.envs.support.arrays import Floats
@@ -37,7 +37,7 @@ def explore(
     def distances(candidates: Floats, sample: Sample) -> list[float]:
         sample = Sample(sample.seed, 1, SHORTEST_RUN)
         policies = (with_parameters(start.policy, each) for each in candidates)
-        budget.count(len(candidates) * sample.length)
+        budget.count(len(candidates) * sample.length * work_of(start.policy))
         seen = (arena.visit(policy, sample)[0] for policy in policies)
         return [float(np.abs((each - origin) / units).mean()) for each in seen]
 

@@ -168,7 +168,7 @@ class DirectSearch:
         for variant, (step, share) in enumerate(_FRESH):
             kinds: list[list[Any]] = [
                 [(form, form.policy(share)) for form in alike]
-                for _, alike in groupby(self._forms, lambda form: form.widest)
+                for _, alike in groupby(self._forms, lambda form: (form.widest, form.is_constant))
             ]
             kinds.insert(1, greedy if share else [])
             # One form of each kind comes first, since a short search tries only a few.
