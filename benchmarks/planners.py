@@ -1,7 +1,7 @@
 """How far the default planners are from the exact optimum.
 
     python benchmarks/planners.py [published] [heaviest] [discounted] [catalogue] [tuning]
-                                  [held-out] [sampled] [scaling]
+                                  [held-out] [sampled] [scaling] [lp] [pia] [ls]
 
 Gaps are exact, and in percent. Times are CPU seconds of `learn()`, once the table is built. The
 last columns are the width of PIA's `bounds(tolerance=1e-3)`, its cost, and whether it is true.
@@ -113,9 +113,10 @@ PARTS = {
 }
 
 if __name__ == "__main__":
+    PLANNERS = {name: PLANNERS[name] for name in PLANNERS if name in sys.argv} or PLANNERS
     with warnings.catch_warnings(action="ignore"):  # compile before anything is timed
         for planner in PLANNERS.values():
             planner(make_model("CrissCross", buffer=7), rounds=1).learn().bounds(1e-3)
-    for part in sys.argv[1:] or PARTS:
+    for part in [word for word in sys.argv[1:] if word not in PLANNERS] or PARTS:
         print(f"\n{part}")
         PARTS[part]()

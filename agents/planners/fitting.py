@@ -165,7 +165,10 @@ class Fitting:
             allowed = allowed @ linalg.null_space(self.features.matrix(zero_at)[:, 1:] @ allowed)
         centred = triangle[1:, 1:] @ allowed
         if centred.size:
-            _, sizes, directions = linalg.svd(centred, full_matrices=False)
+            try:
+                _, sizes, directions = linalg.svd(centred, full_matrices=False)
+            except linalg.LinAlgError:  # divide and conquer can fail on many dependent functions
+                _, sizes, directions = linalg.svd(centred, False, lapack_driver="gesvd")
             kept = sizes > _DEPENDENT * max(sizes[0], 1)
             allowed = allowed @ (directions[kept].T / sizes[kept])
         else:

@@ -277,3 +277,17 @@ def test_ls_stops_when_the_bounds_are_close():
     assert stopped
     for agent in stopped:
         assert agent.bounds().upper - agent.bounds().lower <= 0.3 * agent.gain
+
+
+def test_a_fit_outlasts_the_failure_of_the_quicker_svd(monkeypatch):
+    def fitted():
+        return PIAAgent(RandomModel(0), basis=functions, weights="uniform").learn().coefficients
+
+    def svd(*arguments, lapack_driver="gesdd", **options):
+        if lapack_driver == "gesdd":
+            raise linalg.LinAlgError("SVD did not converge")
+        return plain(*arguments, lapack_driver=lapack_driver, **options)
+
+    expected, plain = fitted(), linalg.svd
+    monkeypatch.setattr(linalg, "svd", svd)
+    assert fitted() == pytest.approx(expected)
