@@ -154,7 +154,7 @@ def space_to_json(space: Any) -> dict[str, Any]:
         raise SojournError(f"A file cannot hold {space}. Describe it by numbers, with a wrapper.")
     low, high = ([None if math.isinf(x) else x for x in end.tolist()] for end in _ends(space))
     kind = next(each.__name__ for each in _LEAVES if isinstance(space, each))
-    shape = [int(length) for length in space.shape]
+    shape = [int(length) for length in space.shape or ()]
     return {"kind": kind, "shape": shape, "dtype": space.dtype.name, "low": low, "high": high}
 
 
@@ -162,8 +162,8 @@ def space_from_json(data: dict[str, Any]) -> spaces.Space[Any]:
     if data["kind"] == "Dict":
         return spaces.Dict([(key, space_from_json(part)) for key, part in data["parts"]])
     if data["kind"] in ("Tuple", "OneOf"):
-        made: Any = spaces.Tuple if data["kind"] == "Tuple" else spaces.OneOf
-        return made([space_from_json(part) for part in data["parts"]])
+        parts = [space_from_json(part) for part in data["parts"]]
+        return spaces.Tuple(parts) if data["kind"] == "Tuple" else spaces.OneOf(parts)
     if data["kind"] == "Sequence":
         return spaces.Sequence(space_from_json(data["part"]), stack=bool(data["stack"]))
     if data["kind"] == "Text":
