@@ -168,7 +168,7 @@ class AutoAgent(SearchingAgent):
             size = estimate_size(model)
             if not size.fits:
                 cause = f", and {size.obstacle}" if size.obstacle else ""
-                self._note("table", f"No table fits: it has about {size.states:.2g} states{cause}.")
+                self._note("table", f"No table fits: it has {size.in_words}{cause}.")
                 return None
             least = size.entries * _SECONDS_PER_ENTRY * PYTHON_SLOWNESS ** calls_python(model)
             is_small = least < budget.seconds or size.entries <= _ENTRIES_PER_STEP * budget.steps

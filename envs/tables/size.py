@@ -18,6 +18,7 @@ _SAMPLED_STATES = 200
 _PROBED_ACTIONS = 50_000
 _PROBED_STATES = 20_000
 _PROBED_ENTRIES = 2_000_000
+_MOST_COUNTED = 10**200  # states, so that their bytes still fit a float
 _PLAINLY_SMALL = (200, 1e8), (2000, 5e8)  # after so many states, an estimate below so many bytes
 
 
@@ -31,6 +32,11 @@ class TableSize(NamedTuple):
     @property
     def bytes(self) -> float:
         return self.states * (8 * self.dimension + 24) + 36 * self.pairs + 12 * self.entries
+
+    @property
+    def in_words(self) -> str:
+        is_capped = self.states >= float(_MOST_COUNTED)
+        return f"{'over' if is_capped else 'about'} {self.states:.2g} states"
 
     @property
     def fits(self) -> bool:
@@ -50,7 +56,7 @@ class TableSize(NamedTuple):
             )
         if not self.fits:
             raise TooLargeError(
-                f"{model.name} has about {self.states:.2g} states, too many for a table "
+                f"{model.name} has {self.in_words}, too many for a table "
                 f"({self.bytes / 1e9:.2g} GB or more). Planners and simulate() work without one; "
                 "for exact values, make the problem smaller, for instance with a smaller buffer."
             )
@@ -67,7 +73,7 @@ def estimate_size(model: Process) -> TableSize:
 
 def size_and_states(model: Process) -> tuple[TableSize, Ints | None]:
     """The estimate, and the model's list of states if that was made on the way."""
-    count = float(min(model.count_states(), 10**200))
+    count = float(min(model.count_states(), _MOST_COUNTED))
     least = TableSize(count, count, count, len(model.high))
     kernels = kernels_of(model, True)
     if kernels.inexact:
