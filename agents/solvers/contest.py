@@ -45,6 +45,7 @@ _CHECKPOINTS = ((0.15, 0.25), (0.4, 0.005))
 #: slow, so that its races are short.
 _OVER_A_START, _OF_A_LOOKAHEAD = 1.0, 1.5
 _PLAINLY = 2.0  # standard errors
+_START_BIAS = 0.02  # of a value: how much of it a race may owe to the start of its runs
 
 
 class Entrant(NamedTuple):
@@ -173,6 +174,10 @@ class Contest:
     def _race(self, challengers: Sequence[Entrant], budget: Budget) -> None:
         entrants, self._waiting = [self.leader, *challengers], challengers
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
+        if challengers[0].method == LOOKAHEAD and self._is_biased(race.value(0)):
+            name = f"{challengers[0].name}, which is too slow for runs that forget their start"
+            self.entries[LOOKAHEAD], self._waiting = challengers[0]._replace(name=name), ()
+            return
         for number, entry in enumerate(entrants):
             if (value := race.value(number)) is not UNKNOWN:
                 entrants[number] = entry._replace(value=value)
@@ -187,6 +192,12 @@ class Contest:
             self.entries[entry.name if entry.method == START else entry.method] = entry
         self.leader = entrants[winner]
         self._waiting = challengers if lead is UNKNOWN else ()
+
+    def _is_biased(self, raced: Estimate) -> bool:
+        """Whether a race in the long run was too short to give the leader its known value."""
+        known = self.leader.value
+        allowed = math.hypot(known.half_width, raced.half_width) + _START_BIAS * abs(known.mean)
+        return self._arena.discount is None and abs(raced.mean - known.mean) > allowed
 
 
 def own_starts(arena: ModelArena | PlayedArena, budget: Budget) -> dict[str, Any]:
