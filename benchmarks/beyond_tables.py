@@ -3,7 +3,6 @@
     python benchmarks/beyond_tables.py known --agents auto pia ls lp
     python benchmarks/beyond_tables.py revenue
     python benchmarks/beyond_tables.py lines --seconds 600
-    python benchmarks/beyond_tables.py picture     # from the rows that `known` has kept
 
 `--only` keeps the instances whose names contain one of some words. Scores come from seeds that no
 training run uses.
@@ -30,7 +29,6 @@ from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.evaluation import simulate
 
 HERE = Path(__file__).parent
-ROWS = HERE / "beyond_tables.csv"
 SCORING_SEED = 20_261_224
 HALF_WIDTH, LONGEST_SCORING = 0.002, 10  # seconds
 # The better of the two learners of Che, Dong and Namkoong (2024), at 6, 9, ..., 30 classes.
@@ -145,19 +143,6 @@ def maintenance_gap(model, agent):
     return 100 * each.mean() / -best.value, 213 * stats.sem(each) / -best.value
 
 
-def kept_rows():
-    lines = ROWS.read_text().splitlines() if ROWS.exists() else []
-    return {(row["problem"], row["agent"]): row for row in csv.DictReader(lines)}
-
-
-def keep(row):
-    rows = kept_rows() | {(row["problem"], row["agent"]): row}
-    with ROWS.open("w", newline="") as file:
-        writer = csv.DictWriter(file, row, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows[key] for key in sorted(rows))
-
-
 def known(wanted, arguments):
     for name in filter(wanted, KNOWN):
         family, settings, discount = KNOWN[name]
@@ -173,10 +158,11 @@ def known(wanted, arguments):
                 gap, half_width = maintenance_gap(model, agent)
             else:
                 gap, half_width = gap_of(model, agent, discount, optimum.value, optimal)
-            row = {"problem": name, "agent": kind, "states": f"{model.count_states():.0e}"}
-            row |= {"gap": f"{gap:.2f}", "half_width": f"{half_width:.2f}"}
-            keep(row := row | {"seconds": round(seconds), "warned": warned})
-            print(*row.values(), sep=" | ", flush=True)
+            print(
+                f"{name}, {kind}: {model.count_states():.0e} states | gap {gap:.2f}% +- "
+                f"{half_width:.2f}% | {seconds:.0f} s | warned: {warned}",
+                flush=True,
+            )
 
 
 def revenue(wanted, arguments):
@@ -215,33 +201,8 @@ def lines(wanted, arguments):
     print(f"mean ratio of {len(ratios)}: {np.mean(ratios):.3f}")
 
 
-def picture(wanted, arguments):
-    from matplotlib.figure import Figure
-
-    rows, figure = kept_rows(), Figure(figsize=(8, 4.2), layout="constrained")
-    axes, names = figure.subplots(), list(filter(wanted, KNOWN))
-    labels = {"auto": "AutoAgent", "pia": "PIA", "ls": "LS", "lp": "LP"}
-    for number, (kind, marker) in enumerate(zip(labels, "os^D", strict=True)):
-        own = [(at, rows[name, kind]) for at, name in enumerate(names) if (name, kind) in rows]
-        gaps, half_widths = ([float(row[key]) for _, row in own] for key in ("gap", "half_width"))
-        places = [at + 0.18 * (number - 1.5) for at, _ in own]
-        axes.errorbar(gaps, places, xerr=half_widths, fmt=marker, ms=5, label=labels[kind])
-    states = {name: row["states"] for (name, _), row in rows.items()}
-    sizes = [f"$10^{{{int(states[name].split('e')[1])}}}$ states" for name in names]
-    ticks = [f"{name} ({size})" for name, size in zip(names, sizes, strict=True)]
-    axes.set_yticks(range(len(names)), ticks)
-    axes.set_yticks(np.arange(len(names) - 1) + 0.5, minor=True)
-    axes.tick_params(axis="y", which="both", length=0)
-    axes.grid(axis="y", which="minor", color="0.9")
-    axes.axvline(0, color="0.5", linewidth=1)
-    axes.invert_yaxis()
-    axes.set_xlabel("Gap to the known optimum, in percent, with a 95% interval")
-    axes.legend(loc="best")
-    figure.savefig(HERE.parent / "docs/pictures/beyond-tables.png", dpi=110)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (known, revenue, lines, picture)}
+    parts = {part.__name__: part for part in (known, revenue, lines)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     parser.add_argument("--agents", nargs="+", default=["auto", "pia", "ls", "lp"])
