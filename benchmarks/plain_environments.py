@@ -19,7 +19,7 @@ from numba.core import event
 from scipy import linalg, stats
 
 # Under PPO's defaults the two systems that random actions make unstable never come back. These
-# settings are the best of five that were tried on Stock.
+# settings are the best of four that were tried on Stock.
 NEAR_THE_START = {
     "episode_steps": 20,
     "horizon": 8,
