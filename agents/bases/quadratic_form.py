@@ -22,7 +22,7 @@ from sojourn.envs.support.arrays import Floats, Ints
 _USUAL_FUNCTIONS = 550
 _BEND_SCALES = (2.0, 0.6, 6.0)
 _FEW_COORDINATES = 9
-_SURVEYED_STATES = 200
+_PROBED_STATES = 200
 
 
 def quadratic_form(model: Model, states: Ints, most: int = _USUAL_FUNCTIONS) -> Features:
@@ -61,7 +61,7 @@ def _distances(model: Model, states: Ints) -> Floats:
         return np.abs(places[:, None] - places)
     dynamics, moved = dynamics_of(model), np.zeros((len(model.choices), len(places)))
     station_of = np.repeat(np.arange(len(model.choices)), model.choices)
-    for state in states[:: len(states) // _SURVEYED_STATES + 1]:
+    for state in states[:: len(states) // _PROBED_STATES + 1]:
         moves = dynamics.moves[: compute_mask(dynamics, state.copy())]
         for coordinate, change in ((FIRST, FIRST_CHANGE), (SECOND, SECOND_CHANGE)):
             chosen = moves[(moves[:, SLOT] >= 0) & (moves[:, change] != 0)]

@@ -44,7 +44,7 @@ def backward_values(
 
 
 def _mean_delta(w: FittedValue, states: Ints, exogenous: tuple[int, ...]) -> Floats:
-    """Every state meets every draw, so that no luck passes for an effect of the state."""
+    """Every state meets every draw, so that no noise passes for an effect of the state."""
     if not exogenous:
         return w.maximize(states)[1]
     draws, counts = np.unique(states[:, exogenous], axis=0, return_counts=True)

@@ -70,7 +70,7 @@ class Trajectory(NamedTuple):
 
 @inline
 def _softmax(actor: Backup, state: Ints, temperature: float, chances: Floats) -> int:
-    """Survey the state and fill its `chances`. Return the number of events."""
+    """Compute the state's mask and fill its `chances`. Return the number of events."""
     dynamics, scores, events = actor.dynamics, actor.scores, compute_mask(actor.dynamics, state)
     score_choices(actor, state, events)
     for station in range(len(dynamics.first_slots) - 1):

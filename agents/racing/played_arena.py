@@ -91,11 +91,13 @@ class PlayedArena:
     def play(self, policy: PlayedPolicy | None, sample: Sample) -> Totals:
         warm_up, pieces = int(WARM_UP * sample.length), min(_PIECES, sample.runs)
         edges = np.linspace(0, sample.runs, pieces + 1).astype(int).tolist()
-        generators = np.random.default_rng(sample.seed).spawn(pieces)
-        jobs = [
-            (policy or _AtRandom(self.env.actions, own), sample.seed, runs, warm_up, sample.length)
-            for runs, own in zip(map(range, edges, edges[1:]), generators, strict=True)
-        ]
+        if policy is None:  # each piece may go to a worker, so it needs its own generator
+            generators = np.random.default_rng(sample.seed).spawn(pieces)
+            policies: list[PlayedPolicy] = [_AtRandom(self.env.actions, own) for own in generators]
+        else:
+            policies = [policy] * pieces
+        pairs = zip(policies, map(range, edges, edges[1:]), strict=True)
+        jobs = [(each, sample.seed, runs, warm_up, sample.length) for each, runs in pairs]
         return _totals(np.vstack(self._do(jobs)))
 
     def play_each(self, policy: PlayedPolicy, parameters: Floats, sample: Sample) -> list[Totals]:

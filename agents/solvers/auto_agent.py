@@ -105,9 +105,8 @@ class AutoAgent(SearchingAgent):
         self._discovery_seconds = watch.seconds
 
     def _as_start(self, policy: Any) -> Any:
-        if self._plays_as(policy):
-            policy._require_learned()  # noqa: SLF001
-            return policy._policy  # noqa: SLF001
+        if (shared := self._shared_policy(policy)) is not None:
+            return shared
         own = as_policy(self.codec, policy) if self.has_model else AskedPolicy(policy, self._maker)
         if isinstance(own, ForeignPolicy | AskedPolicy) and (
             own.asker.is_random or own.has_memory()

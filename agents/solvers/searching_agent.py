@@ -40,7 +40,7 @@ from sojourn.envs.tables.size import estimate_size
 
 _FITTED_STATES = 6000
 _WORK_PER_STEP = 40  # that a lookahead simulates, in outcomes looked at
-_CHANCE = 0.2  # of the time for scoring, for a race with random actions
+_RANDOM_RACE = 0.2  # of the time for scoring, for a race with random actions
 _FITTING_SEED = 0  # not the agent's own, so that a loaded agent gives the same
 
 
@@ -71,12 +71,15 @@ class SearchingAgent(Agent):
         self._observations = ObservationVector(stepped.observation_space)
         self._actions: ActionVector = stepped.actions
 
-    def _plays_as(self, other: object) -> bool:
-        """Whether both have the same spaces and no model, so that they can share a policy."""
+    def _shared_policy(self, other: object) -> Any:
+        """That of `other`, if both have the same spaces and no model. Otherwise None."""
         if self.has_model or not isinstance(other, SearchingAgent) or other.has_model:
-            return False
+            return None
         same = self._observations.names == other._observations.names
-        return same and self._actions.to_json() == other._actions.to_json()
+        if not (same and self._actions.to_json() == other._actions.to_json()):
+            return None
+        other._require_learned()
+        return other._policy
 
     def __getattr__(self, name: str) -> Any:
         if name in ("codec", "model") and not self.has_model:
@@ -158,11 +161,11 @@ class SearchingAgent(Agent):
     ) -> tuple[Record, StopReason]:
         """Score the kept policy on fresh random numbers, unless there is no time for that."""
         generator = np.random.default_rng([self.seed, 1])
-        self._trails_chance = False
+        self._is_worse_than_random = False
         try:
             if isinstance(arena, PlayedArena):  # where a step is slow, a search may get nowhere
-                race = Race(arena, [self._policy, None], budget.portion(_CHANCE), generator)
-                self._trails_chance = race.settled_lead(1, 0) > 0
+                race = Race(arena, [self._policy, None], budget.portion(_RANDOM_RACE), generator)
+                self._is_worse_than_random = race.settled_lead(1, 0) > 0
             race = Race(arena, [self._policy], budget, generator, eliminates=False)
         except KeyboardInterrupt:
             return self._score(arena, budget.portion(0), method, known)[0], StopReason.INTERRUPTED
@@ -195,7 +198,7 @@ class SearchingAgent(Agent):
                 "every run. If a reward lies behind a long series of steps, the search saw none. "
                 "A policy that reaches it would help, as the start of an AutoAgent."
             )
-        elif self._trails_chance and self.result.converged:
+        elif self._is_worse_than_random and self.result.converged:
             warn(
                 f"This {type(self).__name__} does worse than random actions. Direct search needs "
                 "some hundred thousand steps for ten numbers, so give it more seconds, fewer "
