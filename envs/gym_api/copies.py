@@ -1,5 +1,6 @@
 """Many copies of a model that step together: the core of every vector environment."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,6 @@ class Copies:
         self.masks = model.action_masks(states)
         self.ages = np.zeros(len(states), np.int64)
         self.seed(generator)
-        self._attach()
 
     def seed(self, generator: np.random.Generator) -> None:
         self._streams, self.seeded_by = new_streams(generator, len(self.states)), generator
@@ -63,13 +63,10 @@ class Copies:
         if count := int(np.count_nonzero(which)):
             self.restart(which, draw_starts(self.model, generator, count))
 
-    def _attach(self) -> None:
-        self._engine = new_engine(self.model)
+    @cached_property
+    def _engine(self) -> Floats:
+        return new_engine(self.model)
 
     def __getstate__(self) -> dict[str, Any]:
         # The addresses of compiled code mean nothing in another process.
         return {key: value for key, value in vars(self).items() if key != "_engine"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._attach()

@@ -1,6 +1,7 @@
 """A model as a Gymnasium environment."""
 
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -16,18 +17,71 @@ from sojourn.envs.engine.process import (
     legal_actions,
     limits_of,
     shown_states,
+    state_offset,
     was_mended,
 )
 from sojourn.envs.engine.stepping import NO_STEP, step_one
-from sojourn.envs.gym_api.toy_text import ToyTextTable
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import time_unit
+from sojourn.envs.models.exports import warn_if_times_differ
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.rendering import MODES, render_state
 from sojourn.envs.support.arguments import check_choice, check_flag
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError, warn
+
+Transitions: TypeAlias = list[tuple[float, int, float, bool]]
+
+
+class ToyTextTable(Mapping[int, dict[int, Transitions]]):
+    """`P`, made one state at a time. An illegal action has the outcomes of its replacement."""
+
+    def __init__(self, model: Model) -> None:
+        self._table = model.table
+        listed = self._table.state_vectors[:, 0]
+        if not model.has_vectors and not np.array_equal(listed, np.arange(model.high[0] + 1)):
+            raise SojournError(
+                f"P needs a row for each observation of {model.name}. Have list_states() give "
+                f"the states 0 to {model.high[0]}, in order."
+            )
+        self._made: dict[int, dict[int, Transitions]] = {}
+        self._keys = range(state_offset(model), state_offset(model) + self._table.n_states)
+        warn_if_times_differ(model, self._table.rows(), "P")
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._keys)
+
+    def __getitem__(self, key: int) -> dict[int, Transitions]:
+        if key not in self._made:
+            if not isinstance(key, int | np.integer) or int(key) not in self._keys:
+                raise KeyError(key)
+            self._made[key] = self._make(int(key) - self._keys.start)
+        return self._made[key]
+
+    def _make(self, number: int) -> dict[int, Transitions]:
+        table = self._table
+        state, actions = table.state_vectors[number], np.arange(table.n_actions)
+        taken = legal_actions(table, np.tile(state, (len(actions), 1)), actions).tolist()
+        listed = {action: self._list(tuple(state.tolist()), action) for action in set(taken)}
+        return {action_offset(table) + action: listed[each] for action, each in enumerate(taken)}
+
+    def _list(self, state: tuple[int, ...], action: int) -> Transitions:
+        table = self._table
+        outcomes = [each for each in table.outcomes(state, action) if each.probability > 0]
+        targets = table.index_of([each.next_state for each in outcomes]).tolist()
+        return [
+            (
+                float(each.probability),
+                target + state_offset(table),
+                float(each.reward + each.reward_rate * each.time),
+                tuple(each.next_state) == table.terminal_state,
+            )
+            for each, target in zip(outcomes, targets, strict=True)
+        ]
 
 
 class SemiMarkovEnv(gym.Env[Any, Any]):

@@ -23,13 +23,6 @@ class EpisodeSeries:
         longest_episode: The steps after which an undiscounted episode is `cut`.
     """
 
-    observation: Any
-    age: int
-    _last_paid: int
-    _weight: float
-    _survival: float
-    _threshold: float
-
     def __init__(
         self, env: SteppedEnv, discount: float | None, longest_episode: int = LONGEST_EPISODE
     ) -> None:
@@ -45,6 +38,16 @@ class EpisodeSeries:
         self.reward = self.length = 0.0
         self.cut = self.cut_earning = False
         self._begin()
+
+    def _begin(self) -> None:
+        seed, draw = self._generator.integers(2**32, size=2).tolist()
+        np.random.seed(draw)  # noqa: NPY002
+        random.seed(draw)
+        self.observation = self.env.reset(seed)
+        self.age = self._last_paid = 0
+        if len(self.rewards_met) < 2 and not self._has_drawn:
+            self._random_state_at_start = self._random_state()
+        self._weight, self._survival, self._threshold = 1.0, 1.0, (int(draw) + 0.5) / 2**32
 
     def step(self, action: Any) -> Played:
         played, discount = self._play(action), self._discount
@@ -78,16 +81,6 @@ class EpisodeSeries:
     def _random_state(self) -> object:
         generator = getattr(self.env.env.np_random, "bit_generator", None)
         return generator and repr(generator.state)
-
-    def _begin(self) -> None:
-        seed, draw = self._generator.integers(2**32, size=2).tolist()
-        np.random.seed(draw)  # noqa: NPY002
-        random.seed(draw)
-        self.observation = self.env.reset(seed)
-        self.age = self._last_paid = 0
-        if len(self.rewards_met) < 2 and not self._has_drawn:
-            self._random_state_at_start = self._random_state()
-        self._weight, self._survival, self._threshold = 1.0, 1.0, (draw + 0.5) / 2**32
 
     def _is_killed(self, kept: float) -> bool:
         """Russian roulette, as in the rollout loop. One draw settles how long it survives."""

@@ -4,6 +4,7 @@ Its classes are known by name, since that package need not be installed.
 """
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +13,15 @@ from gymnasium import spaces
 from sojourn.envs.support.errors import SojournError
 
 _CHECKS = {"OrderEnforcing", "PassiveEnvChecker"}
+_SPACES: dict[str, Callable[[Any], spaces.Space[Any]]] = {
+    "Box": lambda old: spaces.Box(old.low, old.high, old.shape, old.dtype),
+    "Discrete": lambda old: spaces.Discrete(int(old.n), start=int(getattr(old, "start", 0))),
+    "MultiDiscrete": lambda old: spaces.MultiDiscrete(old.nvec),
+    "MultiBinary": lambda old: spaces.MultiBinary(old.n),
+    "Tuple": lambda old: spaces.Tuple(map(_space, old.spaces)),
+    "Dict": lambda old: spaces.Dict([(key, _space(part)) for key, part in old.spaces.items()]),
+    "Text": lambda x: spaces.Text(x.max_length, min_length=x.min_length, charset=x.character_set),
+}
 _KEPT = 8
 # The table that is found for an environment is kept only as long as its adapter is.
 _adapters: dict[int, tuple[Any, gym.Env[Any, Any]]] = {}
@@ -75,23 +85,10 @@ def _adapted(env: Any) -> gym.Env[Any, Any]:
 
 
 def _space(old: Any) -> spaces.Space[Any]:
-    kinds = _old_ancestry(type(old))
     if isinstance(old, spaces.Space):
         return old
-    if "Box" in kinds:
-        return spaces.Box(old.low, old.high, old.shape, old.dtype)
-    if "Discrete" in kinds:
-        return spaces.Discrete(int(old.n), start=int(getattr(old, "start", 0)))
-    if "MultiDiscrete" in kinds:
-        return spaces.MultiDiscrete(old.nvec)
-    if "MultiBinary" in kinds:
-        return spaces.MultiBinary(old.n)
-    if "Tuple" in kinds:
-        return spaces.Tuple(map(_space, old.spaces))
-    if "Dict" in kinds:
-        return spaces.Dict([(key, _space(part)) for key, part in old.spaces.items()])
-    if "Text" in kinds:
-        return spaces.Text(old.max_length, min_length=old.min_length, charset=old.character_set)
+    for kind in _SPACES.keys() & _old_ancestry(type(old)):
+        return _SPACES[kind](old)
     raise SojournError(
         f"The space {old!r} of this gym.Env has no counterpart in Gymnasium. Describe it by Box, "
         "Discrete, MultiDiscrete, MultiBinary, Tuple and Dict."

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import gymnasium as gym
 import numpy as np
 
-from sojourn.envs.gym_api.clock_checks import clock_to_undo
+from sojourn.envs.gym_api.criteria import clock_to_undo
 from sojourn.envs.gym_api.masks import mask_in, own_masks, read_mask, require_size
 from sojourn.envs.gym_api.old_gym import as_gymnasium
 from sojourn.envs.gym_api.private_copy import SharedData, private_copy

@@ -7,13 +7,11 @@ from dataclasses import replace
 from typing import Any, Literal, Protocol, TypeAlias
 
 import gymnasium as gym
-import numpy as np
 
 from sojourn.envs.engine.process import kernels_of
-from sojourn.envs.gym_api.cautions import check_criterion, check_time_limits
-from sojourn.envs.gym_api.clock_checks import clock_to_undo
-from sojourn.envs.gym_api.count_down import CountDown
+from sojourn.envs.gym_api.criteria import check_criterion, check_time_limits, clock_to_undo
 from sojourn.envs.gym_api.discovery.discover import Discovery, discover
+from sojourn.envs.gym_api.finite_horizon import CountDown
 from sojourn.envs.gym_api.no_table import NoTableError as NoTableError
 from sojourn.envs.gym_api.read_toy_text import (
     BareTable,
@@ -29,12 +27,10 @@ from sojourn.envs.gym_api.wrapper_checks import (
     layers_of,
     leaves_problem,
 )
+from sojourn.envs.gym_api.wrappers import numbered
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import RestartingModel
-from sojourn.envs.models.finite_horizon import FiniteHorizonModel
-from sojourn.envs.models.layout import Layout
 from sojourn.envs.models.model import Model
-from sojourn.envs.models.own_spaces import OwnSpaces, give_spaces, spaces_of
 from sojourn.envs.support.arguments import check_discount, check_flag, check_integer
 from sojourn.envs.support.errors import SojournError
 
@@ -146,7 +142,7 @@ def _resolve(
         with suppress(NoTableError):  # the steps left may be just what its observation lacked
             codec, found = _resolve(first.env, None, max_steps, estimate)
             if found is None or found.time_limit is None or found.time_limit >= first.steps:
-                return _within_horizon(codec, first), found and replace(found, time_limit=None)
+                return first.codec_from(codec), found and replace(found, time_limit=None)
     try:
         found = discover(single, state, max_steps, estimate)
     except NoTableError:
@@ -165,27 +161,6 @@ def _resolve(
 def _first_that_counts(layers: list[Any]) -> Any:
     """The outermost layer that does more than record or limit what lies under it."""
     return next(each for each in layers if has_toy_text(each) or not leaves_problem(each))
-
-
-def _within_horizon(codec: Codec, env: CountDown) -> Codec:
-    source = codec.model
-    horizons = vars(source).setdefault("_horizons", {})
-    if env.steps not in horizons:
-        horizons.clear()  # each may hold a large table
-        horizons[env.steps] = model = FiniteHorizonModel(source, env.steps)
-        if spaces_of(source) is None:
-            observations, actions = Layout(env.env.observation_space), Layout(env.action_space)
-            own = OwnSpaces(observations, actions, observations.low.astype(np.int64))
-            give_spaces(model, own.with_steps_left(env.steps, source))
-    within = Codec(horizons[env.steps])
-    within.wrappers = (type(env), *codec.wrappers)
-    within.is_foreign = codec.is_foreign
-    return within
-
-
-def numbered(model: Model, codec: Codec) -> Model:
-    """The form of `model` to derive another from, so that observations keep their meaning."""
-    return model.table if codec.indexed and model.has_vectors else model
 
 
 def _restarting(model: Model) -> Model:

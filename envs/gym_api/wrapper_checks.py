@@ -4,7 +4,6 @@ from typing import Any
 
 import gymnasium as gym
 
-from sojourn.envs.gym_api.count_down import CountDown
 from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.old_gym import OldGymEnv, as_gymnasium
 from sojourn.envs.gym_api.warning import warn_once
@@ -76,7 +75,7 @@ def check_wrappers(layers: list[Any]) -> None:
     """Object to each layer but the last that changes the problem, or that may."""
     for wrapper in layers[:-1]:
         name = type(wrapper).__name__
-        if isinstance(wrapper, CountDown):  # the user did not write it, so blame what called for it
+        if "CountDown" in _ancestry(wrapper):  # the user did not write it, so blame its cause
             check_wrappers(layers_of(wrapper.env))
         if changed := _changed_by(wrapper):
             remedy = (

@@ -1,6 +1,7 @@
 """Wrappers for code that knows nothing of holding times."""
 
 import copy
+import itertools
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -10,17 +11,23 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
 
-from sojourn.envs.gym_api.env import SemiMarkovEnv
-from sojourn.envs.gym_api.least_stay import least_stay
-from sojourn.envs.gym_api.toy_text import ToyTextTable
-from sojourn.envs.gym_api.unwrap import numbered
+from sojourn.envs.engine.dynamics import ALWAYS, EVENT_RATE, SLOT, decay_of
+from sojourn.envs.engine.process import dynamics_of
+from sojourn.envs.engine.stepping import fill_masks
+from sojourn.envs.gym_api.env import SemiMarkovEnv, ToyTextTable
 from sojourn.envs.gym_api.vector import SemiMarkovVectorEnv
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import OneClockModel, time_unit
 from sojourn.envs.models.model import Model, has_table
 from sojourn.envs.support.arguments import check_discount, check_positive
-from sojourn.envs.support.arrays import Flags
+from sojourn.envs.support.arrays import Flags, Ints
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.tables.exploring import explore
+from sojourn.envs.tables.size import estimate_size
+
+_SMALL_TABLE_BYTES = 2e8
+_STEPS, _ENTRIES = 300, 3_000_000  # of a sample that sets tau
+_MARGIN = 0.5
 
 Env = TypeVar("Env", gym.Env[Any, Any], gym.vector.VectorEnv[Any, Any, Any])
 
@@ -133,11 +140,42 @@ def _on_one_clock(codec: Codec, discount: float | None, tau: float | None) -> On
     discount = check_discount(discount)
     source = numbered(codec.model, codec)
     if tau is None or has_table(source):
-        least = least_stay(source, discount)
+        least = _least_stay(source, discount)
         tau = least if tau is None else check_positive("tau", tau)
         if tau > least * (1 + 1e-9):
             raise SojournError(f"tau must be at most {least!r} here, not {tau!r}.")
     return OneClockModel(source, discount, tau)
+
+
+def _least_stay(model: Model, discount: float | None) -> float:
+    """The least t if a table is cheap, and otherwise a cautious estimate from a sample."""
+    if has_table(model) or estimate_size(model).bytes <= _SMALL_TABLE_BYTES:
+        return float(model.table.rows(discount).times.min())
+    visited, times, entries = [], [], 0
+    for rows, _ in itertools.islice(explore(model, discount, np.random.default_rng(0)), _STEPS):
+        visited.append(rows.states[: rows.count])
+        times += [rows.times.min(), rows.times.max()]
+        entries += rows.transitions.nnz
+        if entries > _ENTRIES:
+            break
+    if dynamics_of(model).events_address:
+        rate, decay = _greatest_rate(model, np.concatenate(visited)), decay_of(discount)
+        return 1 / rate if discount is None else 1 / (1 + rate / decay)
+    return float(min(times)) * (1.0 if np.ptp(times) <= 1e-12 * max(times) else _MARGIN)
+
+
+def _greatest_rate(model: Model, states: Ints) -> float:
+    """The total rate of events if each station were at its busiest at once."""
+    dynamics = dynamics_of(model)
+    masks = np.empty((1, len(dynamics.mask)), np.int8)
+    greatest = np.zeros(1 + len(dynamics.mask))  # the events that are always on come first
+    for state in states:
+        dynamics.rates[:] = 0
+        fill_masks(dynamics, state[None], masks)
+        on = dynamics.moves[:, SLOT] >= ALWAYS
+        slots, rates = dynamics.moves[on, SLOT] - ALWAYS, dynamics.rates[on, EVENT_RATE]
+        greatest = np.maximum(greatest, np.bincount(slots, rates, len(greatest)))
+    return float(np.maximum.reduceat(greatest, np.r_[0, 1 + dynamics.first_slots[:-1]]).sum())
 
 
 class ModelTimeLimit(RecordedWrapper):
@@ -176,6 +214,11 @@ def semi_markov_under(user: str, env: Any) -> SemiMarkovEnv:
             f"not {env!r}."
         )
     return env.unwrapped
+
+
+def numbered(model: Model, codec: Codec) -> Model:
+    """The form of `model` to derive another from, so that observations keep their meaning."""
+    return model.table if codec.indexed and model.has_vectors else model
 
 
 def remade(env: SemiMarkovEnv, model: Model, observation: str | None = None) -> SemiMarkovEnv:
