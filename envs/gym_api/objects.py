@@ -12,6 +12,7 @@ import functools
 import io
 import pickle
 import types
+import weakref
 import zlib
 from collections import ChainMap, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Container, Hashable, Iterable
@@ -31,6 +32,15 @@ _SEQUENCES = (list, tuple, deque, set, frozenset)
 _MAPPINGS = (dict, defaultdict, OrderedDict)
 _OF_DISTRIBUTIONS = ("name", "args", "kwds", "xk", "pk", "dist")
 _LARGE = 1_000_000  # bytes
+_kept: dict[int, dict[Hashable, Any]] = {}
+
+
+def kept_for(env: gym.Env[Any, Any]) -> dict[Hashable, Any]:
+    """A cache that lasts as long as `env`, which may be unhashable and is not to be changed."""
+    if id(env) not in _kept:
+        _kept[id(env)] = {}
+        weakref.finalize(env, _kept.pop, id(env))
+    return _kept[id(env)]
 
 
 class Sink(io.StringIO):

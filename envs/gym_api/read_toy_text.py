@@ -8,19 +8,17 @@ import operator
 from collections import defaultdict
 from collections.abc import Mapping, Sized
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
-from weakref import WeakKeyDictionary
+from typing import Any, NamedTuple, cast
 
 import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.files import arrays
 from sojourn.envs.files.listing import Listing, checked_listing, with_end_state
-from sojourn.envs.gym_api.discovery.observer import Key
-from sojourn.envs.gym_api.discovery.player import Point, Transition
+from sojourn.envs.gym_api.discovery.observer import END
 from sojourn.envs.gym_api.discovery.search import ActionOutcomes
 from sojourn.envs.gym_api.discovery.walk import misfit
+from sojourn.envs.gym_api.objects import kept_for
 from sojourn.envs.gym_api.stepped import SteppedEnv, seeded_globals
 from sojourn.envs.gym_api.warning import warn_once
 from sojourn.envs.models.codec import Codec
@@ -35,8 +33,7 @@ _RESETS = 200  # that estimate a start
 _STEPS, _EPISODE_STEPS = 3_000, 100  # real ones, that test a table
 
 
-@dataclass(frozen=True)
-class ToyText:
+class ToyText(NamedTuple):
     """What an environment shows of its problem. Equal ones give equal listings."""
 
     name: str
@@ -44,9 +41,6 @@ class ToyText:
     actions: range
     outcomes: list[tuple[int, int, float, float, float, bool]]  # state, action, then as in P
     start: list[float] | None
-
-
-_read: WeakKeyDictionary[gym.Env[Any, Any], tuple[ToyText, Codec, str | None]] = WeakKeyDictionary()
 
 
 class _EpisodeCodec(Codec):
@@ -118,19 +112,18 @@ def _keys(container: Any) -> list[int]:
 
 
 def toy_text_codec(env: gym.Env[Any, Any]) -> Codec:
-    found = _read_table(env)  # every time, because people edit P in place
-    if env not in _read or _read[env][0] != found:
+    found, kept = _read_table(env), kept_for(env)  # every time, because people edit P in place
+    if "P" not in kept or kept["P"][0] != found:
         table = TransitionTable(ListedModel(_listing(env, found)))
         last = next((int(target) for *_, target, _, ends in found.outcomes if ends), None)
         codec = Codec(table) if last is None else _EpisodeCodec(table, last)
-        _read[env] = found, codec, _contradiction(env, found)
-    _, codec, wrong = _read[env]
-    if wrong:
+        kept["P"] = found, codec, _contradiction(env, found)
+    if wrong := kept["P"][2]:
         warn_once(
             f"The {wrong} that {found.name} really gives do not fit its table P, and results here "
             "are for P. Mend that, or rename it, and the table is found from step() itself."
         )
-    return codec
+    return cast(Codec, kept["P"][1])
 
 
 def _read_table(env: gym.Env[Any, Any]) -> ToyText:
@@ -253,8 +246,8 @@ def _what_differs(env: SteppedEnv, found: ToyText) -> str | None:
     listed: dict[int, dict[int, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for state, action, chance, target, reward, ends in found.outcomes:
         if chance > 0:
-            listed[state][action].append((None if ends else (target,), (chance, reward, 1.0)))
-    generator, results, rows = np.random.default_rng(0), list[Transition](), list[ActionOutcomes]()
+            listed[state][action].append((END if ends else (target,), (chance, reward, 1.0)))
+    generator, results = np.random.default_rng(0), list[Any]()
     while len(results) < _STEPS:
         state = int(env.reset(len(results)))
         if found.start is not None and not found.start[found.states.index(state)]:
@@ -265,19 +258,17 @@ def _what_differs(env: SteppedEnv, found: ToyText) -> str | None:
             played = env.step(action)
             state, reward = int(played.observation), played.lump + played.rate * played.duration
             stops = played.terminated or played.truncated
-            key: Key | None = (float(state),)
-            if None in keys and (played.terminated or (stops and key not in keys)):
-                key = None
+            has_ended = END in keys and (played.terminated or (stops and (state,) not in keys))
+            key = END if has_ended else (state,)
             # An episode may end where P goes on to stay put for ever and pay nothing.
             if key not in keys or (played.terminated and key and not _is_idle(listed, state)):
                 return "next states"
-            results.append(Transition(Point(key, [], 0, None), reward, played.duration, False))
-            rows.append(ActionOutcomes(keys, np.array(numbers)))
+            results.append((ActionOutcomes(keys, np.array(numbers)), key, reward, played.duration))
             if stops:
                 break
-    return misfit(results, rows)
+    return misfit(results)
 
 
 def _is_idle(listed: dict[int, dict[int, list[Any]]], state: int) -> bool:
     outcomes = [outcome for each in listed[state].values() for outcome in each]
-    return all(key in (None, (state,)) and not reward for key, (_, reward, _) in outcomes)
+    return all(key in (END, (state,)) and not reward for key, (_, reward, _) in outcomes)

@@ -17,6 +17,7 @@ from sojourn.envs.engine.branching.undecided import Draw, Undecided
 T = TypeVar("T")
 
 _SCALARS = (int, float, np.number, Undecided)
+_WHOLE = (int, np.integer)
 _SUM_TOLERANCE = 1e-6  # NumPy's own is 1e-8, or 3e-4 for float32
 
 
@@ -42,7 +43,8 @@ class BranchingGenerator(np.random.Generator):
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = int, endpoint: bool = False
     ) -> Any:
         low, high = (0, low) if high is None else (low, high)
-        drawn = _each(self.between, size, dtype, low, np.add(high, 1) if endpoint else high)
+        high = np.add(high, 1) if endpoint else high
+        drawn = _each(lambda a, b: int(a) + self.below(int(b) - int(a)), size, dtype, low, high)
         return drawn if isinstance(drawn, np.ndarray) else np.dtype(dtype).type(drawn)
 
     def choice(
@@ -123,9 +125,6 @@ class BranchingGenerator(np.random.Generator):
         self.path.require_room(count)
         return self.path.pick(_equal_chances(count))
 
-    def between(self, low: Any, high: Any) -> int:
-        return int(low) + self.below(int(high) - int(low))
-
     def weighted(self, weights: Any) -> int:
         possible, chances, _ = _support(np.asarray(weights, float).tobytes())
         if not possible:
@@ -149,7 +148,7 @@ def _method(name: str) -> Callable[..., Any]:
 
         def one(*parameters: Any) -> Any:
             loc, scale, family, *shape = distribution.form(*parameters)
-            law = Law(family, tuple([x if type(x) is int else _plain(x) for x in shape]))
+            law = Law(family, tuple([int(x) if isinstance(x, _WHOLE) else float(x) for x in shape]))
             if distribution.is_count:
                 return loc + self.count(law) if scale else loc
             if not scale:
@@ -187,10 +186,7 @@ def branches(run: Callable[[Any], T], limit: int) -> list[tuple[float, T]]:
 
 def _each(one: Callable[..., Any], size: Any, dtype: Any, *parameters: Any) -> Any:
     """One draw, or an array of them if there is a size or a parameter is an array."""
-    for parameter in parameters:
-        if not isinstance(parameter, _SCALARS):
-            break
-    else:
+    if all(isinstance(each, _SCALARS) for each in parameters):
         if size is None:
             return one(*parameters)
         count = math.prod(size) if isinstance(size, tuple | list) else size
@@ -199,10 +195,6 @@ def _each(one: Callable[..., Any], size: Any, dtype: Any, *parameters: Any) -> A
     columns = [np.broadcast_to(each, shape).ravel().tolist() for each in parameters]
     drawn = [one(*[column[k] for column in columns]) for k in range(math.prod(shape))]
     return drawn[0] if size is None and not shape else np.array(drawn, dtype).reshape(shape)
-
-
-def _plain(number: Any) -> float:
-    return int(number) if isinstance(number, np.integer) else float(number)
 
 
 @lru_cache(256)

@@ -22,14 +22,11 @@ class Law(NamedTuple):
     shape: tuple[float, ...] = ()
 
     def call(self, method: str, *first: Any) -> Any:
-        return getattr(_family(self.family), method)(*first, *self.shape)
+        stats = importlib.import_module("scipy.stats")  # slow, and often not needed
+        return getattr(getattr(stats, self.family), method)(*first, *self.shape)
 
 
 UNIFORM, EXPONENTIAL = Law("uniform"), Law("expon")
-
-
-def _family(name: str) -> Any:
-    return getattr(importlib.import_module("scipy.stats"), name)  # slow, and often not needed
 
 
 @lru_cache(_CACHED)

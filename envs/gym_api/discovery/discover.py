@@ -6,7 +6,6 @@ import logging
 import math
 import threading
 import warnings
-import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
@@ -19,24 +18,24 @@ from numba.extending import is_jitted
 from sojourn.envs.engine.branching import ContinuousDrawError, TooManyBranchesError
 from sojourn.envs.engine.process import MAX_ACTIONS
 from sojourn.envs.gym_api.discovery import starts, walk
-from sojourn.envs.gym_api.discovery.hidden_state import HiddenState, unknown_source
+from sojourn.envs.gym_api.discovery.hidden_state import HiddenState
 from sojourn.envs.gym_api.discovery.player import Player, Transition
 from sojourn.envs.gym_api.discovery.sandbox import Sandbox, UntrackedChange, copy_of
 from sojourn.envs.gym_api.discovery.search import (
     LEAST_SAMPLES,
-    TRUNCATED,
-    Limits,
     Search,
     TooManyDrawsError,
+    require_bounded,
 )
 from sojourn.envs.gym_api.discovery.stand_ins import RandomSource
 from sojourn.envs.gym_api.discovery.tabulating import model_of
 from sojourn.envs.gym_api.no_table import WITHOUT_TABLE, NoTableError, TooManyStatesError
-from sojourn.envs.gym_api.objects import Sink, freeze
+from sojourn.envs.gym_api.objects import Sink, freeze, kept_for
 from sojourn.envs.gym_api.protocol import StepError
 from sojourn.envs.gym_api.vectors import ActionVector
 from sojourn.envs.gym_api.wrapper_checks import name_of, step_limits
 from sojourn.envs.models.listed import ListedModel
+from sojourn.envs.models.own_spaces import is_estimated
 from sojourn.envs.support.deadline import OutOfTimeError, seconds_left
 from sojourn.envs.support.errors import SojournError, TooLargeError
 from sojourn.envs.support.user_files import error_text
@@ -45,8 +44,8 @@ from sojourn.envs.support.walker import Walk
 _log = logging.getLogger(__name__)
 
 _SHORT_STEPS, _LONG_STEPS = 1_000, 2_000  # real ones
+_REPEATED_STEPS = 15_000  # enough for a count to pass the most values that a search allows it
 _LEAST_TESTS, _TEST_SHARE = 20_000, 0.2  # steps for each test of hidden state: of the search's
-_MISMATCHES = 10  # real rewards or durations that the table lacks, and that are looked into
 _SAMPLE_STEPS = 5  # real ones, whose results show a change that no attribute does
 _MOST_SAMPLES, _SAMPLE_SHARE = 10_000, 0.7  # of a state and action; of the budget, for all of them
 _MANY_FRACTIONS = 300  # of one coordinate, in the real steps
@@ -66,21 +65,13 @@ class Discovery:
     approximates_durations: bool
     #: Warnings that hold under every criterion.
     doubts: list[str]
-    samples: int  # of each state and action, or 0 if their outcomes are listed
-
-
-_found: dict[int, dict[Hashable, Discovery | tuple[type[NoTableError], str]]] = {}
 
 
 def discover(
     env: gym.Env[Any, Any], state: Sequence[str] | None, max_steps: int | None, estimate: bool
 ) -> Discovery:
     """The table of `env` with its wrappers, or a `NoTableError`. `env` is left as it was."""
-    base = env.unwrapped
-    if id(base) not in _found:
-        _found[id(base)] = {}
-        weakref.finalize(base, _found.pop, id(base))
-    kept, source, key = _found[id(base)], RandomSource(), None
+    kept, source, key = kept_for(env.unwrapped), RandomSource(), None
     failure = estimate, *step_limits(env)  # on which the message of a refusal depends too
     try:
         if not (choices := ActionVector(env.action_space).choices):
@@ -91,6 +82,7 @@ def discover(
         if (fingerprint := _fingerprint(env, source, namespaces)) is not None:
             key = fingerprint, state and tuple(state), max_steps
         tags = (False, failure, True) if estimate else (False, failure)
+        found: Discovery | tuple[type[NoTableError], str] | None
         found = next((kept[key, tag] for tag in tags if (key, tag) in kept), None)
         if found is None:
             # Those that the walk cannot reach too, unless another thread may be drawing from them.
@@ -111,7 +103,7 @@ def discover(
         raise kind(message) from (error.__cause__ if isinstance(error, SojournError) else error)
     if isinstance(found, tuple):
         raise found[0](found[1])
-    _keep(kept, key and (key, bool(found.samples)), found)
+    _keep(kept, key and (key, is_estimated(found.model)), found)
     return found
 
 
@@ -188,14 +180,13 @@ def _discover(
     changing: list[str] = []
     samples = 0
     while True:
-        player = Player(Sandbox(env, source, changing), state)
-        player.samples = samples
+        player = Player(Sandbox(env, source, changing), state, samples)
         try:
             steps = walk.walk(player, _SHORT_STEPS, _LONG_STEPS)
             player.sandbox.require_constants(thorough=True)
             return _tested_table(env, player, steps, max_steps)
         except UntrackedChange as change:
-            changing = [*changing, *change.names]
+            changing = [*changing, *change.args]
         except (TooLargeError, ContinuousDrawError) as error:
             if isinstance(error, ContinuousDrawError) and not source.keeps_all_draws:
                 source.keeps_all_draws = True
@@ -207,7 +198,7 @@ def _discover(
 
 
 def _refuse_real_values(player: Player, steps: list[walk.RealStep]) -> None:
-    columns = zip(*[step.point.key or () for step in steps], strict=True)
+    columns = zip(*[step.point.key for step in steps], strict=True)
     for name, column in zip(player.observer.names, columns, strict=False):
         if (count := len({x for x in column if isinstance(x, float) and x % 1})) > _MANY_FRACTIONS:
             raise TooLargeError(
@@ -224,6 +215,8 @@ def _tested_table(
     hidden = HiddenState(player, steps, min(step_limits(env), default=math.inf))
     hidden.test_quickly()
     starts.require_fresh_starts(player, steps)
+    if max_steps is None and player.observer.named is None:
+        require_bounded(player.observer, walk.longest_repetition(player, _REPEATED_STEPS))
     first = starts.list_starts(player)
     if first is None:
         first = starts.sample_starts(player)
@@ -232,7 +225,7 @@ def _tested_table(
             f"{len(first):,} resets. Values at the start are estimates too."
         )
         real = (step.point for step in steps if step.point.steps == 0)  # they are tested later
-        first = [(0.0, Transition(point, 0.0, 1.0, False)) for point in real] + first
+        first = [(0.0, Transition(point)) for point in real] + first
     if source.is_seeded:
         doubts.append(
             f"{name} seeds a generator with a fixed number as it runs, so its episodes repeat one "
@@ -241,17 +234,16 @@ def _tested_table(
 
     def searched() -> tuple[Search, float]:
         """With the share of its budget that it took."""
-        before = player.runs
-        budget = Limits(player, max_steps, {step.point.key or () for step in steps})
-        search = Search(budget, hidden.time_limit, hidden.note)
-        search.run(first)
-        spent, tests = budget.spent, max(_LEAST_TESTS, int(_TEST_SHARE * (player.runs - before)))
+        before, walked = player.runs, {step.point.key for step in steps}
+        search = Search(player, max_steps, walked, hidden.time_limit)
+        search.run(first, hidden.note)
+        spent, tests = search.spent, max(_LEAST_TESTS, int(_TEST_SHARE * (player.runs - before)))
         if player.samples <= LEAST_SAMPLES:  # more samples would only repeat the tests
             hidden.test_rivals(search, tests)
-            _test_against_steps(search, hidden, steps)
+            hidden.test_real_steps(search)
             if player.observer.named is None:
                 hidden.test_extremes(search, tests)
-        return searched() if _stopped_at_time_limit(search, hidden.time_limit) else (search, spent)
+        return searched() if search.has_stopped_at(hidden.time_limit) else (search, spent)
 
     left, (search, spent) = seconds_left(), searched()
     if player.samples:
@@ -277,45 +269,4 @@ def _tested_table(
     _log.info("Found %d states of %s in %d steps.", len(search.rows), name, player.runs)
     limit = int(hidden.time_limit) if 1 < hidden.time_limit < math.inf else 0
     time_limit = limit if hidden.has_time_limit else None
-    return Discovery(model, time_limit, player.approximates_durations, doubts, player.samples)
-
-
-def _stopped_at_time_limit(search: Search, time_limit: float) -> bool:
-    """Whether the search took for the end of an episode what has turned out to be a time limit."""
-    return any(
-        time_limit <= search.points[key].steps + 1 < search.time_limit
-        and any(row.numbers[:, TRUNCATED].any() for row in rows.values())
-        for key, rows in search.rows.items()
-    )
-
-
-def _test_against_steps(search: Search, hidden: HiddenState, steps: list[walk.RealStep]) -> None:
-    player, rows, tested = search.player, [], []
-    mismatches, is_cut = 0, False
-    for step in steps:
-        point, action, result = step
-        if point.key not in search.rows:
-            if point.steps == 0:
-                raise unknown_source(player, point, None)
-            continue  # past a time limit that the search has yet to learn of
-        row = search.rows[point.key].get(action)
-        if row is None or not (player.samples or result.point.key in row.keys):
-            hidden.test_point(search, point)
-            raise unknown_source(player, point, action)
-        if result.truncated and not is_cut and not row.numbers[:, TRUNCATED].any():
-            is_cut = True
-            hidden.test_point(search, point)
-        elif player.samples:  # a sample need not hold each outcome
-            continue
-        elif mismatches < _MISMATCHES and not walk.is_listed(row, result, player.rounding):
-            mismatches += 1
-            hidden.test_point(search, point)
-            if not player.is_noisy:
-                raise unknown_source(player, point, action)
-        rows.append(row)
-        tested.append(result)
-    if not player.samples and (wrong := walk.misfit(tested, rows)):
-        raise SojournError(
-            f"The {wrong} of {len(tested):,} real steps do not fit the listing of its draws. Use a "
-            "continuous draw only to compare, to round, or as noise that is added to the reward."
-        )
+    return Discovery(model, time_limit, player.approximates_durations, doubts)

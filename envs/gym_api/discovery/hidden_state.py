@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sojourn.envs.engine.branching import TooManyBranchesError, Undecided
-from sojourn.envs.gym_api.discovery.observer import Key
+from sojourn.envs.gym_api.discovery.observer import END, Key
 from sojourn.envs.gym_api.discovery.player import Player, Point
 from sojourn.envs.gym_api.discovery.search import (
     CHANCE,
@@ -23,13 +23,14 @@ from sojourn.envs.gym_api.discovery.search import (
     Search,
     merged,
 )
-from sojourn.envs.gym_api.discovery.walk import RealStep
+from sojourn.envs.gym_api.discovery.walk import RealStep, is_listed, misfit
 from sojourn.envs.support.errors import SojournError
 
 #: An attribute with no more values than this is tried with each, and any other with a few.
 _FEW_VALUES, _TRIES = 32, 3
 # The limits of the test before the search.
 _QUICK_STATES, _QUICK_ACTIONS, _QUICK_BRANCHES, _QUICK_SECONDS = 40, 3, 300, 2.0
+_MISMATCHES = 10  # real rewards or durations that the table lacks, and that are looked into
 _FAR = 1_000_000  # how far a total or a count is moved, to pass any threshold
 _TOLERANCE = 1e-6  # relative; a total in float32 rounds its increments by about this much
 _NO_CHANCE = 1e-9  # the cut tail of a draw, and what a loop of draws drops
@@ -59,9 +60,8 @@ class HiddenState:
     def note(self, point: Point) -> None:
         """Keep a point for testing if an attribute has a value that is new in its state."""
         freeze, rank = self._sandbox.freeze, None
-        seen = self._seen.get(point.key or ())
-        if seen is None:
-            self._seen[point.key or ()] = [{freeze(value)} for value in point.snapshot]
+        if (seen := self._seen.get(point.key)) is None:
+            self._seen[point.key] = [{freeze(value)} for value in point.snapshot]
             return
         for here, anywhere, value in zip(seen, self._values, point.snapshot, strict=True):
             is_many = len(anywhere) > _FEW_VALUES
@@ -84,21 +84,13 @@ class HiddenState:
             legal = self._player.offered(one)[0]
             self._sandbox.restore(other.snapshot)
             if legal != self._player.offered(other)[0]:
-                self.refuse(one, other, None)
+                self._refuse(one, other, None)
             for action in self._shuffler.sample(legal, min(len(legal), _QUICK_ACTIONS)):
                 with suppress(TooManyBranchesError):
                     rows = [self._row(each, action, _QUICK_BRANCHES) for each in (one, other)]
                     self._compare(one, other, action, *rows)
                 if time.thread_time() > end:
                     return
-
-    def test_point(self, search: Search, point: Point) -> None:
-        first, rows = search.points[point.key or ()], search.rows[point.key or ()]
-        found = search.expand(point, lambda to: self.note(to) if to.key in search.rows else None)
-        if found.keys() != rows.keys():
-            self.refuse(first, point, None)
-        for action, row in found.items():
-            self._compare(first, point, action, rows[action], row)
 
     def test_rivals(self, search: Search, budget: int) -> None:
         """Flags first, and every state once before any twice. The points reached join them."""
@@ -108,7 +100,37 @@ class HiddenState:
             self._shuffler.shuffle(points)
             for point in points:
                 if self._player.runs < last:
-                    self.test_point(search, point)
+                    self._test_point(search, point)
+
+    def test_real_steps(self, search: Search) -> None:
+        """Each must be in the table, and together they must fit its means."""
+        player, tested = self._player, []
+        mismatches, is_cut = 0, False
+        for point, action, result in self._steps:
+            if point.key not in search.rows:
+                if point.steps == 0:
+                    raise self._unknown_source(point, None)
+                continue  # past a time limit that the search has yet to learn of
+            row = search.rows[point.key].get(action)
+            if row is None or not (player.samples or result.point.key in row.keys):
+                self._test_point(search, point)
+                raise self._unknown_source(point, action)
+            if result.truncated and not is_cut and not _truncation(row):
+                is_cut = True
+                self._test_point(search, point)
+            elif player.samples:  # a sample need not hold each outcome
+                continue
+            elif mismatches < _MISMATCHES and not is_listed(row, result, player.rounding):
+                mismatches += 1
+                self._test_point(search, point)
+                if not player.is_noisy:
+                    raise self._unknown_source(point, action)
+            tested.append((row, result.point.key, result.reward, result.duration))
+        if not player.samples and (wrong := misfit(tested)):
+            raise SojournError(
+                f"The {wrong} of {len(tested):,} real steps do not fit the listing of its draws. "
+                "Use a continuous draw only to compare, to round, or as noise in the reward."
+            )
 
     def test_extremes(self, search: Search, budget: int) -> None:
         """Move each hidden number far in the directions in which it has been seen to move."""
@@ -119,18 +141,26 @@ class HiddenState:
             last = self._player.runs + budget // len(moves)
             for point in points:
                 far = _moved(point, slot, direction * _FAR)._replace(steps=_FAR)
-                for action, row in search.rows[point.key or ()].items():
+                for action, row in search.rows[point.key].items():
                     if self._player.runs < last and (found := self._try(far, action)):
                         self._compare(point, far, action, row, found)
 
-    def refuse(self, one: Point, other: Point, action: int | None) -> NoReturn:
+    def _test_point(self, search: Search, point: Point) -> None:
+        first, rows = search.points[point.key], search.rows[point.key]
+        found = search.expand(point, lambda to: self.note(to) if to.key in search.rows else None)
+        if found.keys() != rows.keys():
+            self._refuse(first, point, None)
+        for action, row in found.items():
+            self._compare(first, point, action, rows[action], row)
+
+    def _refuse(self, one: Point, other: Point, action: int | None) -> NoReturn:
         """Name the attributes that make the difference between two points."""
         player, slots = self._player, self._differing(one, other)
         if action is not None and (row := self._try(one, action)):
             mended = {k: self._try(other.having({k: one.snapshot[k]}), action) for k in slots}
             slots = [slot for slot, now in mended.items() if now and self._agree(row, now)] or slots
         if not slots:
-            raise unknown_source(player, other, action)
+            raise self._unknown_source(other, action)
         names = " and ".join(f"self.{self._sandbox.names[slot]}" for slot in slots)
         what = "legal actions" if action is None else f"outcomes of action {player.action(action)}"
         lacking = "state= leaves out" if player.observer.named else "its observation does not show"
@@ -142,10 +172,19 @@ class HiddenState:
         elif any(isinstance(other.snapshot[slot], np.ndarray) for slot in slots):
             remedy = "If reset() draws that in advance, draw it in step(). Otherwise add"
         raise SojournError(
-            f"In state {player.observer.label(one.key or ())} the {what} depend on {names}, which "
+            f"In state {player.observer.label(one.key)} the {what} depend on {names}, which "
             f"{lacking}. {remedy} it to the observation. Or, for the optimum of an agent that "
             "could see it, name all the attributes of the state in "
             "TransitionTable.from_gymnasium(env, state=[...])."
+        )
+
+    def _unknown_source(self, point: Point, action: int | None) -> SojournError:
+        place = "reset()" if action is None else self._player.place(point, action)
+        return SojournError(
+            f"In {place}, a real run gave an outcome that the listing of its draws does not hold. "
+            "So it draws from a source that cannot be followed, such as the clock or a C library, "
+            "or keeps state outside its attributes. Draw from self.np_random, compare a continuous "
+            "draw before converting it, and keep state in self."
         )
 
     def _seen_limit(self, early: Point, slots: list[int]) -> float:
@@ -164,7 +203,7 @@ class HiddenState:
         self, one: Point, other: Point, action: int, row: ActionOutcomes, rival: ActionOutcomes
     ) -> None:
         if not self._agree(row, rival):
-            self.refuse(one, other, action)
+            self._refuse(one, other, action)
         cuts = _truncation(row), _truncation(rival)
         if not math.isclose(*cuts, rel_tol=_TOLERANCE):
             point, cut = (one, row) if cuts[0] > cuts[1] else (other, rival)
@@ -223,21 +262,11 @@ class HiddenState:
     def _is_free(self, search: Search, points: list[Point], slot: int) -> bool:
         """False for one of several attributes that make up the observation between them."""
         for point in points[:_QUICK_STATES]:
-            for action, row in list(search.rows[point.key or ()].items())[-_QUICK_ACTIONS:]:
+            for action, row in list(search.rows[point.key].items())[-_QUICK_ACTIONS:]:
                 found = self._try(_moved(point, slot, 1), action)
                 if found and not self._agree(row, found):
                     return False
         return True
-
-
-def unknown_source(player: Player, point: Point, action: int | None) -> SojournError:
-    place = "reset()" if action is None else player.place(point, action)
-    return SojournError(
-        f"In {place}, a real run gave an outcome that the listing of its draws does not hold. So "
-        "it draws from a source that cannot be followed, such as the clock or a C library, or "
-        "keeps state outside its attributes. Draw from self.np_random, compare a continuous draw "
-        "before converting it, and keep state in self."
-    )
 
 
 def _truncation(row: ActionOutcomes) -> float:
@@ -245,9 +274,8 @@ def _truncation(row: ActionOutcomes) -> float:
 
 
 def _stops(row: ActionOutcomes) -> bool:
-    return all(
-        key is None or cut for key, cut in zip(row.keys, row.numbers[:, TRUNCATED], strict=True)
-    )
+    cuts = row.numbers[:, TRUNCATED]
+    return all(key == END or cut for key, cut in zip(row.keys, cuts, strict=True))
 
 
 def _is_count(one: Point, other: Point, slot: int) -> bool:

@@ -20,6 +20,7 @@ from sojourn.envs.support.errors import SojournError
 
 #: What identifies a state.
 Key = tuple[Any, ...]
+END: Key = ()  # that of an episode that has terminated
 
 
 class Observer:

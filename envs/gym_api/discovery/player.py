@@ -4,19 +4,15 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.branching import (
-    ContinuousDrawError,
-    TooManyBranchesError,
-    Undecided,
-    expected,
-)
+from sojourn.envs.engine import branching
+from sojourn.envs.engine.branching import ContinuousDrawError, TooManyBranchesError
 from sojourn.envs.engine.branching.path import PROBES, Path, Pin, used_as_real
-from sojourn.envs.gym_api.discovery.observer import Key, Observer
+from sojourn.envs.gym_api.discovery.observer import END, Key, Observer
 from sojourn.envs.gym_api.discovery.sandbox import Sandbox, Snapshot
 from sojourn.envs.gym_api.masks import mask_in, own_masks, read_mask, require_size
 from sojourn.envs.gym_api.protocol import StepError, checked_reset, checked_step
@@ -33,7 +29,7 @@ _RUNS_PER_CHECK = 32
 class Point(NamedTuple):
     """A moment of an episode."""
 
-    key: Key | None  # None once it has terminated
+    key: Key
     snapshot: Snapshot
     steps: int
     info_mask: Any
@@ -45,9 +41,9 @@ class Point(NamedTuple):
 
 class Transition(NamedTuple):
     point: Point
-    reward: float
-    duration: float
-    truncated: bool
+    reward: float = 0.0
+    duration: float = 1.0
+    truncated: bool = False
     duration_cv: float = 0.0
     pins: Sequence[Pin] = ()
 
@@ -56,7 +52,7 @@ Leaves = list[tuple[float, Transition]]
 
 
 class Player:
-    def __init__(self, sandbox: Sandbox, named: Sequence[str] | None) -> None:
+    def __init__(self, sandbox: Sandbox, named: Sequence[str] | None, samples: int) -> None:
         self.sandbox = sandbox
         self.observer = Observer(sandbox.env, sandbox.first_observation, named)
         self.actions = Layout(sandbox.env.action_space)
@@ -65,7 +61,7 @@ class Player:
         #: Called every few runs, and may raise an error to end them.
         self.check: Callable[[], None] = check_time
         #: If above 0, `outcomes` are so many real steps, on the same draws for a state's actions.
-        self.samples = 0
+        self.samples = samples
         #: Whether a random duration is not a gamma variable, or reward comes at a rate during it.
         self.approximates_durations = False
         #: Whether a listed reward or duration is the mean of a continuous draw.
@@ -76,7 +72,7 @@ class Player:
         self._path.may_pin = True
         self._members: dict[int, Any] = {}
         self._legal: dict[bytes, list[int]] = {}
-        self._seeds: dict[Key | None, int] = {}
+        self._seeds: dict[Key, int] = {}
         self._has_masks, self._mask_size = own_masks(sandbox.env) is not None, sum(self.choices)
 
     def note_unit(self, rewards: list[float]) -> None:
@@ -93,12 +89,12 @@ class Player:
         return member if isinstance(member, np.generic) else copy.deepcopy(member)
 
     def place(self, point: Point, action: int) -> str:
-        return f"state {self.observer.label(point.key or ())}, action {self.action(action)}"
+        return f"state {self.observer.label(point.key)}, action {self.action(action)}"
 
     def offered(self, point: Point) -> tuple[list[int], list[int]]:
         """The legal actions of the sandbox, which is at `point`, and those that a step masks."""
         if self.observer.named is None:
-            self.observer.require_member(point.key or ())
+            self.observer.require_member(point.key)
         if self._has_masks:
             masks = own_masks(self.sandbox.env)
             return self._allowed(point, masks() if callable(masks) else masks), []
@@ -110,7 +106,7 @@ class Player:
     def reset(self) -> Transition:
         observation, info = checked_reset(self.sandbox.env.reset())
         key, mask = self.observer.key(observation), mask_in(observation, info, self._mask_size)
-        return Transition(Point(key, self.sandbox.take(), 0, mask), 0.0, 1.0, False)
+        return Transition(Point(key, self.sandbox.take(), 0, mask))
 
     def step(self, point: Point, action: int) -> Transition:
         """From where the sandbox is. The snapshot in the result is uncopied."""
@@ -123,15 +119,15 @@ class Player:
                 "action is not allowed there, say so in an action_masks() method."
             ) from error
         observation, reward, terminated, truncated, info = checked_step(answer)
-        key = None if terminated else self.observer.key(observation)
+        key = END if terminated else self.observer.key(observation)
         if terminated:
             self.observer.note_ending(observation)
         duration = float(info.get("duration", 1.0))
         self.approximates_durations |= "reward_rate" in info
-        self.is_noisy |= isinstance(reward, Undecided)
+        self.is_noisy |= isinstance(reward, branching.Undecided)
         mask = mask_in(observation, info, self._mask_size)
         after = Point(key, self.sandbox.take(), point.steps + 1, mask)
-        return Transition(after, expected(reward), duration, truncated and not terminated)
+        return Transition(after, branching.expected(reward), duration, truncated and not terminated)
 
     def starts(self, limit: int, most_draws: float = math.inf) -> Leaves:
         run = partial(self._run, self.sandbox.pristine, self.reset)
@@ -145,10 +141,10 @@ class Player:
             runs = [run() for _ in source.scenarios(seed, self.samples)]
             self.sandbox.require_constants()
             mean = math.fsum(result.reward for result in runs) / len(runs)  # for a shorter row
-            leaves = [(1 / len(runs), Transition(each.point, mean, *each[2:])) for each in runs]
+            leaves = [(1 / len(runs), each._replace(reward=mean)) for each in runs]
         else:
             place = partial(self.place, point, action)
-            leaves = self._list(partial(self._path.walk, run, limit, math.inf), place)
+            leaves = self._list(partial(self._path.walk, run, limit), place)
         source.reads_entropy |= source.entropy_reads > reads  # a reset may seed from them
         return leaves
 
@@ -183,45 +179,36 @@ class Player:
 
     def _unpinned(self, leaves: Leaves, walk: Callable[[], Leaves]) -> Leaves:
         """Check that draws held at their means act only on reward and duration, and linearly."""
-        count, variances = max(len(result.pins) for _, result in leaves), [0.0] * len(leaves)
-        for k in range(count):
-            for leaf, pin, paid, slope in self._slopes(leaves, walk, k, {})[0]:
+
+        @cache
+        def probed(*levels: tuple[int, float]) -> list[Transition]:
+            """The results with some of the pins, by their numbers, at these quantiles."""
+            self._path.probe = dict(levels)
+            found = walk() if levels else leaves
+            if [_outline(*each) for each in found] != [_outline(*each) for each in leaves]:
+                raise used_as_real(names[levels[-1][0]])
+            return [result for _, result in found]
+
+        def slopes(k: int, others: list[tuple[int, float]]) -> list[tuple[int, Pin, float, float]]:
+            ends = (probed(*others, (k, level)) for level in PROBES)
+            lines = enumerate(zip(probed(*others), *ends, strict=True))
+            return [(leaf, *_slopes(k, *line)) for leaf, line in lines if len(line[0].pins) > k]
+
+        names = {k: pin.name for _, result in leaves[::-1] for k, pin in enumerate(result.pins)}
+        variances = [0.0] * len(leaves)
+        for k in sorted(names):
+            for leaf, pin, paid, slope in slopes(k, []):
                 self.is_noisy |= bool(paid or slope)
                 variances[leaf] += (slope * pin.deviation) ** 2
                 duration = leaves[leaf][1].duration
                 is_all = pin.is_gamma and math.isclose(slope * pin.mean, duration, rel_tol=1e-4)
                 self.approximates_durations |= bool(slope) and not is_all
-        # Several draws may pass a threshold that none can alone, so they also go out one by one.
-        for level in PROBES if count > 1 else ():
-            middle = leaves
-            for k in range(count):
-                middle = self._slopes(middle, walk, k, dict.fromkeys(range(k), level))[1][level]
+            for level in PROBES:  # several draws may pass a threshold that none can alone
+                slopes(k, [(earlier, level) for earlier in range(k)])
         return [
             (chance, result._replace(duration_cv=_cv(variance, result.duration)))
             for (chance, result), variance in zip(leaves, variances, strict=True)
         ]
-
-    def _slopes(
-        self, leaves: Leaves, walk: Callable[[], Leaves], k: int, others: dict[int, float]
-    ) -> tuple[list[tuple[int, Pin, float, float]], dict[float, Leaves]]:
-        """Those of each leaf's reward and duration in its k-th pin, and the leaves at its ends."""
-        name = next(result.pins[k].name for _, result in leaves if len(result.pins) > k)
-        probed, slopes = {}, []
-        for level in PROBES:
-            self._path.probe = others | {k: level}
-            probed[level] = walk()
-            if [_outline(*each) for each in probed[level]] != [_outline(*each) for each in leaves]:
-                raise used_as_real(name)
-        triples = zip(leaves, *probed.values(), strict=True)
-        for leaf, ((_, mid), (_, low), (_, high)) in enumerate(triples):
-            if len(mid.pins) > k:
-                pin, ends = mid.pins[k], (low.pins[k].value, high.pins[k].value)
-                paid = _slope(pin, ends, mid.reward, low.reward, high.reward)
-                slope = _slope(pin, ends, mid.duration, low.duration, high.duration)
-                if paid is None or slope is None:
-                    raise used_as_real(name)
-                slopes.append((leaf, pin, paid, slope))
-        return slopes, probed
 
     def _allowed(self, point: Point, given: Any) -> list[int]:
         mask = np.ones(self._mask_size, bool) if given is None else read_mask(given)
@@ -230,7 +217,7 @@ class Player:
             parts = [np.flatnonzero(each) for each in np.split(mask, np.cumsum(self.choices)[:-1])]
             if not all(map(len, parts)):
                 raise SojournError(
-                    f"Its mask allows no action in state {self.observer.label(point.key or ())}. "
+                    f"Its mask allows no action in state {self.observer.label(point.key)}. "
                     "Allow one, or end the episode there."
                 )
             combinations = np.array(list(itertools.product(*parts))).T
@@ -242,13 +229,19 @@ def _outline(chance: float, result: Transition) -> tuple[Any, ...]:
     return chance, result.point.key, len(result.pins)
 
 
-def _slope(
-    pin: Pin, ends: tuple[float, float], mid: float, low: float, high: float
-) -> float | None:
-    """That of the line through three results, or None if they are not on one."""
-    slope = (high - low) / (ends[1] - ends[0]) if ends[1] > ends[0] else 0.0
-    error = abs(low + slope * (pin.value - ends[0]) - mid)
-    return slope if error <= _STRAIGHT * max(abs(low), abs(high)) else None
+def _slopes(k: int, mid: Transition, low: Transition, high: Transition) -> tuple[Pin, float, float]:
+    """The k-th pin, and the slopes in it of reward and duration, which must each lie on a line."""
+    pin, least, most = mid.pins[k], low.pins[k].value, high.pins[k].value
+
+    def slope(at_pin: float, at_least: float, at_most: float) -> float:
+        rise = (at_most - at_least) / (most - least) if most > least else 0.0
+        error = abs(at_least + rise * (pin.value - least) - at_pin)
+        if not error <= _STRAIGHT * max(abs(at_least), abs(at_most)):
+            raise used_as_real(pin.name)
+        return rise
+
+    paid = slope(mid.reward, low.reward, high.reward)
+    return pin, paid, slope(mid.duration, low.duration, high.duration)
 
 
 def _cv(variance: float, mean: float) -> float:

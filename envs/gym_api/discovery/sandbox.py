@@ -30,10 +30,7 @@ _SMALL = 500  # entries of a constant that is cheap enough to check after every 
 
 
 class UntrackedChange(BaseException):
-    """An attribute that was taken for a constant has changed, so the search must start again."""
-
-    def __init__(self, names: list[str]) -> None:
-        self.names = names
+    """The attributes that it names were taken for constants, so the search must start again."""
 
 
 class Sandbox:
@@ -48,19 +45,19 @@ class Sandbox:
         self.env = copy_of(env, source)
         source.draw_really(seed=0)
         self.first_observation = checked_reset(self.env.reset())[0]  # the user's episode is gone
-        self._owners = _owners_of(self.env)
+        owners = _owners_of(self.env)
         self._slots = []
         for name in changing:
             prefix = name[: name.rfind(".") + 1]
-            self._slots.append((vars(self._owners[prefix]), name.removeprefix(prefix)))
-        self._constants = {
-            prefix + key: (vars(owner), key, value)
-            for prefix, owner in self._owners.items()
-            for key, value in vars(owner).items()
+            self._slots.append((vars(owners[prefix]), name.removeprefix(prefix)))
+        self._as_found = [(prefix, vars(x), dict(vars(x))) for prefix, x in owners.items()]
+        values = [
+            (prefix + key, value)
+            for prefix, held, _ in self._as_found
+            for key, value in held.items()
             if prefix + key not in changing
-        }
-        values = [(name, value) for name, (*_, value) in self._constants.items()]
-        persistent = (*self._owners.values(), source.rng, source.legacy, source.python)
+        ]
+        persistent = (*owners.values(), source.rng, source.legacy, source.python)
         self._persistent = {id(each): each for each in persistent}
         mutable = [
             (name, value)
@@ -104,14 +101,11 @@ class Sandbox:
         if thorough:
             self.source.watch.require_unused()
             found += [name for name, x, was in self._frozen if freeze(x, self._persistent) != was]
-        constants = self._constants.items()
-        found += [name for name, (held, key, was) in constants if held.get(key) is not was]
-        present = sum(key in held for held, key in self._slots) + len(constants)
-        if sum(map(len, map(vars, self._owners.values()))) != present:
-            named = (prefix + key for prefix, owner in self._owners.items() for key in vars(owner))
-            found += [name for name in named if name not in (*self._constants, *self.names)]
+        for prefix, held, was in self._as_found:
+            replaced = (k for k in was | held if held.get(k, _ABSENT) is not was.get(k, _ABSENT))
+            found += [prefix + key for key in replaced if prefix + key not in self.names]
         if found:
-            raise UntrackedChange(list(dict.fromkeys(found)))
+            raise UntrackedChange(*dict.fromkeys(found))
 
     def _glance(self, value: Any) -> Hashable:
         """For nested containers of numbers, this is many times quicker than `freeze`."""

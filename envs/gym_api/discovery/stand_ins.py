@@ -41,7 +41,9 @@ class RandomSource:
         self.watch = Watch()
         self._thread: int | None = None
         self._patches: list[tuple[dict[str, Any], str, Any, Any]] = []
-        self._float, self._users = _float_that_keeps_draws(self), list[dict[str, Any]]()
+        self._users: list[dict[str, Any]] = []
+        dtype = np.dtype(float)  # by which NumPy takes the imitation for float
+        self._float = _imitation(float, self._kept_draw, float | Undecided, dtype=dtype)
 
     @property
     def is_here(self) -> bool:
@@ -144,20 +146,34 @@ class RandomSource:
         return lambda *given, **named: (stand_in if self.is_here else original)(*given, **named)
 
     def _maker(self, kind: type, stand_in: Any) -> type:
-        """A class whose new instances are all `stand_in`, and that recognizes those of `kind`."""
-        make = self._while_here(
-            lambda *seed, **named: self.seeded(*seed, **named) and stand_in, kind
-        )
+        """A class whose new instances are all `stand_in`."""
+        make = self._while_here(lambda *x, **named: self.seeded(*x, **named) and stand_in, kind)
+        return _imitation(kind, make, kind)
 
-        class Maker(type):
-            def __call__(cls, *arguments: Any, **named: Any) -> Any:
-                return (make if cls is made else super().__call__)(*arguments, **named)
+    def _kept_draw(self, value: Any = 0.0) -> Any:
+        """As `float`, but so that `float(rng.random()) < p` splits as the bare draw would."""
+        is_kept = type(value) is Undecided and (self.keeps_all_draws or value.is_uniform())
+        return value if is_kept else float(value)
 
-            def __instancecheck__(cls, value: Any) -> bool:
-                return isinstance(value, kind) if cls is made else super().__instancecheck__(value)
 
-        made = Maker(kind.__name__, (kind,), {})
-        return made
+def _imitation(kind: type, make: Callable[..., Any], instances: Any, **members: Any) -> type:
+    """A class that passes for `kind`, but whose call is `make`. Its subclasses work as usual."""
+
+    class Imitation(type):
+        def __call__(cls, *arguments: Any, **named: Any) -> Any:
+            return (make if cls is made else super().__call__)(*arguments, **named)
+
+        def __instancecheck__(cls, value: Any) -> bool:
+            return isinstance(value, instances) if cls is made else super().__instancecheck__(value)
+
+        def __eq__(cls, other: object) -> bool:
+            return other is cls or (cls is made and other is kind)
+
+        def __hash__(cls) -> int:
+            return hash(kind)
+
+    made = Imitation(kind.__name__, (kind,), members)
+    return made
 
 
 class _Compiling(event.Listener):  # type: ignore[misc]
@@ -183,26 +199,6 @@ def _has_own_methods(kind: type) -> bool:
 
 def _is_users(space: dict[str, Any]) -> bool:
     return "__file__" not in space or is_user_file(space["__file__"])  # a notebook has no file
-
-
-def _float_that_keeps_draws(source: RandomSource) -> type:
-    """A stand-in for `float`, so that `float(rng.random()) < p` splits as the bare draw would."""
-
-    class Kind(type):
-        def __call__(cls, value: Any = 0.0) -> Any:
-            is_kept = type(value) is Undecided and (source.keeps_all_draws or value.is_uniform())
-            return value if is_kept else float(value)
-
-        def __instancecheck__(cls, value: Any) -> bool:
-            return isinstance(value, float | Undecided)
-
-        def __eq__(cls, other: object) -> bool:
-            return other is cls or other is float
-
-        def __hash__(cls) -> int:
-            return hash(float)
-
-    return Kind("float", (float,), {"dtype": np.dtype(float)})  # by which NumPy takes it as one
 
 
 class _Unsaved(BranchingGenerator):

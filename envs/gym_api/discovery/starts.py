@@ -3,7 +3,7 @@
 import math
 import re
 import time
-from collections import Counter
+from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
@@ -92,9 +92,9 @@ def drawn_once(env: gym.Env[Any, Any], sandbox: Sandbox) -> list[str]:
 
 
 def _is_same_law(one: Leaves, other: Leaves) -> bool:
-    laws: list[Counter[object]] = [Counter(), Counter()]
+    laws = [defaultdict[object, float](float) for _ in range(2)]
     for law, starts in zip(laws, (one, other), strict=True):
         for chance, result in starts:
-            law[result.point.key] += chance  # type: ignore[assignment]
+            law[result.point.key] += chance
     agree = all(math.isclose(laws[0][key], laws[1][key], rel_tol=1e-10) for key in laws[1])
     return agree and len(laws[0]) > 1

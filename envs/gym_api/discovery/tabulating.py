@@ -3,13 +3,12 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from sojourn.envs.files.listing import Listing, checked_listing, with_end_state
-from sojourn.envs.gym_api.discovery.observer import Key, Observer
+from sojourn.envs.gym_api.discovery.observer import END, Key, Observer
 from sojourn.envs.gym_api.discovery.player import Point
 from sojourn.envs.gym_api.discovery.search import MAX_STEPS, TRUNCATED, ActionOutcomes, Search
 from sojourn.envs.gym_api.no_table import TooManyStatesError
@@ -17,7 +16,6 @@ from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.own_spaces import OwnSpaces, give_spaces
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.deadline import check_time
-from sojourn.envs.support.errors import SojournError
 
 _SPARE_STATES = 1_000  # that cannot be reached but are tried, besides as many as can be
 
@@ -71,13 +69,13 @@ def _listing(
     search: Search, keys: list[Key], rows: dict[Key, dict[int, ActionOutcomes]]
 ) -> tuple[Listing, list[Key]]:
     """With -1 for the end of an episode; and the states in which one is truncated for good."""
-    numbers: dict[Key | None, int] = {key: number for number, key in enumerate(keys)}
+    numbers = {key: number for number, key in enumerate(keys)}
     pairs = [(key, action, row) for key in keys for action, row in rows[key].items()]
     counts = [len(row.keys) for *_, row in pairs]
     found = np.concatenate([row.numbers for *_, row in pairs])
     reached = [target for *_, row in pairs for target in row.keys]
     targets: Ints = np.array([numbers.get(target, -1) for target in reached])
-    final = {key for key, point in search.points.items() if search.ends(point, truncated=True)}
+    final = {key for key, point in search.points.items() if search.is_cut_at(point)}
     cut = (found[:, TRUNCATED] != 0) & np.repeat([key in final for key, *_ in pairs], counts)
     listing = Listing(
         states=np.repeat([numbers[key] for key, *_ in pairs], counts),
@@ -87,7 +85,7 @@ def _listing(
         start_probabilities=np.array([search.starts[key] for key in keys], float),
         n_actions=math.prod(search.player.choices),
     )
-    return listing, [reached[at] or () for at in np.flatnonzero(cut)]
+    return listing, [reached[at] for at in np.flatnonzero(cut)]
 
 
 def _observations_of(search: Search) -> dict[Key, Key] | None:
@@ -130,47 +128,41 @@ def _fill_space(
     unseen = sorted({(float(number),) for number in range(low, high + 1)} - {*shown.values()})
     outcomes = (row for offered in rows.values() for row in offered.values())
     can_end = any(key not in rows for row in outcomes for key in row.keys)
-    filler = ActionOutcomes(
-        (None if can_end else next(iter(search.starts)),), np.array([[1.0, 0, 1, 0, 0]])
-    )
+    exit_to = END if can_end else next(iter(search.starts))
+    filler = ActionOutcomes((exit_to,), np.array([[1.0, 0, 1, 0, 0]]))
     n_actions = math.prod(search.player.choices) if len(unseen) < 10 * _SPARE_STATES else 1
     slot = _number_holder(search) if len(unseen) <= len(rows) + _SPARE_STATES else None
-    first = next(iter(search.points.values()))
+
+    def is_sound(row: ActionOutcomes) -> bool:
+        stays_within = all(can_end if key == END else observer.is_within(key) for key in row.keys)
+        return stays_within and bool(np.isfinite(row.numbers).all())
+
     for key in unseen:
-        rows[key] = dict.fromkeys(range(n_actions), filler)
-        if slot is not None:
-            with suppress(Exception):  # the user's code, in a state that it never meets
-                found = search.expand(_with_number(first, slot, key), lambda _: None)
-                targets = {target for row in found.values() for target in row.keys}
-                sound = all(np.isfinite(row.numbers).all() for row in found.values())
-                if sound and all(observer.is_within(each) if each else can_end for each in targets):
-                    rows[key] = found
-            check_time()
+        found = {} if slot is None else _rows_by_number(search, slot, key, None)
+        is_usable = found and all(map(is_sound, found.values()))
+        rows[key] = found if is_usable else dict.fromkeys(range(n_actions), filler)
     return shown | {key: key for key in unseen}
 
 
 def _number_holder(search: Search) -> int | None:
     """The attribute that is the observation itself, if no other follows the observation."""
-    points = [point for point in search.points.values() if point.key]
-    if search.player.observer.named is not None:
-        return None
-    for slot in range(len(points[0].snapshot)):
-        if all(_equals(point.snapshot[slot], point.key) for point in points):
+    points = list(search.points.values())
+    for slot in () if search.player.observer.named else range(len(points[0].snapshot)):
+        numbers = ((point.snapshot[slot], point.key) for point in points)
+        if all(isinstance(x, int | np.integer) and (x,) == key for x, key in numbers):
             for point in points[:: 1 + len(points) // 20]:
-                key = point.key or ()
-                made = _with_number(points[0], slot, key)._replace(info_mask=point.info_mask)
-                with suppress(SojournError):
-                    found = search.expand(made, lambda _: None)
-                    if all(found[k].keys == row.keys for k, row in search.rows[key].items()):
-                        continue
-                return None
+                found = _rows_by_number(search, slot, point.key, point.info_mask)
+                listed = search.rows[point.key].items()
+                if not all(k in found and found[k].keys == row.keys for k, row in listed):
+                    return None
             return slot
     return None
 
 
-def _equals(value: Any, key: Key | None) -> bool:
-    return isinstance(value, int | np.integer) and (value,) == key
-
-
-def _with_number(point: Point, slot: int, key: Key) -> Point:
-    return Point(key, point.having({slot: int(key[0])}).snapshot, 0, None)
+def _rows_by_number(search: Search, slot: int, key: Key, mask: object) -> dict[int, ActionOutcomes]:
+    """Those of the first point with another state's number put in a slot, or none if that fails."""
+    snapshot = next(iter(search.points.values())).having({slot: int(key[0])}).snapshot
+    with suppress(Exception):  # the user's code, in a state that it may never meet
+        return search.expand(Point(key, snapshot, 0, mask), lambda _: None)
+    check_time()
+    return {}

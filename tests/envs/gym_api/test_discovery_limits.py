@@ -91,6 +91,35 @@ def test_a_refusal_takes_few_steps_and_names_the_cause_and_the_remedy(env, cause
     assert CALLS[0] < 120_000  # of the 3,000,000 that it may take
 
 
+class Queues(gym.Env):
+    """One server for several queues, each with room for `room` jobs. Their space has no bound."""
+
+    def __init__(self, count, room):
+        self.observation_space, self.room = gym.spaces.Box(0, np.inf, (count,)), room
+        self.action_space = gym.spaces.Discrete(count)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.jobs = np.zeros(self.action_space.n)
+        return self.jobs, {}
+
+    def step(self, action):
+        CALLS[0] += 1
+        if self.np_random.random() < 0.4:
+            self.jobs[self.np_random.integers(len(self.jobs))] += 1
+        else:
+            self.jobs[action] -= 1
+        self.jobs = self.jobs.clip(0, self.room)
+        return self.jobs, -self.jobs.sum(), False, False, {}
+
+
+def test_unbounded_queues_are_refused_before_the_search_and_a_long_bounded_one_is_not():
+    with pytest.raises(NoTableError, match=r"too many states: observation x\d takes"):
+        find(Queues(6, np.inf), estimate=True)
+    assert CALLS[0] < 20_000
+    assert find(Queues(1, 2000)).n_states == 2001
+
+
 def test_nothing_that_is_called_exact_gets_an_estimated_table():
     env = Stall()
     with clock(15), pytest.warns(SojournWarning, match="estimated from"):

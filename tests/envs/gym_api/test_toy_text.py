@@ -132,6 +132,13 @@ def test_offsets_of_discrete_spaces_are_kept():
     assert agent.value([1, 2]) == pytest.approx([4, 5])
 
 
+def test_the_table_of_an_unhashable_environment_is_read():
+    class Compared(Offset):
+        __hash__ = None  # as a dataclass has it
+
+    assert TransitionTable.from_gymnasium(Compared()).n_states == 2
+
+
 def test_a_random_start_that_is_not_stated_is_estimated_with_a_warning():
     with pytest.warns(SojournWarning, match="no initial_state_distrib"):
         table = TransitionTable.from_gymnasium(Offset(starts=(1, 2)))
