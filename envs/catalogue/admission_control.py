@@ -12,7 +12,7 @@ from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.dynamics import ALWAYS, NEVER, set_event
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.stations import CompiledStationModel
-from sojourn.envs.rendering.panels import Count, Panel, Pool
+from sojourn.envs.rendering.panels import Gauge, Panel, readouts
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -64,9 +64,9 @@ class AdmissionControl(CompiledStationModel):
         self.arrival_rates = check_list("arrival_rates", arrival_rates, check_positive)
         classes = check_integer("The number of classes", len(self.arrival_rates), 1, _MAX_CLASSES)
         self.holding_times = check_each(
-            "holding_times", holding_times, check_positive, classes, "class"
+            "holding_times", holding_times, classes, "class", check_positive
         )
-        self.fees = check_each("fees", fees, check_number, classes, "class")
+        self.fees = check_each("fees", fees, classes, "class", check_number)
         self.arguments = dict(vars(self))
         columns = [self.arrival_rates, [1 / time for time in self.holding_times], self.fees]
         super().__init__(
@@ -114,14 +114,14 @@ class AdmissionControl(CompiledStationModel):
         }
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
-        classes = []
-        for kind, name in enumerate(self.coordinate_names):
+        gauges = []
+        for kind, (name, held) in enumerate(zip(self.coordinate_names, state, strict=True)):
             note, accepted = f"fee {self.fees[kind]:g}", False
             if action is not None:
                 accepted = bool(np.unravel_index(action, self.choices)[kind])
                 note += ", accept" if accepted else ", reject"
-            classes.append(Count(name, state[kind], None, note, accepted))
-        return [Pool(self.servers, classes)]
+            gauges.append(Gauge(name, held / self.servers, f"{held:,}", note, accepted))
+        return readouts(f"{sum(state):,} of {self.servers:,} servers busy", gauges)
 
 
 def _reserve_trunks(reserves_and_servers: Floats, state: Ints) -> int:

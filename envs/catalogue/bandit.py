@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.envs.catalogue.optima.gittins import gittins_indices, whittle_value
 from sojourn.envs.catalogue.registry import recipe_of
+from sojourn.envs.catalogue.shared.indices import gittins_indices, whittle_value
 from sojourn.envs.catalogue.shared.states import FullBox
 from sojourn.envs.models.model import KnownOptimum
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.panels import Arm, Panel
+from sojourn.envs.rendering.panels import Gauge, Panel, readouts
 from sojourn.envs.support.arguments import check_discount, check_integer
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -79,16 +79,17 @@ class Bandit(FullBox, Simulator):
             gains = (shares[:, :, 0] * self.rewards).sum(axis=1)
             rule = Rule(self, _play_highest, gains.repeat(ones.shape[1]))
             return KnownOptimum(float(gains.max()), "best-arm", rule)
-        arms = zip(self.moves, self.rewards, strict=True)
-        indices = np.array([gittins_indices(moves, rewards, discount) for moves, rewards in arms])
+        indices = np.array(list(map(gittins_indices, discount * self.moves, self.rewards)))
         value = whittle_value(self.moves, indices, discount)
         return KnownOptimum(value, "gittins", Rule(self, _play_highest, indices))
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
-        return [
-            Arm(f"arm {arm}", self.rewards[arm].tolist(), now, arm == action)
-            for arm, now in enumerate(state)
+        pays = self.rewards[range(len(state)), state].tolist()
+        gauges = [
+            Gauge(f"arm {arm}", pay, f"{pay:.2f}", f"in state {state[arm]}", arm == action)
+            for arm, pay in enumerate(pays)
         ]
+        return readouts("what each arm pays now", gauges)
 
 
 def _play_highest(indices: Floats, state: Ints) -> int:

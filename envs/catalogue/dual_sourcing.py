@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.envs.catalogue.shared.stock_rules import deliver, net_stock, pipeline
+from sojourn.envs.catalogue.shared.stock_rules import deliver, pipeline, stock_panel
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.panels import Count, Panel, Stock
+from sojourn.envs.rendering.panels import Count, Panel
 from sojourn.envs.support.arguments import check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -100,10 +100,10 @@ class DualSourcing(Simulator):
         }
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
-        most = self.max_demand
-        fast, slow = (0, None) if action is None else divmod(action, most + 1)
-        coming = [Count("fast order", fast, 2 * most, active=fast > 0), *pipeline(state[1:], most)]
-        return [Stock(net_stock("stock", self, state, 0), coming, slow, most)]
+        slow = stock_panel(self, state, action, {"stock": 0}, pipeline(range(1, len(state))), 1)
+        units = (action or 0) // (self.max_demand + 1)
+        fast = Count("fast order", units, 2 * self.max_demand, active=units > 0)
+        return [slow._replace(coming=[fast, *slow.coming])]
 
 
 def _dual_index(parameters: Floats, state: Ints) -> int:

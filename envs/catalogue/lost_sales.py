@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from sojourn.envs.catalogue.shared.states import simplex
-from sojourn.envs.catalogue.shared.stock_rules import myopic, ordering_rules, stock_scene
+from sojourn.envs.catalogue.shared.stock_rules import myopic, ordering_rules, pipeline, stock_panel
 from sojourn.envs.engine.dynamics import set_outcome
 from sojourn.envs.engine.process import Kernels
 from sojourn.envs.models.compiled import CompiledModel
@@ -152,4 +152,4 @@ class LostSales(CompiledModel):
         return super()._kernels(for_planning)._replace(parameters=parameters)
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
-        return stock_scene(self, state, action, 1)
+        return [stock_panel(self, state, action, {"stock": 0}, pipeline(range(1, len(state))))]

@@ -8,25 +8,23 @@ runs out after a share x / (n_r + 1) of the stay, on average.
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sojourn.envs.catalogue.shared.counts import counts_during
+from sojourn.envs.catalogue.shared.gamma_stays import GammaStays, counts_during
 from sojourn.envs.catalogue.shared.list_arguments import check_each, check_list
-from sojourn.envs.catalogue.shared.listed_or_drawn import ListedOrDrawn
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.jit import inline
 from sojourn.envs.models.policy import Rule
-from sojourn.envs.rendering.panels import Cell, Count, Panel
+from sojourn.envs.rendering.panels import Count, Panel, Station
 from sojourn.envs.support.arguments import check_integer, check_number, check_positive
 from sojourn.envs.support.arrays import Floats, Ints, State
 
 WAIT = 0
 
 
-class ManufacturingCell(ListedOrDrawn):
+class ManufacturingCell(GammaStays):
     """One cell makes parts for several production lines: which part should it make next?
 
     Each line takes parts from its own buffer by a Poisson process, and is starved while that is
@@ -77,31 +75,29 @@ class ManufacturingCell(ListedOrDrawn):
     ) -> None:
         self.demand_rates = check_list("demand_rates", demand_rates, check_positive)
         lines = len(self.demand_rates)
-        per_line = partial(check_each, count=lines, per="line")
-        self.processing_times = per_line("processing_times", processing_times, check_positive)
-        check_cv = partial(check_number, maximum=3)
-        self.processing_cv = per_line("processing_cv", processing_cv, check_cv)
-        self.penalties = per_line("penalties", penalties, check_number)
-        self.buffer = per_line("buffer", buffer, partial(check_integer, minimum=1, maximum=10**6))
+        self.processing_times = check_each(
+            "processing_times", processing_times, lines, "line", check_positive
+        )
+        self.processing_cv = check_each(
+            "processing_cv", processing_cv, lines, "line", check_number, 0, 3
+        )
+        self.penalties = check_each("penalties", penalties, lines, "line", check_number)
+        self.buffer = check_each("buffer", buffer, lines, "line", check_integer, 1, 10**6)
         self.arguments = dict(vars(self))
         totals = [
             counts_during(time, cv, np.sum(self.demand_rates))
             for time, cv in zip(self.processing_times, self.processing_cv, strict=True)
         ]
         self.shares = np.array(self.demand_rates) / np.sum(self.demand_rates)
-        #: Where the rows of making each part begin. A row is one total number of requests.
-        self.firsts = np.cumsum([0, *map(len, totals)])
-        self.chances, self.times, self.cvs = np.vstack(totals).T
         super().__init__(
+            totals,
             math.comb(max(map(len, totals)) - 1 + lines, lines),
             scenarios,
             state={"parts": [range(size + 1) for size in self.buffer]},
             actions=range(lines + 1),
             start={"parts": self.buffer},
-        )
-        vars(self).update(
-            coordinate_names=tuple(f"line {line + 1}" for line in range(lines)),
-            action_names=("wait", *(f"make part {line + 1}" for line in range(lines))),
+            coordinate_names=[f"line {line + 1}" for line in range(lines)],
+            action_names=["wait", *(f"make part {line + 1}" for line in range(lines))],
         )
 
     def legal(self, state: Any, action: int) -> bool:
@@ -151,7 +147,7 @@ class ManufacturingCell(ListedOrDrawn):
             for line, (name, parts, size) in lines
         ]
         status = "free" if action is None else f"part {action}" if action else "waits"
-        return [Cell(buffers, status)]
+        return [Station("cell", buffers, status, fills=True)]
 
 
 @inline

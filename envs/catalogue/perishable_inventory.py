@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from sojourn.envs.catalogue.shared.counts import require_few_outcomes
+from sojourn.envs.catalogue.shared.gamma_stays import require_few_outcomes
 from sojourn.envs.catalogue.shared.states import FullBox
-from sojourn.envs.catalogue.shared.stock_rules import ordering_rules, stock_scene
+from sojourn.envs.catalogue.shared.stock_rules import ordering_rules, pipeline, stock_panel
 from sojourn.envs.engine.dynamics import set_outcome
 from sojourn.envs.models.compiled import CompiledModel
 from sojourn.envs.rendering.panels import Panel
@@ -125,4 +125,5 @@ class PerishableInventory(FullBox, CompiledModel):
         return ordering_rules(self, mean, mean * (self.lead_time + 1), highest, 40_000)
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
-        return stock_scene(self, state, action, self.shelf_life)
+        shelf = {self.coordinate_names[axis]: axis for axis in range(self.shelf_life)}
+        return [stock_panel(self, state, action, shelf, pipeline(range(len(shelf), len(state))))]

@@ -1,14 +1,13 @@
 """Any open multiclass queueing network, from its rates and routes."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sojourn.envs.catalogue.optima.klimov import klimov_order, mean_queues
 from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.catalogue.shared import network
+from sojourn.envs.catalogue.shared.indices import gittins_indices, mean_queues
 from sojourn.envs.catalogue.shared.list_arguments import check_each, check_list
 from sojourn.envs.models.model import KnownOptimum
 from sojourn.envs.support.arguments import (
@@ -109,17 +108,16 @@ class QueueingNetwork(network.Network):
         speeds = check_list("service_rates", filled("service_rates", service_rates), check_positive)
         classes = len(speeds)
 
-        def per_class(name: str, value: Any, check: Any, otherwise: Any) -> Any:
+        def per_class(name: str, value: Any, otherwise: Any, *check: Any) -> Any:
             given = filled(name, value, otherwise)
-            return np.array(check_each(name, given, check, classes, "class"))
+            return np.array(check_each(name, given, classes, "class", *check))
 
-        check_station = partial(check_integer, maximum=10**6)
         arrays = {
-            "arrival_rates": per_class("arrival_rates", arrival_rates, check_number, 0.0),
+            "arrival_rates": per_class("arrival_rates", arrival_rates, 0.0, check_number),
             "service_rates": np.array(speeds),
-            "stations": per_class("stations", stations, check_station, range(classes)),
+            "stations": per_class("stations", stations, range(classes), check_integer, 0, 10**6),
             "routing": _check_routing(filled("routing", routing, 0 * np.eye(classes)), classes),
-            "holding_costs": per_class("holding_costs", holding_costs, check_number, 1.0),
+            "holding_costs": per_class("holding_costs", holding_costs, 1.0, check_number),
         }
         if not arrays["arrival_rates"].any():
             raise SojournError("No job ever arrives. Give arrival_rates, with one above 0.")
@@ -152,7 +150,10 @@ class QueueingNetwork(network.Network):
         is_klimovs = self.unlimited and len(set(self.stations)) == 1 and recipe_of(self)
         if check_discount(discount) is not None or not is_klimovs:
             return None
-        order = klimov_order(self.service_rates, self.routing, self.holding_costs)
+        # Klimov's (1974) index is Gittins's, of a job that earns the fall in its holding cost.
+        falls = self.holding_costs - self.routing @ self.holding_costs
+        indices = gittins_indices(self.routing, falls, 1 / self.service_rates)
+        order = np.argsort(-indices, kind="stable").tolist()
         queues = mean_queues(order, self.arrival_rates, self.service_rates, self.routing)
         if queues.max() > _LONGEST_MEAN_QUEUE:
             return None

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from sojourn.envs.catalogue.shared.stock_rules import base_stock, net_stock
+from sojourn.envs.catalogue.shared.stock_rules import base_stock, stock_panel
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.panels import Count, Panel, Stock
+from sojourn.envs.rendering.panels import Panel
 from sojourn.envs.support.arguments import check_number, check_positive
 from sojourn.envs.support.arrays import State
 
@@ -104,5 +104,4 @@ class RandomLeadTimes(Simulator):
         return {"base-stock": Rule(self, base_stock, [self.level])}
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
-        coming = [Count("on order", state[1], self.most_on_order)]
-        return [Stock(net_stock("stock", self, state, 0), coming, action, LARGEST_ORDER)]
+        return [stock_panel(self, state, action, {"stock": 0}, {"on order": 1})]

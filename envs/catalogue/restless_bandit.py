@@ -8,11 +8,11 @@ from sojourn.envs.engine.process import as_parts
 from sojourn.envs.models.coupled import Coupled
 from sojourn.envs.models.priority import Priority
 from sojourn.envs.models.table import TransitionTable
-from sojourn.envs.rendering.panels import Count, Panel, Workshop
+from sojourn.envs.rendering.panels import Gauge, Panel, readouts
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Floats, State
 
-_IN_A_ROW, _MOST_SHOWN = 6, 30
+_MOST_SHOWN = 30
 
 
 class RestlessBandit(Coupled):
@@ -78,13 +78,11 @@ class RestlessBandit(Coupled):
     def scene(self, state: State, action: Any) -> list[Panel]:
         played = as_parts(self, [0 if action is None else action])[0]
         most = int(self.high[0])
-        machines = [
-            Count(f"arm {arm}", wear, most, "in repair" if on else "new" * (wear == 0), bool(on))
-            for arm, wear, on in zip(range(_MOST_SHOWN), state, played, strict=False)
-        ]
-        return [
-            Workshop(machines[at : at + _IN_A_ROW]) for at in range(0, len(machines), _IN_A_ROW)
-        ]
+        gauges = []
+        for arm, wear, on in zip(range(_MOST_SHOWN), state, played, strict=False):
+            note = "in repair" if on else "running"
+            gauges.append(Gauge(f"arm {arm}", wear / most, f"{wear}/{most}", note, bool(on)))
+        return readouts("wear", gauges)
 
 
 def whittle_indices(moves: Floats, rewards: Floats) -> Floats:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
-from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -13,7 +12,7 @@ from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.catalogue.shared.list_arguments import check_each
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.panels import Count, Flights, Panel
+from sojourn.envs.rendering.panels import Gauge, Panel, readouts
 from sojourn.envs.support.arguments import check_choice, check_discount, check_integer, check_number
 from sojourn.envs.support.arrays import Floats, Ints, State
 
@@ -92,8 +91,7 @@ class RevenueManagement(Simulator):
         self.fare_ratio = check_number("fare_ratio", fare_ratio, 1, 1000)
         self.periods = check_integer("periods", periods, 1, 1000)
         given = _SEATS[spokes][self.load] if seats is None else seats
-        check_seats = partial(check_integer, minimum=1, maximum=1000)
-        self.seats = check_each("seats", given, check_seats, 2 * spokes, "flight")
+        self.seats = check_each("seats", given, 2 * spokes, "flight", check_integer, 1, 1000)
         self.arguments = dict(vars(self))
         low_fares, weights, switches = _trips(spokes)
         #: By origin, destination and fare.
@@ -174,18 +172,18 @@ class RevenueManagement(Simulator):
     def scene(self, state: State, action: int | None) -> list[Panel]:
         period, origin, destination, fare = state[-4:]
         names = ["hub", *(f"spoke {spoke}" for spoke in range(1, self.spokes + 1))]
-        labels = [f"{spoke} to hub" for spoke in range(1, self.spokes + 1)]
-        labels += [f"hub to {spoke}" for spoke in range(1, self.spokes + 1)]
-        used = [spoke == end for end in (origin, destination) for spoke in range(1, len(names))]
-        flights = [
-            Count(label, left, seats, active=is_used and action == Answer.ACCEPT)
-            for label, left, seats, is_used in zip(labels, state, self.seats, used, strict=False)
-        ]
+        ends = [(spoke, HUB) for spoke in range(1, len(names))]
+        flights = []
+        for flight, (start, end) in enumerate(ends + [each[::-1] for each in ends]):
+            left, seats = state[flight], self.seats[flight]
+            is_used = destination == end if start == HUB else origin == start
+            label, is_sold = f"{names[start]} to {names[end]}", is_used and action == Answer.ACCEPT
+            flights.append(Gauge(label, left / seats, f"{left}/{seats}", active=is_sold))
         request = (
             f"period {period}: {names[origin]} to {names[destination]}, at the "
             f"{Fare(fare).name.lower()} fare of {self.fares[origin, destination, fare]:,.0f}"
         )
-        return [Flights("the flights have left" if period == self.periods else request, flights)]
+        return readouts("the flights have left" if period == self.periods else request, flights)
 
 
 def _trips(spokes: int) -> tuple[Floats, Floats, Floats]:

@@ -1,20 +1,29 @@
-"""Stages of stock in series, as in Clark and Scarf (1960)."""
+"""Stages of stock in series, whose optimum is echelon base stock (Clark and Scarf 1960).
+
+A stage's echelon is that stage and all below it. With y the echelon's stock and orders, less the
+backlog, e_j what a unit costs more at stage j than at the one above, and D(n) the demand of n
+periods,
+
+    C_1(y) = E[e_1 (y - D(L_1 + 1)) + (b + h_1) max(D(L_1 + 1) - y, 0)],
+    C_j(y) = E[e_j (y - D(L_j + 1)) + C_{j-1}(min(S_{j-1}, y - D(L_j)))],
+
+and the level S_j minimizes C_j. The last minimum is the cost, with units under way charged at the
+rate of the stage that sent them.
+"""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
-from sojourn.envs.catalogue.optima.clark_scarf import echelon_levels
 from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.catalogue.shared.list_arguments import check_each, check_list
-from sojourn.envs.catalogue.shared.stock_rules import deliver, net_stock, pipeline
+from sojourn.envs.catalogue.shared.stock_rules import deliver, pipeline, stock_panel
 from sojourn.envs.models.model import KnownOptimum
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.panels import Panel, Stock
+from sojourn.envs.rendering.panels import Panel
 from sojourn.envs.support.arguments import (
     check_discount,
     check_integer,
@@ -73,13 +82,12 @@ class SerialInventory(Simulator):
         backlog_cost: float = 9.0,
         mean_demand: float = 3.0,
     ) -> None:
-        check_lead_time = partial(check_integer, minimum=1, maximum=20)
-        self.lead_times = check_list("lead_times", lead_times, check_lead_time)
+        self.lead_times = check_list("lead_times", lead_times, check_integer, 1, 20)
         stages = len(self.lead_times)
         if stages > _MOST_STAGES:
             raise SojournError(f"lead_times must hold 1 to {_MOST_STAGES} entries, not {stages}.")
         given = 1 - np.arange(stages) / stages if holding_costs is None else holding_costs
-        self.holding_costs = check_each("holding_costs", given, check_number, stages, "stage")
+        self.holding_costs = check_each("holding_costs", given, stages, "stage", check_number)
         if (np.diff(self.holding_costs) > 0).any():
             raise SojournError(
                 f"holding_costs must not rise from one stage to the next, as {given} does. The "
@@ -135,23 +143,33 @@ class SerialInventory(Simulator):
     def known_optimum(self, discount: float | None = None) -> KnownOptimum | None:
         if check_discount(discount) is not None or recipe_of(self) is None:
             return None
-        levels, cost = echelon_levels(
-            self.demand, self.lead_times, self.holding_costs, self.backlog_cost
-        )
+        lead_times, holding, demand = self.lead_times, self.holding_costs, self.demand
+        mean, positions = demand @ np.arange(len(demand)), np.arange(-self.limit, self.limit + 1)
+
+        def after_demand(costs: Floats, periods: int) -> Floats:
+            """Each period spoils the lowest entries, but all together none from position 0 up."""
+            for _ in range(periods):
+                costs = np.convolve(costs, demand)[: len(positions)]
+            return costs
+
+        costs = after_demand((self.backlog_cost + holding[0]) * np.maximum(-positions, 0.0), 1)
+        levels, above = [], np.r_[holding[1:], 0.0]
+        for lead_time, extra in zip(lead_times, holding - above, strict=True):
+            costs = after_demand(costs, lead_time) + extra * (positions - (lead_time + 1) * mean)
+            levels.append(int(costs[self.limit :].argmin()))
+            costs[self.limit + levels[-1] :] = costs[self.limit + levels[-1]]
+        cost = float(costs[-1] - mean * (above @ lead_times))  # here units under way are free
         return KnownOptimum(-cost, "echelon-base-stock", self._base_stock(np.array(levels)))
 
     def _base_stock(self, levels: Floats) -> Rule:
         return Rule(self, _order_up_to, np.r_[len(self.demand), np.rint(levels), self.first_due])
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
-        stages, largest = len(self.lead_times), len(self.demand) - 1
-        orders = None if action is None else np.unravel_index(action, self.choices)
-        panels: list[Panel] = []
-        for stage, due in enumerate(np.split(state[stages:], self.first_due[1:-1])):
-            shelf = net_stock(f"stage {stage}", self, state, stage)
-            order = None if orders is None else int(orders[stage])
-            panels.append(Stock(shelf, pipeline(due.tolist(), largest), order, largest))
-        return panels
+        due = np.split(np.arange(len(self.lead_times), len(state)), self.first_due[1:-1])
+        return [
+            stock_panel(self, state, action, {f"stage {stage}": stage}, pipeline(axes), stage)
+            for stage, axes in enumerate(due)
+        ]
 
 
 def _order_up_to(parameters: Floats, state: Ints) -> int:

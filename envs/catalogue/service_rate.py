@@ -72,7 +72,7 @@ class ServiceRate(FullBox, CompiledStationModel):
         if (np.diff(self.speeds) <= 0).any():
             raise SojournError(f"speeds must be in rising order, not {self.speeds}.")
         self.running_costs = check_each(
-            "running_costs", running_costs, check_number, len(self.speeds), "speed"
+            "running_costs", running_costs, len(self.speeds), "speed", check_number
         )
         self.arguments = dict(vars(self))
         header = self.arrival_rate, self.holding_cost, self.buffer, self.loss_cost

@@ -1,22 +1,27 @@
-"""One warehouse and many stores (Federgruen and Zipkin 1984)."""
+"""One warehouse and many stores, with the lower bound of Federgruen and Zipkin (1984).
+
+If stock could be moved between stores for free, only their total position x would matter. Its best
+split costs C(x), which is convex, and what is left is one newsvendor problem: the least
+E C(S - D) over the level S, where D is the demand while an order is under way.
+"""
 
 from typing import Any
 
 import numpy as np
+import scipy
 
-from sojourn.envs.catalogue.optima.federgruen_zipkin import marginal_costs, pooled_optimum
 from sojourn.envs.catalogue.registry import recipe_of
-from sojourn.envs.catalogue.shared.stock_rules import net_stock, pipeline
-from sojourn.envs.engine.process import as_parts
+from sojourn.envs.catalogue.shared.stock_rules import pipeline, stock_panel
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.simulator.simulator import Simulator
-from sojourn.envs.rendering.panels import Count, Lines, Panel, Stock
+from sojourn.envs.rendering.panels import Panel, Readout
 from sojourn.envs.support.arguments import check_discount, check_flag, check_integer
 from sojourn.envs.support.arrays import Floats, Ints, State
 
 WAREHOUSE_COST, STORE_COST, SHORTAGE_COST = 0.5, 1.0, 9.0
 MOST_SHIPPED, MOST_OWED, MOST_HELD = 12, 30, 40  # for each store
 _DELAY = 3  # periods whose demand comes before an order or a shipment has had its effect
+_DEVIATIONS = 12  # of a Poisson demand, beyond which nothing shows in double precision
 _STORES_SHOWN = 6
 
 
@@ -87,32 +92,42 @@ class Warehouse(Simulator):
         return float(-cost)
 
     def heuristics(self) -> dict[str, Any]:
-        marginal, level, _ = self._pooled()
-        return {
-            "echelon-base-stock": Rule(self, _echelon_base_stock, np.r_[level, marginal.ravel()])
-        }
+        means, positions = _DELAY * self.means, np.arange(-MOST_OWED, MOST_HELD + 2 * MOST_SHIPPED)
+        parameters = np.r_[_pooled_optimum(means)[0], _marginal_costs(means, positions).ravel()]
+        return {"echelon-base-stock": Rule(self, _echelon_base_stock, parameters)}
 
     def known_bound(self, discount: float | None = None) -> float | None:
         """Federgruen and Zipkin's, for the long run with backlog."""
         if check_discount(discount) is not None or self.lost_sales or recipe_of(self) is None:
             return None
-        return -self._pooled()[2]
-
-    def _pooled(self) -> tuple[Floats, int, float]:
-        positions = np.arange(-MOST_OWED, MOST_HELD + 2 * MOST_SHIPPED)
-        costs = WAREHOUSE_COST, STORE_COST, SHORTAGE_COST
-        means = _DELAY * self.means
-        return marginal_costs(means, positions, *costs), *pooled_optimum(means, *costs)
+        return -_pooled_optimum(_DELAY * self.means)[1]
 
     def scene(self, state: State, action: Any) -> list[Panel]:
-        n, largest = self.stores, self.choices[0] - 1
-        parts = [None] * (n + 1) if action is None else as_parts(self, [action])[0].tolist()
-        shelf = [Count("warehouse", state[0], 20 * n)]
-        panels: list[Panel] = [Stock(shelf, pipeline(state[1:3], largest), parts[0], largest)]
-        for k in range(min(n, _STORES_SHOWN)):
-            shelf, due = net_stock(f"store {k}", self, state, 3 + k), [state[3 + n + k]]
-            panels.append(Stock(shelf, pipeline(due, MOST_SHIPPED), parts[1 + k], MOST_SHIPPED))
-        return panels + [Lines([f"and {n - _STORES_SHOWN} more stores"])] * (n > _STORES_SHOWN)
+        panels: list[Panel] = [stock_panel(self, state, action, {"warehouse": 0}, pipeline([1, 2]))]
+        for k in range(min(self.stores, _STORES_SHOWN)):
+            shelf, coming = {f"store {k}": 3 + k}, pipeline([3 + self.stores + k])
+            panels.append(stock_panel(self, state, action, shelf, coming, 1 + k))
+        hidden = self.stores - _STORES_SHOWN
+        return [*panels, Readout(f"and {hidden} more stores", [])] if hidden > 0 else panels
+
+
+def _marginal_costs(means: Floats, positions: Ints) -> Floats:
+    """(stores, positions): the change in cost from shipping one more unit, given mean demands."""
+    spare = scipy.stats.poisson.cdf(positions, means[:, None])
+    return np.asarray((STORE_COST + SHORTAGE_COST) * spare - SHORTAGE_COST - WAREHOUSE_COST)
+
+
+def _pooled_optimum(means: Floats) -> tuple[int, float]:
+    """The best echelon level, and its cost per period."""
+    total = means.sum()
+    most, most_at_store = (int(m + _DEVIATIONS * (m**0.5 + 1)) for m in (total, means.max()))
+    changes = np.sort(_marginal_costs(means, np.arange(most_at_store)), axis=None)
+    # From x = -most on. A unit stays at the warehouse unless a store gains by it.
+    backlogged = np.full(most, -SHORTAGE_COST - WAREHOUSE_COST)
+    shipped = np.r_[backlogged, changes[changes < 0], np.zeros(most)]
+    costs = SHORTAGE_COST * (total + most) + np.r_[0, np.cumsum(shipped + WAREHOUSE_COST)]
+    by_level = np.convolve(costs, scipy.stats.poisson.pmf(np.arange(most + 1), total), "valid")
+    return int(by_level.argmin()), float(by_level.min())
 
 
 def _echelon_base_stock(parameters: Floats, state: Ints) -> tuple[int, Ints]:

@@ -41,7 +41,7 @@ from sojourn.envs.engine.process import (
 from sojourn.envs.engine.stepping import nearest_legal
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.model import Model
-from sojourn.envs.rendering.scene import Drawing
+from sojourn.envs.rendering.panels import Drawing
 from sojourn.envs.support.arguments import check_discount, check_positive
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
 from sojourn.envs.support.errors import SojournError, TooLargeError

@@ -15,7 +15,7 @@ from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import DerivedModel, same_actions, same_outcomes, unpack_source
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
-from sojourn.envs.rendering.scene import Drawing
+from sojourn.envs.rendering.panels import Drawing
 from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Floats, Ints, Mask, State
 from sojourn.envs.support.errors import warn

@@ -1,19 +1,22 @@
 """Showing a state to a person. A model gives a scene, and a scene becomes text or a picture."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sojourn.envs.engine.process import Process, check_states, is_numbered, shown_states
-from sojourn.envs.rendering.panels import Lines, Panel, Readout
-from sojourn.envs.rendering.scene import draw_scene, write_scene
+from sojourn.envs.rendering.canvas import FAINT, PAPER, Box, Canvas, printable
+from sojourn.envs.rendering.panels import Gauge, Lines, Panel, readouts
 from sojourn.envs.support.arguments import check_choice, check_integer
 from sojourn.envs.support.arrays import Array, State
 from sojourn.envs.support.errors import SojournError
 
 MODES = ("ansi", "rgb_array")
-_GAUGES_PER_PANEL = 12
+_MARGIN, _HEADER = 16, 56
+_MACROBLOCK = 16  # video codecs want each side to be a multiple of this
+_WIDEST_PAIR = 600  # wider panels stand one under another
 
 
 def render_state(
@@ -56,7 +59,7 @@ def render_state(
         raise SojournError(
             f"{model.name}.scene() returns {type(drawing).__name__}. Return text or an array."
         )
-    return (write_scene if mode == "ansi" else draw_scene)(model.name, caption, drawing)
+    return (_write if mode == "ansi" else _draw)(model.name, caption, drawing)
 
 
 def _checked(model: Process, name: str, action: Any) -> Any:
@@ -78,15 +81,32 @@ def _checked_picture(model: Process, picture: Array) -> Array:
 
 
 def _gauges(model: Process, state: State) -> list[Panel]:
-    label = f"state {model.state_label(state)}"
-    if not model.has_vectors:
-        return [Readout(label, [])]
     columns = shown_states(model, np.array([state, model.low, model.high])).tolist()
     gauges = [
-        (name, value, (value - low) / (high - low or 1))
+        Gauge(name, (value - low) / (high - low or 1), f"{value:,}")
         for name, value, low, high in zip(model.coordinate_names, *columns, strict=True)
     ]
-    return [
-        Readout("" if first else label, gauges[first : first + _GAUGES_PER_PANEL])
-        for first in range(0, len(gauges), _GAUGES_PER_PANEL)
-    ]
+    return readouts(f"state {model.state_label(state)}", gauges if model.has_vectors else [])
+
+
+def _write(title: str, caption: str, panels: list[Panel]) -> str:
+    lines = [f"{printable(title)}   {printable(caption)}"]
+    lines += [line for panel in panels for line in panel.text()]
+    return "".join(f"{line.rstrip()}\n" for line in lines)
+
+
+def _draw(title: str, caption: str, panels: list[Panel]) -> Array:
+    sizes = np.array([panel.size() for panel in panels])
+    width, height = sizes.max(axis=0).tolist()
+    columns = 1 if width >= _WIDEST_PAIR else min(len(sizes), 2 if len(sizes) <= 8 else 3)
+    rows = math.ceil(len(sizes) / columns)
+    frame = (columns * (width + _MARGIN) + _MARGIN, _HEADER + rows * (height + _MARGIN))
+    canvas = Canvas(*(_MACROBLOCK * math.ceil(side / _MACROBLOCK) for side in frame))
+    canvas.text(_MARGIN, 19, title, frame[0] - 2 * _MARGIN, size=17)
+    canvas.text(_MARGIN, 41, caption, frame[0] - 2 * _MARGIN, colour=FAINT)
+    for number, panel in enumerate(panels):
+        row, column = divmod(number, columns)
+        canvas.origin = (_MARGIN + column * (width + _MARGIN), _HEADER + row * (height + _MARGIN))
+        canvas.box(Box(0, 0, width, height), PAPER, radius=8)
+        panel.draw(canvas, width, height)
+    return canvas.pixels()

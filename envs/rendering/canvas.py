@@ -1,7 +1,6 @@
 """A few shapes on a Pillow image, which is drawn large and then shrunk for smooth edges."""
 
 import math
-from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,8 +11,7 @@ from sojourn.envs.support.arrays import Array
 
 INK, FAINT, EMPTY, PAPER, WHITE = "#1f2933", "#66727f", "#dde2e8", "#f4f6f8", "#ffffff"
 # From the palette of Okabe and Ito, which colour-blind readers can tell apart.
-PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", INK, FAINT)
-BLUE, ORANGE, GREEN, _, SKY, RED = PALETTE[:6]
+BLUE, ORANGE, SKY = "#0072b2", "#e69f00", "#56b4e9"
 _SCALE = 2
 _MOST_SQUARES = 300  # past this, one stands for several units
 _LONGEST_LABEL = 200
@@ -80,26 +78,19 @@ class Canvas:
             text = text[: min(len(text) - 2, int(len(text) * room * _SCALE / length))] + "…"
         self._draw.text(self._at(x, y), text, colour, font, f"{align}m")
 
-    def units(
-        self, area: Box, groups: Sequence[tuple[int, str]], places: int, scale: int = 0
-    ) -> None:
-        """Fill `places` squares from the bottom left, of a size at which `scale` would fit too."""
-        scale = max(scale, places, 1)
-        units = math.ceil(scale / _MOST_SQUARES)
-        squares = math.ceil(scale / units)
+    def pile(self, area: Box, count: int, colour: str, places: int, scale: int) -> None:
+        """Squares from the bottom left, `count` in colour, at a size that would fit `scale`."""
+        units = math.ceil(max(scale, 1) / _MOST_SQUARES)
+        squares = math.ceil(max(scale, 1) / units)
         side, columns = max(
             (min(area.width / columns, area.height / math.ceil(squares / columns), 32), columns)
             for columns in range(1, squares + 1)
         )
-        ends = np.cumsum([count for count, _ in groups])
-        colours = [colour for _, colour in groups] + [EMPTY]
         left = area.x + (area.width - side * columns) / 2
-        for square, group in enumerate(
-            np.searchsorted(ends, range(0, places, units), side="right")
-        ):
+        for square, unit in enumerate(range(0, places, units)):
             row, column = divmod(square, columns)
             x, y = left + side * (column + 0.06), area.y + area.height - side * (row + 0.94)
-            self.box(Box(x, y, 0.85 * side, 0.85 * side), colours[group])
+            self.box(Box(x, y, 0.85 * side, 0.85 * side), colour if unit < count else EMPTY)
 
     def _at(self, x: float, y: float) -> tuple[int, int]:
         return round((x + self.origin[0]) * _SCALE), round((y + self.origin[1]) * _SCALE)

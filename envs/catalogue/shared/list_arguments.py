@@ -11,24 +11,24 @@ T = TypeVar("T")
 MAX_ENTRIES = 200
 
 
-def check_list(name: str, value: Any, check: Callable[[str, Any], T]) -> list[T]:
-    """The checked entries of a list. A bare number is a list of one."""
+def check_list(name: str, value: Any, check: Callable[..., T], *limits: float) -> list[T]:
+    """The entries of a list, each through `check`. A bare number is a list of one."""
     entries = _entries(value)
     if not 1 <= len(entries) <= MAX_ENTRIES:
         raise SojournError(f"{name} must hold 1 to {MAX_ENTRIES} entries, not {len(entries)}.")
-    return [check(f"Each entry of {name}", entry) for entry in entries]
+    return [check(f"Each entry of {name}", entry, *limits) for entry in entries]
 
 
 def check_each(
-    name: str, value: Any, check: Callable[[str, Any], T], count: int, per: str
+    name: str, value: Any, count: int, per: str, check: Callable[..., T], *limits: float
 ) -> list[T]:
     """`count` checked entries. A bare number stands for all of them."""
     entries = _entries(value)
     if len(entries) == 1:
-        return [check(name, entries[0])] * count
+        return [check(name, entries[0], *limits)] * count
     if len(entries) != count:
         raise SojournError(f"{name} must be one value or {count}, one per {per}, not {value!r}.")
-    return check_list(name, entries, check)
+    return check_list(name, entries, check, *limits)
 
 
 def _entries(value: Any) -> list[Any]:

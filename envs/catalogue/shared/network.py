@@ -7,7 +7,6 @@ a level, plus a bonus while that form is below the level.
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from sojourn.envs.catalogue.shared.list_arguments import check_each
 from sojourn.envs.catalogue.shared.states import FullBox
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.dynamics import ALWAYS, NEVER, set_event
-from sojourn.envs.engine.jit import inline
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.stations import CompiledStationModel
 from sojourn.envs.rendering.panels import Count, Panel, Station
@@ -27,7 +25,7 @@ from sojourn.envs.support.errors import SojournError
 NO_LIMIT = 10_000  # far above any queue that a stable policy sees
 OUTSIDE = -1
 _ROUTE_FIELDS = 4  # slot, rate, source class, target class
-_TOP_LEVEL = 100
+_NO_LEVEL, _TOP_LEVEL = -1, 100
 _RUN_STEPS = 1_000_000  # of each run that tunes a level; queues mix slowly
 
 
@@ -57,9 +55,8 @@ class Network(FullBox, CompiledStationModel):
         self.loss_cost = check_number("loss_cost", loss_cost)
         self.idling = check_flag("idling", idling)
         self.unlimited = buffer is None
-        check_limit = partial(check_integer, minimum=1, maximum=10**9)
         given = NO_LIMIT if buffer is None else buffer
-        limits = check_each("buffer", given, check_limit, len(stations), "class")
+        limits = check_each("buffer", given, len(stations), "class", check_integer, 1, 10**9)
         self.buffer = None if buffer is None else limits
         groups = [np.flatnonzero(stations == station).tolist() for station in np.unique(stations)]
         #: The classes of each station that has something to choose.
@@ -114,12 +111,13 @@ class Network(FullBox, CompiledStationModel):
             row += 1
         return row
 
+    def _served(self, action: int) -> list[int | None]:
+        """The class that each controlled station serves, or None if it idles."""
+        choices = zip(self.controlled, np.unravel_index(action, self.choices), strict=False)
+        return [group[choice] if choice < len(group) else None for group, choice in choices]
+
     def action_label(self, action: int) -> str:
-        choices = np.unravel_index(action, self.choices)
-        labels = [
-            f"class {group[choice] + 1}" if choice < len(group) else "idle"
-            for group, choice in zip(self.controlled, choices, strict=False)
-        ]
+        labels = ["idle" if job is None else f"class {job + 1}" for job in self._served(action)]
         return ", ".join(labels) or "serve"
 
     def priority_rule(self, order: Sequence[int]) -> Rule:
@@ -129,33 +127,20 @@ class Network(FullBox, CompiledStationModel):
                 f"order must list each of the classes 0 to {len(self.stations) - 1} once, "
                 f"not {list(order)}."
             )
-        return Rule(self, _serve_by_form, _program(self, _ranks(order), 0 * self.routing))
+        return _linear_rule(self, _ranks(order), 0 * self.routing)
 
     def scene(self, state: State, action: int | None) -> list[Panel]:
-        choices = [] if action is None else np.unravel_index(action, self.choices)
-        chosen = {
-            tuple(group): int(at) for group, at in zip(self.controlled, choices, strict=False)
-        }
+        served = [] if action is None else self._served(action)
         panels: list[Panel] = []
         for station in np.unique(self.stations):
-            group = np.flatnonzero(self.stations == station).tolist()
-            choice = chosen.get(tuple(group), None if group in self.controlled else 0)
-            queues = [
-                Count(
-                    self.coordinate_names[job],
-                    state[job],
-                    None if self.buffer is None else self.buffer[job],
-                    self._route(job),
-                    active=position == choice and state[job] > 0,
-                )
-                for position, job in enumerate(group)
-            ]
-            if any(queue.active for queue in queues):
-                status = "busy"
-            elif choice is None and any(queue.units for queue in queues):
-                status = ""
-            else:
-                status = "idle"
+            group, queues = np.flatnonzero(self.stations == station).tolist(), []
+            for job in group:
+                label, limit = self.coordinate_names[job], self.buffer[job] if self.buffer else None
+                active = state[job] > 0 and (job in served or group not in self.controlled)
+                queues.append(Count(label, state[job], limit, self._route(job), active))
+            is_undecided = action is None and any(queue.units for queue in queues)
+            is_busy = any(queue.active for queue in queues)
+            status = "busy" if is_busy else "" if is_undecided else "idle"
             panels.append(Station(f"station {station + 1}", queues, status))
         return panels
 
@@ -168,15 +153,14 @@ class Network(FullBox, CompiledStationModel):
 
 def longest_queue(network: Network) -> Rule:
     classes = len(network.stations)
-    return Rule(network, _serve_by_form, _program(network, np.zeros(classes), np.eye(classes)))
+    return _linear_rule(network, np.zeros(classes), np.eye(classes))
 
 
 def max_pressure(network: Network) -> Rule:
     """The index is the service rate times the fall in queue, weighted by cost, that a job sees."""
     classes = len(network.stations)
     falls = (np.eye(classes) - network.routing) * network.holding_costs
-    forms = network.service_rates[:, None] * falls
-    return Rule(network, _serve_by_form, _program(network, np.zeros(classes), forms))
+    return _linear_rule(network, np.zeros(classes), network.service_rates[:, None] * falls)
 
 
 def safety_stock(network: Network, order: Sequence[int]) -> Rule:
@@ -201,10 +185,14 @@ def _fed_stations(network: Network) -> Floats:
     return np.array((network.routing @ together > 0) & ~together, np.float64)
 
 
+def _linear_rule(network: Network, constants: Floats, forms: Floats) -> Rule:
+    return Rule(network, _serve_highest, [_NO_LEVEL, *_program(network, constants, forms)])
+
+
 def _with_level(network: Network, constants: Floats) -> Rule:
     program = _program(network, constants, _fed_stations(network))
     return TunedRule(
-        network, _serve_by_level, starts=[[2]], high=[_TOP_LEVEL], fixed=program, steps=_RUN_STEPS
+        network, _serve_highest, starts=[[2]], high=[_TOP_LEVEL], fixed=program, steps=_RUN_STEPS
     )
 
 
@@ -220,9 +208,8 @@ def _program(network: Network, constants: Floats, forms: Floats) -> list[float]:
     return program
 
 
-@inline
-def _serve_highest(program: Floats, state: Ints, level: float) -> int:
-    action, at = 0, 0
+def _serve_highest(program: Floats, state: Ints) -> int:
+    level, action, at = program[0], 0, 1
     while at < len(program):
         classes, choices = int(program[at]), int(program[at + 1])
         chosen, best = (classes, -1e-9) if choices > classes else (0, -math.inf)
@@ -232,7 +219,7 @@ def _serve_highest(program: Floats, state: Ints, level: float) -> int:
             form = 0.0
             for term in range(at + 3, at + 3 + 2 * terms, 2):
                 form += program[term + 1] * state[int(program[term])]
-            if level < 0:
+            if level == _NO_LEVEL:
                 index += form
             elif terms > 0 and form < level:
                 index += 1.0
@@ -241,11 +228,3 @@ def _serve_highest(program: Floats, state: Ints, level: float) -> int:
             at += 3 + 2 * terms
         action = action * choices + chosen
     return action
-
-
-def _serve_by_form(program: Floats, state: Ints) -> int:
-    return _serve_highest(program, state, -1.0)
-
-
-def _serve_by_level(level_and_program: Floats, state: Ints) -> int:
-    return _serve_highest(level_and_program[1:], state, level_and_program[0])

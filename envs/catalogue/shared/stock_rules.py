@@ -1,14 +1,16 @@
 """Ordering rules, deliveries and scenes for models of stock and orders."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule, constant_action
+from sojourn.envs.engine.process import as_parts
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import Rule
-from sojourn.envs.rendering.panels import Count, Panel, Stock
+from sojourn.envs.rendering.panels import Count, Stock
 from sojourn.envs.support.arrays import Floats, Ints, State
 
 
@@ -66,21 +68,29 @@ def myopic(parameters: Floats, state: Ints) -> int:
     return size
 
 
-def stock_scene(model: Model, state: State, action: int | None, shelves: int) -> list[Panel]:
-    columns = (model.coordinate_names, state, model.high.tolist())
-    piles = [Count(*fields) for fields in zip(*columns, strict=True)]
-    return [Stock(piles[:shelves], piles[shelves:], action, model.n_actions - 1)]
+def stock_panel(
+    model: Model,
+    state: State,
+    action: Any,
+    shelf: dict[str, int],
+    coming: dict[str, int],
+    part: int = 0,
+) -> Stock:
+    """The coordinates that `shelf` and `coming` label, and the order in one part of the action."""
+
+    def piles(axes: dict[str, int]) -> Iterator[Count]:
+        for label, axis in axes.items():
+            if model.low[axis] < 0:
+                yield Count("backlog", max(-state[axis], 0), -int(model.low[axis]))
+            yield Count(label, max(state[axis], 0), int(model.high[axis]))
+
+    units = 0 if action is None else int(as_parts(model, [action])[0, part])
+    order = Count("order", units, model.choices[part] - 1, active=action is not None)
+    return Stock(list(piles(shelf)), list(piles(coming)), order)
 
 
-def net_stock(label: str, model: Model, state: State, axis: int) -> list[Count]:
-    """The piles that show one coordinate: its backlog, if it can have any, and its stock."""
-    backlog = Count("backlog", max(-state[axis], 0), -int(model.low[axis]))
-    stock = Count(label, max(state[axis], 0), int(model.high[axis]))
-    return [backlog, stock] if backlog.limit else [stock]
-
-
-def pipeline(due: Sequence[int], largest: int) -> list[Count]:
-    return [Count(f"due in {wait}", units, largest) for wait, units in enumerate(due, start=1)]
+def pipeline(axes: Iterable[int]) -> dict[str, int]:
+    return {f"due in {wait}": axis for wait, axis in enumerate(axes, start=1)}
 
 
 def deliver(due: Ints, order: int) -> int:

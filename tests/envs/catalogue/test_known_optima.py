@@ -129,6 +129,6 @@ def test_no_optimum_is_claimed_where_the_theory_does_not_hold(name, arguments, d
 def test_no_agent_reads_a_known_optimum():
     files = list(Path(sojourn.agents.__file__).parent.rglob("*.py"))
     assert files
-    words = "known_optimum", "known_bound", "catalogue.optima", "exact.upper_bound"
+    words = "known_optimum", "known_bound", "shared.indices", "counted_optimum", "exact.upper_bound"
     readers = {file.name for file in files if any(w in file.read_text("utf-8") for w in words)}
     assert readers == {"upper_bound.py", "__init__.py"}  # which scores, and which exports that

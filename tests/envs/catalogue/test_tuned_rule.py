@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sojourn.envs import make_model
-from sojourn.envs.catalogue.shared.counts import counts_during
+from sojourn.envs.catalogue.shared.gamma_stays import counts_during
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule, pattern_search
 from sojourn.evaluation import simulate
 

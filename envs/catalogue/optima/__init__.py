@@ -1,1 +1,0 @@
-"""The theory that gives some problems their optimum with no table."""
