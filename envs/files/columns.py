@@ -1,9 +1,11 @@
 """The columns of a model file, the limits of its size, and its rows whatever their format."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from sojourn.envs.support.errors import SojournError, TooLargeError
 
@@ -38,18 +40,14 @@ class Page:
     rows_from: Callable[[int], Iterator[Row]]
     delimiter: str | None = None  # None in a workbook
 
-    def place(self, lines: Iterable[int]) -> str:
+    def place(self, lines: Sequence[int]) -> str:
         """Such as "machine.csv, lines 4-5, 9"."""
-        runs: list[list[int]] = []
-        for line in sorted(set(lines)):
-            if runs and line == runs[-1][1] + 1:
-                runs[-1][1] = line
-            else:
-                runs.append([line, line])
-        if not runs:
+        ordered = np.unique(lines)
+        if not len(ordered):
             return self.name
-        spans = [str(first) if first == last else f"{first}-{last}" for first, last in runs[:6]]
-        word = ("line" if self.delimiter else "row") + "s" * (runs[0][0] != runs[-1][1])
+        runs = np.split(ordered, 1 + np.flatnonzero(np.diff(ordered) > 1)[:6])
+        spans = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:6]]
+        word = ("line" if self.delimiter else "row") + "s" * (len(ordered) > 1)
         return f"{self.name}, {word} {', '.join(spans)}{', ...' * (len(runs) > 6)}"
 
     def error(self, line: int, fault: str) -> SojournError:

@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import logging
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,6 +19,7 @@ logger = logging.getLogger(__name__)
 
 _DELIMITERS = "\t;|,"  # the first wins a tie, and a comma may be a decimal mark
 _MAX_LINE = 100_000
+_NOT_WINDOWS_1252 = re.compile(b"[\x81\x8d\x8f\x90\x9d]")  # the bytes that it leaves undefined
 _MARKS = (  # UTF-32 comes first, as its mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,30 +67,21 @@ def _encoding(name: str, data: bytes, given: str | None) -> str:
     head = data[:2000]
     if not marked and head.count(0) > len(head) // 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if given is not None:
-        try:
-            io.TextIOWrapper(io.BytesIO(), given)
-        except (LookupError, TypeError, ValueError) as error:
-            raise SojournError(f"Unknown encoding {given!r}. Try 'utf-8' or 'cp1250'.") from error
-    encoding = given or marked or "utf-8"
-    line = _undecodable_line(data, encoding)
-    if line and not (given or marked) and not _undecodable_line(data, "cp1252"):
-        logger.info("%s is not UTF-8, and is read as Windows-1252.", name)
-        return "cp1252"
-    if line:
+    encoding = (marked or "utf-8") if given is None else given
+    try:
+        io.TextIOWrapper(io.BytesIO(data), encoding).read()
+    except UnicodeError as error:
+        if not (given or marked) and not _NOT_WINDOWS_1252.search(data):
+            logger.info("%s is not UTF-8, and is read as Windows-1252.", name)
+            return "cp1252"
+        line = 1 + data.count(b"\n", 0, getattr(error, "start", 0))
         raise SojournError(
             f"{name}, line {line}: this is not {encoding} text. Save the file as CSV in UTF-8, or "
             "name its encoding with encoding=."
-        )
+        ) from error
+    except (LookupError, TypeError, ValueError) as error:
+        raise SojournError(f"Unknown encoding {given!r}. Try 'utf-8' or 'cp1250'.") from error
     return encoding
-
-
-def _undecodable_line(data: bytes, encoding: str) -> int | None:
-    try:
-        data.decode(encoding)
-    except UnicodeError as error:
-        return 1 + data.count(b"\n", 0, getattr(error, "start", 0))
-    return None
 
 
 def _lines(name: str, data: bytes, encoding: str) -> Iterator[str]:

@@ -68,3 +68,8 @@ def escaped(label: str, *, formulas: bool) -> str:
 
 def unescaped(text: str) -> str:
     return text[1:] if text.startswith("'") else tidy(text)
+
+
+def spelling(column: str, exported: bool = False) -> Callable[[str], str]:
+    """From the text of a cell in this column to its label."""
+    return unescaped if exported else tidy if column == "action" else state_spelling

@@ -1,24 +1,27 @@
 """Finding the outcomes in a file: on which page, under which headings, long or wide."""
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.envs.files import columns, wide
+from sojourn.envs.files import columns
+from sojourn.envs.files.cells import TOTAL, first_record, header_above, records
 from sojourn.envs.files.columns import REQUIRED, Page, Row, Sheet, is_filled, quoted, shown
 from sojourn.envs.files.headings import IGNORED, Headings, in_turn
-from sojourn.envs.files.labels import state_spelling, text_of
+from sojourn.envs.files.labels import matcher, state_spelling, text_of
 from sojourn.envs.files.mending import MAX_ROUNDING
 from sojourn.envs.files.numbers import number_in
-from sojourn.envs.files.records import first_record, header_above
 from sojourn.envs.support.arguments import check_choice
 from sojourn.envs.support.errors import SojournError
 
 _SAMPLE = 5000  # rows
 _WIDEST = 8  # every choice of four among the columns is tried
 _LEAST_SHARE = 0.3  # of sums and of next states that must be right; a sample cuts some off
+_PREFIX = re.compile(r"(?:(?:probability|prob|pr|p|to|next|state|action|s'?|a|->)[ _:=.(]*)+", re.I)
+_LONGEST_PREFIX = 24
 
 
 def outcome_page(name: str, pages: Sequence[Page], wanted: str | None, headings: Headings) -> Page:
@@ -45,8 +48,8 @@ def outcome_sheet(page: Page, headings: Headings) -> Sheet:
         return _named_in_turn(page, headings.in_turn)
     if headings.score(header[1]) == len(REQUIRED):
         return Sheet(page, header[0], headings.positions(page, header), page.rows_under(header[0]))
-    if targets := wide.next_state_columns(page, header, headings):
-        return wide.outcome_sheet(page, header, headings, targets)
+    if targets := _next_state_columns(page, header, headings):
+        return unpivoted(page, header, headings, targets, "next_state", "probability")
     first = first_record(page, len(REQUIRED))
     above = None if first is None else header_above(page, first)
     if first is not None and above is None:
@@ -70,7 +73,7 @@ def _rank(page: Page, headings: Headings) -> tuple[bool, bool, bool, int]:
     score, has_records = headings.score(header[1]), first_record(page, len(REQUIRED)) is not None
     if score == len(REQUIRED):
         return True, True, True, score
-    return False, bool(wide.next_state_columns(page, header, headings)), has_records, score
+    return False, bool(_next_state_columns(page, header, headings)), has_records, score
 
 
 def _named_in_turn(page: Page, names: list[str]) -> Sheet:
@@ -170,3 +173,65 @@ def _guess_columns(page: Page, first: Row) -> _Guess:
         bool(scores),
         is_tested and len(best) == 1 and len(filled) == 4,
     )
+
+
+def _next_state_columns(page: Page, header: Row, headings: Headings) -> dict[int, str]:
+    """The label of each column that is headed by a state, if the sheet is wide."""
+    found = headings.candidates(header[1])
+    if not found.keys() >= {"state", "action"} or found.keys() >= set(REQUIRED):
+        return {}
+    state, rows = found["state"][0], page.rows_under(header[0])
+    texts = {text_of(cells[state]) for _, cells in rows if len(cells) > state}
+    states = {state_spelling(text) for text in texts if text.strip()}
+    matched = labelled_columns(header[1], states, state_spelling)
+    return {at: label for at, label in matched.items() if at not in (state, found["action"][0])}
+
+
+def labelled_columns(
+    cells: Sequence[Any], known: Collection[str], spell: Callable[[str], str]
+) -> dict[int, str]:
+    """The headings that are labels, bare or as in "to worn" and "P(worn)"."""
+    forms = []
+    for cell in cells:
+        text = text_of(cell).strip()
+        cuts = range(1, min(len(text), _LONGEST_PREFIX))
+        rests = [text[cut:] for cut in cuts if _PREFIX.fullmatch(text, 0, cut)]
+        forms.append([*map(spell, [text, *rests, *(rest.removesuffix(")") for rest in rests)])])
+    found = {at: form for at, each in enumerate(forms) for form in each[::-1] if form in known}
+    # Only a label that has no column yet may be in another case: beside R, r is the reward.
+    find = matcher(set(known) - set(found.values()))
+    alike = {at: label for at, each in enumerate(forms) for form in each if (label := find(form))}
+    return alike | found
+
+
+def unpivoted(
+    page: Page, header: Row, headings: Headings, spread: dict[int, str], label: str, number: str
+) -> Sheet:
+    """A wide sheet as a long one: the `spread` columns become two, a label and a number."""
+    top, names = header
+    rest = ["" if at in spread else name for at, name in enumerate(names)]
+    wide = Sheet(page, top, headings.positions(page, (top, rest)), page.rows_under(top))
+    strays = {
+        at: text_of(name)
+        for at, name in enumerate(rest)
+        if is_filled(name) and not TOTAL.search(str(name)) and at not in wide.positions.values()
+    }
+
+    def outcomes(cells: Sequence[Any], shares: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+        if sum(number_in(share) or 0 for _, share in shares) < 1 - MAX_ROUNDING:
+            # The rest may be under a misspelt state, which the error will then name.
+            others = ((state, cells[at]) for at, state in strays.items() if at < len(cells))
+            shares += [each for each in others if 0 < (number_in(each[1]) or 0) <= 1]
+        nowhere = cells[wide.positions["state"]], 0.0 if shares else ""
+        return [each for each in shares if number_in(each[1]) != 0] or [nowhere]
+
+    def rows() -> Iterator[Row]:
+        for line, cells in records(wide, spread):
+            kept = [cells[at] for at in wide.positions.values()]
+            given = [(key, cells[at]) for at, key in spread.items()]
+            given = [each for each in given if str(each[1]).strip() not in ("", "-")]
+            for entry in outcomes(cells, given) if number == "probability" else given:
+                yield line, [*kept, *entry]
+
+    positions = {name: at for at, name in enumerate([*wide.positions, label, number])}
+    return Sheet(page, top, positions, rows())

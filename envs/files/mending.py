@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.envs.files.cells import Cells, Texts
-from sojourn.envs.files.columns import quoted
-from sojourn.envs.files.labels import folded, matcher
+from sojourn.envs.files.columns import FORMAT, FORMAT_VERSION, LABELS, quoted
+from sojourn.envs.files.labels import folded, matcher, spelling
 from sojourn.envs.files.numbers import number_in
 from sojourn.envs.support.arrays import Flags, Ints
 from sojourn.envs.support.errors import warn
@@ -19,9 +19,21 @@ def pairs_of(states: Ints, actions: Ints) -> Ints:
     return np.unique(states * (actions.max() + 1) + actions, return_inverse=True)[1]
 
 
-def with_twins_joined(cells: Cells) -> Cells:
+def with_labels(cells: Cells) -> Cells:
+    """The spellings of each label become one. An exported file has none to mend."""
+    if cells.is_exported:
+        versions = cells.texts[FORMAT]
+        is_new = [bool(x.strip()) and number_in(x) != FORMAT_VERSION for x in versions.distinct]
+        limit = f"and this Sojourn reads version {FORMAT_VERSION}. Upgrade Sojourn."
+        unknown = np.array(is_new)[versions.codes]
+        cells.refuse(unknown, lambda row: f"{FORMAT} is {quoted(versions.at(row))}, {limit}")
+    texts = {name: cells.spelled(name, spelling(name, cells.is_exported)) for name in LABELS}
+    cells = replace(cells, texts=cells.texts | texts)
+    return cells if cells.is_exported else _with_twins_joined(_with_whole_next_states(cells))
+
+
+def _with_twins_joined(cells: Cells) -> Cells:
     """Labels that differ only in case or spacing are one, if only then do their rows sum to 1."""
-    cells = _with_whole_next_states(cells)
     for column, other in (("action", "state"), ("state", "action")):
         texts, codes = cells.texts[column]
         meant = _commonest_twins(texts, codes)
@@ -84,7 +96,7 @@ def with_exits(cells: Cells, pays_by_state: bool) -> Cells:
 def _with_whole_next_states(cells: Cells) -> Cells:
     """A data frame may hold the states as 1 and the next states as 1.0."""
     texts, targets = cells.texts["next_state"]
-    code_of = {texts[code]: code for code in np.unique(cells.texts["state"].codes).tolist()}
+    code_of = cells.texts["state"].in_use()
     if len(code_of) == len(texts):
         return cells
     find = matcher(label for label in code_of if number_in(label) is not None)

@@ -1,4 +1,7 @@
-"""The cells of a file with a row per outcome, as a listing."""
+"""The cells of a file with a row per outcome, as a listing.
+
+The numbering of its states and actions does not depend on the order of its rows.
+"""
 
 import difflib
 from dataclasses import replace
@@ -7,7 +10,9 @@ import numpy as np
 
 from sojourn.envs.engine.dynamics import PROBABILITY, REWARD, REWARD_RATE
 from sojourn.envs.engine.expansion import PROBABILITY_TOLERANCE
-from sojourn.envs.files import numbering
+from sojourn.envs.engine.process import MAX_ACTIONS, MAX_COORDINATE
+from sojourn.envs.files import columns, labels
+from sojourn.envs.files.arrays import check_vectors
 from sojourn.envs.files.cells import Cells
 from sojourn.envs.files.columns import quoted
 from sojourn.envs.files.listing import END_LABEL, Listing, checked_listing, with_end_state
@@ -20,19 +25,25 @@ _NO_ROWS = -1
 
 def list_cells(cells: Cells, start: str | int | None) -> Listing:
     states, targets = cells.texts["state"], cells.texts["next_state"].codes
-    action_labels, actions, first_action = numbering.number_actions(cells)
+    action_labels, actions, first_action = _number_actions(cells)
     pairs = pairs_of(states.codes, actions)
     numbers = _outcome_numbers(cells, pairs)
-    ends = _ends(cells)
+    marks = np.nan_to_num(cells.numbers.get("terminated", np.zeros(len(pairs))))
+    cells.refuse((marks != 0) & (marks != 1), "terminated must be yes, no, 1, 0 or empty.")
+    ends = marks == 1
     end = _own_end_state(states.codes, targets, numbers, ends)
 
-    order, vectors, first = numbering.order_states(cells, states, end)
+    order, vectors, first = _order_states(cells, end)
     names = [states.distinct[code] for code in order]
     number_of = np.full(len(states.distinct), _NO_ROWS)
     number_of[order] = np.arange(len(order))
+    target = cells.texts["next_state"].at
     cells.refuse(
         (number_of[targets] == _NO_ROWS) & ~ends,
-        lambda row: _no_rows(states.distinct[targets[row]], names),
+        lambda row: (
+            f"the next_state {quoted(target(row))} has no rows of its own, so no legal action."
+            f"{_hint(target(row), names)} Give it a row, or mark this one as terminated."
+        ),
     )
     listing = Listing(
         states=number_of[states.codes],
@@ -113,12 +124,6 @@ def _rescale(cells: Cells, numbers: Floats, pairs: Ints) -> str | None:
     )
 
 
-def _ends(cells: Cells) -> Flags:
-    marks = np.nan_to_num(cells.numbers.get("terminated", np.zeros(len(cells.lines))))
-    cells.refuse((marks != 0) & (marks != 1), "terminated must be yes, no, 1, 0 or empty.")
-    return np.asarray(marks == 1)
-
-
 def _own_end_state(states: Ints, targets: Ints, numbers: Floats, ends: Flags) -> int | None:
     """The state that is entered just when an episode ends, if its rows make it absorb."""
     if not ends.any():
@@ -139,7 +144,7 @@ def _end_label(ended_in: list[str], taken: set[str]) -> str:
 def _starts(cells: Cells, states: Ints, names: list[str], start: str | int | None) -> Floats:
     shares = np.zeros(len(names))
     if start is not None:
-        label = numbering.spelling("state", numbering.is_exported(cells))(str(start))
+        label = labels.spelling("state", cells.is_exported)(str(start))
         if label not in names:
             raise SojournError(
                 f"{cells.page.name} has no state {quoted(label)} to start in.{_hint(label, names)}"
@@ -163,14 +168,103 @@ def _starts(cells: Cells, states: Ints, names: list[str], start: str | int | Non
     return shares
 
 
-def _no_rows(label: str, names: list[str]) -> str:
-    return (
-        f"the next_state {quoted(label)} has no rows of its own, so no legal action."
-        f"{_hint(label, names)} Give it a row, or mark this one as terminated."
-    )
-
-
 def _hint(label: str, names: list[str]) -> str:
     by_case = {name[:100].casefold(): name for name in names[:5000]}
     close = difflib.get_close_matches(label[:100].casefold(), by_case, n=1, cutoff=0.75)
     return f" Did you mean {quoted(by_case[close[0]])}?" if close else ""
+
+
+def _number_actions(cells: Cells) -> tuple[list[str], Ints, int]:
+    """The labels in order, the number of each row's counted from 0, and the first number."""
+    used, codes = np.unique(cells.texts["action"].codes, return_inverse=True)
+    names = [cells.texts["action"].distinct[code] for code in used]
+    if len(names) > MAX_ACTIONS:
+        raise columns.too_large(cells.page.name, "actions", MAX_ACTIONS)
+    if "action_number" not in cells.numbers:
+        order = sorted(range(len(names)), key=lambda code: labels.sort_key(names[code]))
+        return [names[code] for code in order], np.argsort(order)[codes], 0
+    numbers = _stated_numbers(cells, "action_number", codes)
+    first = _constant(cells, "first_action", 0)
+    count = _constant(cells, "action_count", int(numbers.max()) - first + 1)
+    cells.refuse(
+        (numbers < first) | (numbers >= first + count) | (count > MAX_ACTIONS),
+        f"the action_number is out of range. Actions count from {first}.",
+    )
+    ordered = [str(first + action) for action in range(count)]
+    for code, row in zip(*np.unique(codes, return_index=True), strict=True):
+        ordered[numbers[row] - first] = names[code]
+    return ordered, numbers - first, first
+
+
+def _order_states(cells: Cells, end: int | None) -> tuple[Ints, Ints | None, int]:
+    """The codes of the states that have rows in order, their vectors, and the first number."""
+    states = cells.texts["state"]
+    codes, rows = np.unique(states.codes, return_index=True)
+    names = [states.distinct[code] for code in codes]
+    vectors = None
+    if "state_vector" in cells.texts:
+        written, which = cells.spelled("state_vector", labels.state_spelling)
+        cells.refuse(
+            which != which[rows[np.searchsorted(codes, states.codes)]],
+            "this state has another state_vector on an earlier row. Make them agree.",
+        )
+        vectors = _vectors(cells, [written[code] for code in which[rows]], rows)
+    elif not cells.is_exported:
+        vectors = _vectors(cells, names, rows)
+    if "state_number" in cells.numbers:
+        numbers = _stated_numbers(cells, "state_number", states.codes)[rows]
+        order, first = np.argsort(numbers), int(numbers.min())
+    elif vectors is not None:
+        order, first = np.lexsort(vectors.T[::-1]), 0
+    else:
+        keys = [
+            (code == end, labels.sort_key(name)) for code, name in zip(codes, names, strict=True)
+        ]
+        order, first = np.array(sorted(range(len(keys)), key=keys.__getitem__)), 0
+    return codes[order], None if vectors is None else vectors[order], first
+
+
+def _vectors(cells: Cells, names: list[str], rows: Ints) -> Ints | None:
+    vectors = [labels.vector_of(name) for name in names]
+    example = next((vector for vector in vectors if vector), None)
+    if example is None:
+        return None
+    for name, vector, row in zip(names, vectors, rows, strict=True):
+        if vector is None or len(vector) != len(example):
+            warn(
+                f"{cells.locate(np.array([row]))}: the state {quoted(name)} is not a vector like "
+                f"{labels.vector_label(example)}, so all states are read as plain labels. "
+                "Planners fit better on vectors: write every state as one."
+            )
+            return None
+    try:
+        return check_vectors(vectors, len(vectors))  # type: ignore[arg-type]
+    except SojournError as error:
+        raise SojournError(f"{cells.page.name}: {error}") from error
+
+
+def _stated_numbers(cells: Cells, column: str, codes: Ints) -> Ints:
+    numbers = _whole(cells, column)
+    for one, other in ((codes, numbers), (numbers, codes)):
+        _, firsts, inverse = np.unique(one, return_index=True, return_inverse=True)
+        cells.refuse(
+            other != other[firsts[inverse]],
+            f"the {column} disagrees with an earlier row. Give each label one number of its own, "
+            "or remove the column.",
+        )
+    return numbers
+
+
+def _constant(cells: Cells, column: str, default: int) -> int:
+    if column not in cells.numbers:
+        return default
+    numbers = _whole(cells, column)
+    cells.refuse(numbers != numbers[0], f"the {column} must be the same on every row.")
+    return int(numbers[0])
+
+
+def _whole(cells: Cells, column: str) -> Ints:
+    numbers = cells.numbers[column]
+    whole = (numbers == np.rint(numbers)) & (np.abs(numbers) <= MAX_COORDINATE)
+    cells.refuse(~whole, f"the {column} must be a whole number. Give one, or remove the column.")
+    return numbers.astype(np.int64)

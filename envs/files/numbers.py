@@ -4,20 +4,22 @@ A lone point or comma is a decimal mark, except in the likes of 1,234, which may
 Those are settled by the other numbers of the file, or by the caller, or refused.
 """
 
-import contextlib
 import datetime
 import math
 import re
+from array import array
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sojourn.envs.files.columns import Page, quoted
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.arrays import Floats
 
-_PLAIN = re.compile(r"[0-9eE+\-.,\n ]*")
-_DOUBTFUL = re.compile(r"^ *[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3} *$", re.MULTILINE)
+_PLAIN = re.compile(r"-?[0-9]+(?:([.,])(?![0-9]{3}$)[0-9]+)?")  # most numbers, and none in doubt
+_DOUBTFUL = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DECIMAL = re.compile(r"(?:[0-9]+([.,])?[0-9]*|([.,])[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([., '])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]+)?")
 _FRACTION = re.compile(r"([0-9]+) */ *([0-9]+)")
@@ -29,30 +31,36 @@ _MAX_LENGTH = 100
 
 class _Reading(NamedTuple):
     value: float
-    mark: str | None = None  # the decimal mark that it shows
+    mark: str = ""  # the decimal mark that it shows
     doubtful: bool = False  # whether that mark may separate thousands instead
 
 
 class NumberReader:
-    """Reads the numeric columns of one file, block by block. An empty cell gives NaN."""
+    """Reads the numeric columns of one file, a block of rows at a time. An empty cell gives NaN."""
 
     def __init__(self, page: Page) -> None:
         self._page = page
         self._marks: set[str] = set()
-        self._blocks: dict[str, list[Floats]] = {}
-        self._doubts: list[tuple[Floats, Ints, str]] = []  # a block, places in it, their mark
+        self._values: dict[str, array[float]] = defaultdict(lambda: array("d"))
+        # The rows in doubt, by column and mark, and the line and text of the first with each mark.
+        self._doubts: dict[tuple[str, str], array[int]] = defaultdict(lambda: array("q"))
         self._first_doubts: dict[str, tuple[int, str]] = {}
 
     def add(self, column: str, cells: Sequence[Any], lines: Sequence[int]) -> None:
-        values, doubts = self._read_plain(cells) or self._read_each(column, cells, lines)
-        self._blocks.setdefault(column, []).append(values)
-        for mark, places in doubts.items():
-            if places and column != "probability":  # which is never in the thousands
-                self._doubts.append((values, np.array(places), mark))
-                self._first_doubts.setdefault(mark, (lines[places[0]], cells[places[0]]))
+        values = self._values[column]
+        for cell, line in zip(cells, lines, strict=True):
+            reading = _read_cell(cell)
+            if reading is None or math.isinf(reading.value):
+                raise self._page.error(line, _not_a_number(column, cell))
+            if not reading.doubtful:
+                self._marks.add(reading.mark)
+            elif column != "probability":  # which is never in the thousands
+                self._doubts[column, reading.mark].append(len(values))
+                self._first_doubts.setdefault(reading.mark, (line, cell))
+            values.append(reading.value)
 
     def finish(self, decimal: str | None) -> dict[str, Floats]:
-        marks = self._marks
+        marks = self._marks - {""}
         # Commas between cells go with decimal points, but do not settle a quoted "1,234".
         if not marks and self._page.delimiter == "," and "," not in self._first_doubts:
             marks = {"."}
@@ -64,60 +72,25 @@ class NumberReader:
                     f'{quoted(text)} is ambiguous: "{mark}" may mark decimals or thousands. Write '
                     'it with another number of digits, or pass decimal="." or decimal=",".',
                 )
-        for values, places, mark in self._doubts:
+        numbers = {column: np.asarray(values) for column, values in self._values.items()}
+        for (column, mark), rows in self._doubts.items():
             if mark != decimal:
-                values[places] = np.round(values[places] * 1000, 9)
-        return {column: np.concatenate(blocks) for column, blocks in self._blocks.items()}
-
-    def _read_plain(self, cells: Sequence[Any]) -> tuple[Floats, dict[str, list[int]]] | None:
-        """The quick way, for a block with nothing but bare numbers in it."""
-        with contextlib.suppress(TypeError, ValueError):
-            text = "\n".join(cells)
-            if not _PLAIN.fullmatch(text):
-                return None
-            values = np.fromiter(map(float, text.replace(",", ".").split("\n")), np.float64)
-            if len(values) != len(cells) or not np.isfinite(values).all():
-                return None
-            doubts: dict[str, list[int]] = {".": [], ",": []}
-            if _DOUBTFUL.search(text):
-                for place, cell in enumerate(cells):
-                    if match := _DOUBTFUL.match(cell):
-                        doubts[match[1]].append(place)
-            self._marks |= {mark for mark in doubts if text.count(mark) > len(doubts[mark])}
-            return values, doubts
-        return None
-
-    def _read_each(
-        self, column: str, cells: Sequence[Any], lines: Sequence[int]
-    ) -> tuple[Floats, dict[str, list[int]]]:
-        values = np.empty(len(cells))
-        doubts: dict[str, list[int]] = {".": [], ",": []}
-        known: dict[str, _Reading | None] = {}
-        for place, cell in enumerate(cells):
-            if isinstance(cell, str):
-                reading = known.get(cell) or known.setdefault(cell, _read_text(cell))
-            else:
-                is_number = type(cell) in (int, float) and abs(cell) < 1e308
-                reading = _Reading(cell) if is_number else None
-            if reading is None or math.isinf(reading.value):
-                raise self._page.error(lines[place], _not_a_number(column, cell))
-            values[place] = reading.value
-            if reading.mark and reading.doubtful:
-                doubts[reading.mark].append(place)
-            elif reading.mark:
-                self._marks.add(reading.mark)
-        return values, doubts
+                numbers[column][rows] = np.round(numbers[column][rows] * 1000, 9)
+        return numbers
 
 
 def number_in(cell: Any) -> float | None:
     """Enough to tell a layout by: a doubtful mark is taken for a decimal one."""
-    if not isinstance(cell, str):
-        return float(cell) if type(cell) in (int, float) and abs(cell) < 1e308 else None
-    reading = _read_text(cell)
+    reading = _read_cell(cell)
     return None if reading is None or not math.isfinite(reading.value) else reading.value
 
 
-def _read_text(cell: str) -> _Reading | None:
+@lru_cache(typed=True)
+def _read_cell(cell: Any) -> _Reading | None:
+    if not isinstance(cell, str):
+        return _Reading(float(cell)) if type(cell) in (int, float) and abs(cell) < 1e308 else None
+    if match := _PLAIN.fullmatch(cell):
+        return _Reading(float(cell.replace(",", ".")), match[1] or "")
     if not cell.strip():
         return _Reading(math.nan)
     if len(cell) > _MAX_LENGTH:
@@ -135,10 +108,10 @@ def _read_text(cell: str) -> _Reading | None:
         return _Reading(int(match[1]) / int(match[2]) / divisor) if int(match[2]) else None
     if match := _DECIMAL.fullmatch(text):
         value = float(text.replace(",", ".")) / divisor
-        return _Reading(value, match[1] or match[2], bool(_DOUBTFUL.match(text)))
+        return _Reading(value, match[1] or match[2] or "", bool(_DOUBTFUL.fullmatch(text)))
     if match := _GROUPED.fullmatch(text):
         value = float(text.replace(match[1], "").replace(",", ".")) / divisor
-        return _Reading(value, match[2] or _OTHER.get(match[1]))
+        return _Reading(value, match[2] or _OTHER.get(match[1], ""))
     return None
 
 

@@ -8,14 +8,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from sojourn.envs.files import array_archives, columns, layout, mending, numbering, reward_file
-from sojourn.envs.files.array_file import list_array_file
+from sojourn.envs.files import columns, layout, mending, reward_file
+from sojourn.envs.files.array_file import MAT, holds_arrays, list_array_file, read_arrays
 from sojourn.envs.files.cells import Cells, read_cells
 from sojourn.envs.files.columns import AMOUNTS, Page, shown
 from sojourn.envs.files.delimited import open_delimited
 from sojourn.envs.files.headings import ColumnsLike, Headings
 from sojourn.envs.files.listing import Listing
 from sojourn.envs.files.model_file import list_cells
+from sojourn.envs.files.workbook import open_workbook
 from sojourn.envs.support.arguments import check_choice
 from sojourn.envs.support.atomic_files import PathLike
 from sojourn.envs.support.errors import SojournError
@@ -65,7 +66,7 @@ class Options(NamedTuple):
 def read_model_file(path: PathLike, options: Options) -> Listing:
     check_choice("decimal", options.decimal, [".", ",", None])
     name, data = _read_bytes(path)
-    if array_archives.holds_arrays(data):
+    if holds_arrays(data):
         options.refuse(name, "arrays", "sheet", "decimal", "encoding")
         return _list_arrays(path, name, data, options)
     options.refuse(name, "rows", "order")
@@ -73,17 +74,15 @@ def read_model_file(path: PathLike, options: Options) -> Listing:
 
 
 def _list_arrays(path: PathLike, name: str, data: bytes, options: Options) -> Listing:
-    arrays = array_archives.read_arrays(name, data)
-    if data.startswith(array_archives.NPY):
-        arrays = {"transitions": arrays.popitem()[1]}
+    arrays = read_arrays(name, data)
     if options.second is not None:
         place, amount = options.second
         other, content = _read_bytes(_beside(path, place))
-        found = array_archives.read_arrays(other, content)
+        found = read_arrays(other, content)
         if len(found) != 1:
             raise SojournError(f"{other} must hold just the {amount}s, not {shown(list(found))}.")
         arrays[f"{amount}s"] = found.popitem()[1]
-    is_matlab = data.startswith(array_archives.MAT)
+    is_matlab = data.startswith(MAT)
     return list_array_file(name, arrays, options.columns, options.order, options.start, is_matlab)
 
 
@@ -95,9 +94,7 @@ def _read_rows(path: PathLike, name: str, data: bytes, options: Options) -> Cell
     searched = [*pages, second[0]] if second else pages
     headings.require_found(name, (cell for each in searched for _, row in each.top for cell in row))
     sheet = layout.outcome_sheet(page, headings)
-    cells = numbering.respelled(read_cells(sheet, options.decimal))
-    if not numbering.is_exported(cells):
-        cells = mending.with_twins_joined(cells)
+    cells = mending.with_labels(read_cells(sheet, options.decimal))
     if second is None and not cells.numbers.keys() & set(AMOUNTS):
         second = reward_file.only_reward_page(cells, pages)
         if second is None:
@@ -128,17 +125,12 @@ def _second_page(
 def _read_bytes(path: PathLike) -> tuple[str, bytes]:
     """The name of a file, and what it holds."""
     try:
-        name = Path(path).name
-        if Path(path).stat().st_size > columns.MAX_BYTES:
-            raise columns.too_large(name, "bytes", columns.MAX_BYTES)
         with Path(path).open("rb") as file:
-            data = file.read(columns.MAX_BYTES + 1)
-    except SojournError:
-        raise
+            name, data = Path(path).name, file.read(columns.MAX_BYTES + 1)
     except (OSError, TypeError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise SojournError(f"Cannot read {path}: {cause}. Give the path of a file.") from error
-    if len(data) > columns.MAX_BYTES:  # a pipe has no size to ask for
+    if len(data) > columns.MAX_BYTES:
         raise columns.too_large(name, "bytes", columns.MAX_BYTES)
     for fault in (fault for mark, fault in _REFUSED.items() if data.startswith(mark)):
         raise SojournError(f"{name} {fault}")
@@ -153,7 +145,5 @@ def _beside(path: PathLike, other: PathLike) -> Path:
 
 def _open_pages(name: str, data: bytes, encoding: str | None, headings: Headings) -> list[Page]:
     if data.startswith(columns.ZIP):
-        from sojourn.envs.files.workbook import open_workbook  # openpyxl is slow to import
-
         return open_workbook(name, data)
     return [open_delimited(name, data, encoding, headings)]

@@ -5,12 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sojourn.envs.files import columns, labels, wide
-from sojourn.envs.files.cells import Cells, read_cells
-from sojourn.envs.files.columns import LABELS, Page, Row, Sheet, is_filled, quoted, shown
+from sojourn.envs.files import labels, layout
+from sojourn.envs.files.cells import TOTAL, Cells, first_record, header_above, read_cells
+from sojourn.envs.files.columns import AMOUNTS, LABELS, Page, Row, Sheet, is_filled, quoted, shown
 from sojourn.envs.files.headings import Headings, key_of
-from sojourn.envs.files.numbering import spelling
-from sojourn.envs.files.records import TOTAL, first_record, header_above
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError
 
@@ -54,26 +52,22 @@ def with_rewards(
     never_arrives = (outcomes.numbers["probability"] == 0) & ("next_state" in keys)
 
     def unmatched(row: int) -> str:
-        texts = (outcomes.texts[name] for name in keys)
-        parts = (
-            f"{name} {quoted(each.distinct[each.codes[row]])}"
-            for name, each in zip(keys, texts, strict=True)
-        )
+        parts = (f"{name} {quoted(outcomes.texts[name].at(row))}" for name in keys)
         return f"{page.name} has no row for {', '.join(parts)}. Add one, even if its {amount} is 0."
 
     outcomes.refuse((sources < 0) & ~never_arrives, unmatched)
     joined = {name: values[sources] for name, values in given.numbers.items()}
-    for name in joined.keys() & set(columns.AMOUNTS):
+    for name in joined.keys() & set(AMOUNTS):
         joined[name][never_arrives] = 0.0
     return replace(outcomes, numbers=outcomes.numbers | joined)
 
 
 def _codes(outcomes: Cells, given: Cells, column: str) -> Ints:
     """The outcomes' code for each label of the page, or -1 where it does not matter."""
-    known, (texts, codes) = _labels(outcomes, column), given.texts[column]
-    find, spell = labels.matcher(known), spelling(column, False)
+    known, (texts, codes) = outcomes.texts[column].in_use(), given.texts[column]
+    find, spell = labels.matcher(known), labels.spelling(column)
     found = np.array([known.get(find(spell(text)) or "", -1) for text in texts])[codes]
-    amounts = [values for name, values in given.numbers.items() if name in columns.AMOUNTS]
+    amounts = [values for name, values in given.numbers.items() if name in AMOUNTS]
     is_total = np.array([bool(TOTAL.search(text)) for text in texts])[codes]
     given.refuse(
         (found < 0) & np.nan_to_num(amounts).any(axis=0) & ~is_total,
@@ -85,18 +79,13 @@ def _codes(outcomes: Cells, given: Cells, column: str) -> Ints:
     return found
 
 
-def _labels(outcomes: Cells, column: str) -> dict[str, int]:
-    texts, codes = outcomes.texts[column]
-    return {texts[code]: code for code in np.unique(codes).tolist()}
-
-
 def _sheet(outcomes: Cells, page: Page, amount: str, headings: Headings) -> Sheet:
     first = first_record(page, 2)
-    actions = _labels(outcomes, "action")
+    actions = outcomes.texts["action"].in_use()
     for line, cells in (row for row in page.top if first is None or row[0] <= first[0]):
         header = line, [amount if key_of(cell) in _UNSIGNED else cell for cell in cells]
         found = headings.candidates(header[1])
-        if found.keys() & set(LABELS) and found.keys() & set(columns.AMOUNTS):
+        if found.keys() & set(LABELS) and found.keys() & set(AMOUNTS):
             if amount == "cost" and "reward" in found:
                 raise page.error(line, "it holds rewards. Pass it as rewards=, not costs=.")
             if header[1] != list(cells):
@@ -104,11 +93,11 @@ def _sheet(outcomes: Cells, page: Page, amount: str, headings: Headings) -> Shee
             positions = headings.positions(page, header)
             positions.pop("probability", None)
             return Sheet(page, line, positions, page.rows_under(line))
-        spread = wide.labelled_columns(cells, actions, labels.tidy)
+        spread = layout.labelled_columns(cells, actions, labels.tidy)
         spread = {at: label for at, label in spread.items() if at not in found.get("state", ())}
         if "state" in found and spread:
             _require_sign(page, amount)
-            return wide.amount_sheet(page, (line, cells), headings, spread, amount)
+            return layout.unpivoted(page, (line, cells), headings, spread, "action", amount)
     if first is None:
         raise SojournError(f"{page.name} has no row with a label and a number. Add the {amount}s.")
     if above := header_above(page, first):
@@ -135,7 +124,7 @@ def _by_content(outcomes: Cells, page: Page, first: Row, amount: str) -> dict[st
         options = [
             [state, other]
             for state, other in options
-            if set(map(spelling(other, False), texts)) == _labels(outcomes, other).keys()
+            if set(map(labels.spelling(other), texts)) == outcomes.texts[other].in_use().keys()
         ]
     if len(options) != 1:
         raise page.error(

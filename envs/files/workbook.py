@@ -11,9 +11,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import openpyxl
-from openpyxl.cell import WriteOnlyCell
-
 from sojourn.envs.files import columns
 from sojourn.envs.files.columns import Page, Row
 from sojourn.envs.files.labels import FORMULA_STARTS
@@ -51,11 +48,13 @@ def open_workbook(name: str, data: bytes) -> list[Page]:
 
 def write_workbook(path: Path, rows: Iterator[list[Any]]) -> int:
     """Write every string as text, never as a formula. Return the unpacked size."""
+    import openpyxl  # slow to import
+
     book = openpyxl.Workbook(write_only=True)
     page = book.create_sheet("model")
 
     def as_text(value: str) -> Any:
-        cell = WriteOnlyCell(page, value)
+        cell = openpyxl.cell.WriteOnlyCell(page, value)
         cell.data_type = "s"
         if value.startswith(FORMULA_STARTS):
             cell.quotePrefix = True  # keeps it text when someone edits the cell
@@ -125,6 +124,8 @@ def _may_be_formula(cell: Any) -> bool:
 
 
 def _load(data: bytes, *, values: bool) -> Any:
+    import openpyxl  # slow to import
+
     with warnings.catch_warnings(action="ignore"):  # of styles and extensions that we do not read
         return openpyxl.load_workbook(
             io.BytesIO(data), read_only=True, data_only=values, keep_links=False

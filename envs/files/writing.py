@@ -18,6 +18,7 @@ from sojourn.envs.engine.process import (
 from sojourn.envs.engine.stepping import outcomes_of
 from sojourn.envs.files import columns, labels
 from sojourn.envs.files.columns import quoted
+from sojourn.envs.files.workbook import write_workbook
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.atomic_files import PathLike, replacing
 from sojourn.envs.support.errors import SojournError, TooLargeError
@@ -46,7 +47,7 @@ def write_model_file(model: Process, pairs: Rows, starts: Floats, path: PathLike
         raise too_long
     rows = _rows(model, pairs, starts.tolist(), suffix)
     with replacing(path) as scratch:
-        write = _write_csv if suffix == ".csv" else _write_workbook
+        write = _write_csv if suffix == ".csv" else write_workbook
         size = write(scratch, itertools.islice(rows, limit + 1))
         if next(rows, None) is not None:
             raise too_long
@@ -115,9 +116,3 @@ def _write_csv(path: Path, rows: Iterator[list[Any]]) -> int:
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         csv.writer(file).writerows(rows)
     return path.stat().st_size
-
-
-def _write_workbook(path: Path, rows: Iterator[list[Any]]) -> int:
-    from sojourn.envs.files.workbook import write_workbook  # openpyxl is slow to import
-
-    return write_workbook(path, rows)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
 from sojourn.envs.engine.process import Kernels, Outcome, check_states, kernels_of
-from sojourn.envs.files import arrays, axes
+from sojourn.envs.files import arrays
 from sojourn.envs.files.headings import ColumnsLike
 from sojourn.envs.files.reading import Options, read_model_file
 from sojourn.envs.files.writing import write_model_file
@@ -95,7 +95,7 @@ class TransitionTable(ModelView):
                 "action-first" unless you say otherwise.
             start: The first state, or each state's probability of being first. 0 by default.
         """
-        return cls(ListedModel(axes.list_arrays(transitions, rewards, times, order, start)))
+        return cls(ListedModel(arrays.list_arrays(transitions, rewards, times, order, start)))
 
     @classmethod
     def from_gymnasium(

@@ -281,6 +281,11 @@ def test_options_choose_the_sheet_and_the_encoding(read):
             read(CLEAN, **options)
 
 
+def test_an_encoding_that_needs_a_byte_order_mark_is_our_error_without_one(read):
+    with pytest.raises(SojournError, match="this is not utf-16 text"):
+        read(CLEAN.encode("utf-16-le"), encoding="utf-16")
+
+
 def test_a_missing_file_or_a_folder_is_our_error(tmp_path):
     for path in (tmp_path, tmp_path / "absent.csv"):
         with pytest.raises(SojournError, match="Cannot read"):
