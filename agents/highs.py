@@ -17,15 +17,11 @@ _FREE = (-np.inf, np.inf)
 
 
 class Answer(NamedTuple):
-    status: Status
+    is_optimal: bool
     message: str
     x: Floats
     duals: Floats
     iterations: int
-
-    @property
-    def is_optimal(self) -> bool:
-        return bool(self.status == Status.kOptimal)
 
 
 def new_solver(tolerance: float, **options: str | float) -> Any:
@@ -89,7 +85,7 @@ def minimize(
     add_rows(solver, matrix, row_limits)
     status, solution = run(solver), solver.getSolution()
     return Answer(
-        status,
+        status == Status.kOptimal,
         solver.modelStatusToString(status),
         np.array(solution.col_value),
         np.array(solution.row_dual),

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.agents.chains.kernels import RowArrays, arrays_of, entries_of, pairs_of
+from sojourn.agents.chains.kernels import RowArrays, arrays_of, span
+from sojourn.agents.chains.residuals import EPSILON
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.tables.rows import Rows
 
 # Scores that differ by less than this share of the terms that make them up count as tied.
-TIE = 1e-12
+TIE, _SWEEP_TIE = 1e-12, 8 * EPSILON
 
 
 class Greedy(NamedTuple):
@@ -74,7 +75,7 @@ def _maximize(
         best = highest = kept = -np.inf
         best_size = kept_size = 0.0
         result.pairs[state] = rows.pair_starts[state]
-        for pair in pairs_of(rows, state):
+        for pair in span(rows.pair_starts, state):
             reward, time = rows.rewards[pair], rows.times[pair]
             if reward == -np.inf:
                 continue
@@ -103,8 +104,52 @@ def _drift(rows: RowArrays, values: Floats, pair: int, here: float) -> tuple[flo
     Summing differences keeps the digits that a large V would otherwise cancel.
     """
     drift = moving = 0.0
-    for entry in entries_of(rows, pair):
+    for entry in span(rows.entry_starts, pair):
         change, weight = values[rows.columns[entry]] - here, rows.weights[entry]
         drift += weight * change
         moving += weight * (change != 0.0)
     return drift, moving
+
+
+@kernel
+def sweep(
+    rows: RowArrays, order: Ints, edges: Ints, most: int, pairs: Ints, values: Floats
+) -> None:
+    """The step in place (Gauss-Seidel), under discounting or for total reward.
+
+    It goes over each stretch of the order until its pairs stay as they are, or `most` times.
+    """
+    for label in range(len(edges) - 1):
+        states = order[edges[label] : edges[label + 1]]
+        for _ in range(most if len(states) > 1 else 1):
+            if not _sweep_once(rows, states, pairs, values):
+                break
+
+
+@inline
+def _sweep_once(rows: RowArrays, order: Ints, pairs: Ints, values: Floats) -> int:
+    """Give each state the pair that is worth most if kept until the state is left."""
+    changes = 0
+    for place in range(len(order)):
+        state = np.uint64(order[place])
+        best = kept = -np.inf
+        choice, best_size, kept_size = pairs[state], 0.0, 0.0
+        for pair in span(rows.pair_starts, state):
+            worth, leaving = rows.rewards[pair], rows.times[pair]
+            size = abs(worth)
+            for entry in span(rows.entry_starts, pair):
+                if rows.columns[entry] != state:
+                    term = rows.weights[entry] * values[rows.columns[entry]]
+                    worth, size = worth + term, size + abs(term)
+                    leaving += rows.weights[entry]
+            if leaving == 0.0:
+                continue
+            worth, size = worth / leaving, size / leaving
+            if worth > best + _SWEEP_TIE * max(size, best_size):
+                choice, best, best_size = np.int64(pair), worth, size
+            if np.int64(pair) == pairs[state]:
+                kept, kept_size = worth, size
+        if best > kept + _SWEEP_TIE * max(kept_size, best_size):
+            pairs[state], kept, changes = choice, best, changes + 1
+        values[state] = kept
+    return changes

@@ -6,10 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sojourn.envs.engine.jit import inline
-from sojourn.envs.support.arrays import Floats, Ints, Sparse
+from sojourn.envs.support.arrays import Array, Floats, Ints, Sparse
 from sojourn.envs.tables.rows import Rows
-
-_ONE = np.uint64(1)
 
 
 class Csr(NamedTuple):
@@ -39,13 +37,6 @@ def arrays_of(rows: Rows) -> RowArrays:
 
 
 @inline
-def pairs_of(rows: RowArrays, state: Any) -> Any:
-    """As a range of unsigned numbers, like `entries_of`."""
-    first, last = rows.pair_starts[state], rows.pair_starts[np.uint64(state) + _ONE]
-    return range(np.uint64(first), np.uint64(last))
-
-
-@inline
-def entries_of(rows: RowArrays, pair: Any) -> Any:
-    first, last = rows.entry_starts[pair], rows.entry_starts[np.uint64(pair) + _ONE]
-    return range(np.uint64(first), np.uint64(last))
+def span(starts: Array, row: Any) -> Any:
+    """The range from `starts[row]` to the next start, in unsigned numbers."""
+    return range(np.uint64(starts[row]), np.uint64(starts[np.uint64(row) + np.uint64(1)]))

@@ -12,17 +12,39 @@ is then the relative value, and s x(r) is a0: the gain, or the constant left out
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
-from sojourn.agents.chains import krylov
+from sojourn.agents.chains.kernels import Csr, span, unsigned
+from sojourn.envs.engine.jit import kernel
 from sojourn.envs.support.arrays import Floats, Ints, Sparse
 
 SMALL_SYSTEM = 250  # states up to which a direct solve is the fastest
 _LARGEST_DIRECT = 60_000  # states up to which it is a bearable last resort
 _MOST_ROUNDING = 1e-6
+_KRYLOV_METHODS = (  # BiCGSTAB is the quicker, and GCROT does not break down
+    partial(sparse_linalg.bicgstab, maxiter=1500),
+    partial(sparse_linalg.gcrotmk, maxiter=50, m=30, k=10),
+)
+_PIVOT_SHIFT = 1e-5  # keeps the pivots of a singular matrix away from 0
+_ONE = np.uint64(1)
+
+
+class _Matrix(NamedTuple):
+    """diagonal - moves + border."""
+
+    diagonal: Floats
+    moves: Sparse  # with sorted columns, and nothing on its diagonal
+    border: Sparse
+
+    def transposed(self) -> "_Matrix":
+        return _Matrix(self.diagonal, self.moves.T.tocsr(), self.border.T)
+
+    def times(self, x: Floats) -> Floats:
+        return np.asarray(self.diagonal * x - self.moves @ x + self.border @ x)
 
 
 class LinearSystem:
@@ -38,15 +60,16 @@ class LinearSystem:
     def __init__(
         self, transitions: Sparse, times: Floats, leak: Floats | float, references: Ints | None
     ) -> None:
-        transitions.sort_indices()
-        lower, upper, moving = krylov.triangles(transitions, 1 / times)
-        size, diagonal = len(times), moving + leak
+        moves = transitions - sparse.diags_array(transitions.diagonal(), format="csr")
+        moves.sort_indices()
+        moves.data /= np.repeat(times, np.diff(moves.indptr))
+        size, diagonal = len(times), moves @ np.ones(len(times)) + leak
         self.border, border = 0.0, sparse.csr_array((size, size))
         if references is not None:
             self.border = 0.1 * (diagonal.mean() or 1 / times.mean())
             parts = np.full(size, self.border), references, np.arange(size + 1)
             border = sparse.csr_array(parts, shape=(size, size))
-        self._matrix = krylov.SplitMatrix(lower, upper, diagonal, border)
+        self._matrix = _Matrix(diagonal, moves, border)
 
     def solve(
         self,
@@ -90,24 +113,94 @@ class LinearSystem:
         return x, is_met() and bool(rounding() <= max(accuracy, _MOST_ROUNDING * rhs_size))
 
     def _methods(
-        self, matrix: krylov.SplitMatrix, transposed: bool
+        self, matrix: _Matrix, transposed: bool
     ) -> Iterator[Callable[[Floats, float], Floats]]:
         """Each maps a residual, and the factor by which to shrink it, to a change in x."""
         size = len(matrix.diagonal)
-        for method in krylov.METHODS if size > SMALL_SYSTEM else ():
-            yield partial(krylov.iterate, method, matrix, self._inverse_pivots)
+        for method in _KRYLOV_METHODS if size > SMALL_SYSTEM else ():
+            yield partial(_iterate, method, matrix, self._inverse_pivots)
         if size <= _LARGEST_DIRECT and (factors := self._factors) is not None:
             yield lambda residual, _: factors.solve(residual, "T" if transposed else "N")
 
     @cached_property
     def _inverse_pivots(self) -> Floats:
-        return krylov.inverse_pivots(self._matrix)
+        diagonal, moves, border = self._matrix
+        pivots = diagonal * (1 + _PIVOT_SHIFT) + border.diagonal()
+        _factorize(unsigned(moves), pivots)
+        return np.asarray(1 / np.maximum(pivots, 1e-300))
 
     @cached_property
     def _factors(self) -> "sparse_linalg.SuperLU | None":
-        lower, upper, diagonal, border = self._matrix
+        diagonal, moves, border = self._matrix
         try:
-            whole = sparse.diags_array(diagonal) + border - lower - upper
-            return sparse_linalg.splu(whole.tocsc())
+            return sparse_linalg.splu((sparse.diags_array(diagonal) + border - moves).tocsc())
         except RuntimeError:  # singular to working precision
             return None
+
+
+def _iterate(
+    method: Callable[..., Any], matrix: _Matrix, scales: Floats, rhs: Floats, reduction: float
+) -> Floats:
+    """Solve from 0, until the preconditioned residual has shrunk by the factor `reduction`.
+
+    For A = D - L - U the preconditioner is the incomplete LU (P - L) P^-1 (P - U), of which only
+    the pivots P are new. `scales` is 1 / P. Applied from both sides, it lets a product take one
+    pass over each triangle (Eisenstat 1981).
+    """
+    moves, y = unsigned(matrix.moves), np.zeros(len(rhs))
+    forward = partial(_forward, moves, matrix.diagonal, scales)
+
+    def product(x: Floats) -> Floats:
+        _backward(moves, scales, np.ascontiguousarray(x), y)
+        forward(np.ascontiguousarray(x), y, out := matrix.border @ y)
+        return np.asarray(np.add(out, y, out=out))
+
+    forward(y, y, rhs := rhs.copy())  # y is still 0, so this only preconditions
+    operator = sparse_linalg.LinearOperator(matrix.moves.shape, product, dtype=np.float64)
+    length = np.linalg.norm(rhs)
+    _backward(moves, scales, method(operator, rhs / length, rtol=reduction)[0], y)
+    return np.asarray(length * y)
+
+
+@kernel
+def _factorize(moves: Csr, pivots: Floats) -> None:
+    starts, columns, entries = moves
+    for row in range(len(pivots)):
+        for place in span(starts, row):
+            other = columns[place]
+            if other > row:
+                break
+            first, last = np.uint64(starts[other]), np.uint64(starts[other + 1])
+            while last - first > 1:  # a search for the entry that mirrors this one
+                middle = (first + last) >> _ONE
+                first, last = (middle, last) if columns[middle] <= row else (first, middle)
+            if first < last and columns[first] == row:
+                pivots[row] -= entries[place] * entries[first] / pivots[other]
+
+
+@kernel
+def _forward(
+    moves: Csr, diagonal: Floats, scales: Floats, x: Floats, y: Floats, out: Floats
+) -> None:
+    """Replace `out` by (P - L)^-1 (out + P x + (D - 2 P) y)."""
+    starts, columns, entries = moves
+    for row, scale in enumerate(scales):
+        total = out[row] * scale + x[row] + (diagonal[row] * scale - 2.0) * y[row]
+        for place in span(starts, row):
+            if columns[place] > row:
+                break
+            total += entries[place] * scale * out[columns[place]]
+        out[row] = total
+
+
+@kernel
+def _backward(moves: Csr, scales: Floats, x: Floats, y: Floats) -> None:
+    """y = (P - U)^-1 P x. Each row waits for the one just solved, so that entry is added last."""
+    starts, columns, entries = moves
+    for back in range(len(x)):
+        row = np.uint64(len(x) - 1 - back)
+        total, scale, place = x[row], scales[row], np.uint64(starts[row + _ONE])
+        while place > starts[row] and columns[place - _ONE] > row:
+            place -= _ONE
+            total += entries[place] * scale * y[columns[place]]
+        y[row] = total

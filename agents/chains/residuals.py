@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.agents.chains.kernels import RowArrays, arrays_of, entries_of, pairs_of
+from sojourn.agents.chains.kernels import RowArrays, arrays_of, span
 from sojourn.agents.chains.linear import SMALL_SYSTEM
 from sojourn.envs.engine.jit import inline, kernel
 from sojourn.envs.support.arrays import Floats
@@ -84,7 +84,7 @@ def residual_of(
     rows: RowArrays, state: int, pair: int, a0: float, values: Floats, leak: float
 ) -> tuple[float, float, float]:
     """One pair's residual, the most that rounding adds to it, and its weight on other states."""
-    here, entries = values[state], entries_of(rows, pair)
+    here, entries = values[state], span(rows.entry_starts, pair)
     drift = spread = moving = 0.0
     for entry in entries:
         column, weight = rows.columns[entry], rows.weights[entry]
@@ -101,7 +101,7 @@ def residual_of(
 @kernel
 def _fill(rows: RowArrays, a0: Floats, values: Floats, leak: float, out: Residuals) -> None:
     for state in range(len(rows.pair_starts) - 1):
-        for pair in pairs_of(rows, state):
+        for pair in span(rows.pair_starts, state):
             residual, rounding, moving = residual_of(rows, state, pair, a0[state], values, leak)
             out.values[pair], out.rounding[pair] = residual, rounding
             out.noise[pair] = rounding + 4 * EPSILON * moving * abs(values[state])

@@ -56,8 +56,12 @@ def _large(rows: Rows, guess: Floats) -> Floats:
         others = rows.transitions.sum(axis=1) - rows.transitions.diagonal()
         units = np.maximum(others + rows.times, 1e-15)
         system = LinearSystem(rows.transitions, units, rows.times / units, None)
+
+        def corrected(value: PolicyValue, rhs: Floats, needed: float) -> PolicyValue:
+            return PolicyValue(value.a0, value.relative + system.solve(rhs, needed)[0])
+
         if not can_eliminate or _is_soon_left(system, rows.count):
-            return _iterate(rows, system, units, guess)
+            return refine(rows, PolicyValue.plain(guess), units, 0.0, corrected).relative
     values = np.zeros(rows.count)
     _eliminate(arrays, parts, 0, np.empty(numbers), values)
     return values
@@ -66,13 +70,6 @@ def _large(rows: Rows, guess: Floats) -> Floats:
 def _is_soon_left(system: LinearSystem, size: int) -> bool:
     steps, is_accurate = system.solve(np.ones(size), 0.1, persist=False)
     return is_accurate and bool(np.abs(steps).max() < _LONG_STAY)
-
-
-def _iterate(rows: Rows, system: LinearSystem, units: Floats, guess: Floats) -> Floats:
-    def corrected(value: PolicyValue, rhs: Floats, needed: float) -> PolicyValue:
-        return PolicyValue(value.a0, value.relative + system.solve(rhs, needed)[0])
-
-    return refine(rows, PolicyValue.plain(guess), units, 0.0, corrected).relative
 
 
 @kernel

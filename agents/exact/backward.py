@@ -9,7 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from sojourn.agents.bellman.sweep import sweep
+from sojourn.agents.bellman.step import sweep
 from sojourn.agents.chains.components import TRANSIENT, Components, closed_classes, components
 from sojourn.agents.chains.kernels import arrays_of
 from sojourn.agents.chains.residuals import PolicyValue

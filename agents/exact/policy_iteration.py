@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.agents.bellman.step import greedy
-from sojourn.agents.bellman.sweep import sweep
+from sojourn.agents.bellman.step import greedy, sweep
 from sojourn.agents.chains.chain import Chain
 from sojourn.agents.chains.kernels import arrays_of
 from sojourn.agents.chains.residuals import EPSILON, PolicyValue, residuals

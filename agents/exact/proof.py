@@ -13,7 +13,7 @@ import numpy as np
 from sojourn.agents.bellman.bounds import upper_bound
 from sojourn.agents.chains.chain import Chain
 from sojourn.agents.chains.components import TRANSIENT, closed_classes, components
-from sojourn.agents.chains.kernels import RowArrays, arrays_of, pairs_of
+from sojourn.agents.chains.kernels import RowArrays, arrays_of, span
 from sojourn.agents.chains.residuals import EPSILON, PolicyValue, residual_of, residuals
 from sojourn.agents.chains.transient import among, total_until_leaving
 from sojourn.agents.exact import graph
@@ -78,7 +78,7 @@ def _lift(rows: RowArrays, order: Ints, bound: Floats, least: float) -> bool:
     """Raise the bound wherever a residual may not be negative. Return whether there was none."""
     holds = True
     for state in order:
-        for pair in pairs_of(rows, state):
+        for pair in span(rows.pair_starts, state):
             residual, rounding, moving = residual_of(rows, state, pair, 0.0, bound, 1.0)
             if not residual + rounding < 0.0:
                 needed = (residual + 2 * rounding) / (moving + rows.times[pair])
