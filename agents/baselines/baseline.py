@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, cast
 import gymnasium as gym
 from numpy.typing import ArrayLike
 
-from sojourn.agents.baselines.settings import as_json, for_total_reward, merged
+from sojourn.agents.baselines.settings import as_json
 from sojourn.agents.baselines.task import ModelTask, SteppedTask, Task
 from sojourn.agents.exact.ending import require_ending
 from sojourn.agents.result import Record
@@ -50,6 +50,7 @@ class Baseline(StatePolicy):
     kind: ClassVar[str]
     default_steps: ClassVar[int]
     _label: str
+    _settings: Record
     _has_policy = False
 
     def __init__(
@@ -74,9 +75,9 @@ class Baseline(StatePolicy):
         steps = self._budget() if steps is None else steps
         self.steps = check_integer("steps", steps, MIN_STEPS)
         self.seed = check_integer("seed", seed)
-        defaults = for_total_reward(self._defaults()) if self.discount == 1 else self._defaults()
-        self._settings = merged(self._label, defaults, settings, self._other_settings())
-        self._adapt(dict(settings or {}))
+        if not (settings is None or isinstance(settings, Mapping)):
+            raise SojournError(f"settings must be a dict from names to values, not {settings!r}.")
+        self._configure(dict(settings or {}))
 
     @property
     def model(self) -> Model:
@@ -192,18 +193,11 @@ class Baseline(StatePolicy):
 
     # What a subclass writes.
 
-    def _defaults(self) -> Record:
-        raise NotImplementedError
-
     def _budget(self) -> int:
         return self.default_steps
 
-    def _other_settings(self) -> list[str]:
-        """Names that are accepted though they have no default here."""
-        return []
-
-    def _adapt(self, given: Record) -> None:
-        """Refuse a problem that it cannot hold, and fit the settings that were not `given`."""
+    def _configure(self, given: Record) -> None:
+        """Set `_settings`, and refuse a problem that it cannot hold."""
         raise NotImplementedError
 
     def _train(self, report: Report) -> None:

@@ -12,14 +12,14 @@ from sojourn.agents.baselines import settings as tuned
 from sojourn.agents.baselines.baseline import Baseline, Report
 from sojourn.agents.baselines.dense import Dense
 from sojourn.agents.baselines.scales import measure_scales, measuring_steps
-from sojourn.agents.baselines.task import MAX_CHOICES, MAX_INPUTS, REACH
+from sojourn.agents.baselines.task import MAX_CHOICES, MAX_INPUTS, REACH, best_parts
 from sojourn.agents.result import Record
-from sojourn.envs.gym_api.stepped import seeded_globals
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.support.arguments import argument_names
 from sojourn.envs.support.arrays import Array, Mask
 from sojourn.envs.support.errors import MissingExtraError, SojournError, TooLargeError, warn
 
+_TUNED = {"PPO": tuned.PPO, "MaskablePPO": tuned.PPO, "A2C": tuned.A2C, "DQN": tuned.DQN}
 _FEWEST_UPDATES = 50
 # The library sets these arguments of an algorithm.
 _RESERVED = (
@@ -49,8 +49,7 @@ class _LoadedActor(NamedTuple):
         if not self.choices:
             return outputs.clip(-1, 1)
         outputs = np.where(masks, outputs, -np.inf) if self.is_masked else outputs
-        parts = np.split(outputs, np.cumsum(self.choices[:-1], dtype=int), axis=1)
-        return np.column_stack([scores.argmax(axis=1) for scores in parts])
+        return best_parts(self.choices, outputs)
 
     @property
     def stored_numbers(self) -> int:
@@ -77,18 +76,19 @@ class NeuralBaseline(Baseline):
     def _is_a(self, *names: str) -> bool:
         return any(parent.__name__ in names for parent in self._algorithm.__mro__)
 
-    def _defaults(self) -> Record:
-        if self._is_a("PPO", "MaskablePPO"):
-            return tuned.PPO
-        if self._is_a("A2C"):
-            return tuned.A2C
-        if self._is_a("DQN"):
-            return tuned.DQN
-        if self._is_a("OffPolicyAlgorithm"):
-            return tuned.FEED
-        return {**tuned.FEED, "n_steps": 128}
+    def _configure(self, given: Record) -> None:
+        untuned = tuned.FEED if self._is_a("OffPolicyAlgorithm") else tuned.FEED | {"n_steps": 128}
+        defaults = next((own for name, own in _TUNED.items() if self._is_a(name)), untuned)
+        self._settings = self._merged(defaults, given)
+        self._require_fitting_spaces()
+        if self._task.amounts and "ent_coef" in self._settings.keys() - given.keys():
+            self._settings["ent_coef"] = 0.0  # clipped noise would grow at no cost, for the bonus
+        self._fit_to_budget(given)
 
-    def _adapt(self, given: Record) -> None:
+    def _merged(self, defaults: Record, given: Record) -> Record:
+        return tuned.merged(self._label, defaults, given, self.discount)
+
+    def _require_fitting_spaces(self) -> None:
         task = self._task
         if self._is_a("DQN", "QRDQN"):
             self._require_choices()
@@ -119,9 +119,6 @@ class NeuralBaseline(Baseline):
                 f"{task.name} has {sum(task.choices):,} choices, and a network would need an "
                 f"output for each; the limit is {MAX_CHOICES:,}. Use a planner, or fewer actions."
             )
-        if task.amounts and "ent_coef" in self._settings.keys() - given.keys():
-            self._settings["ent_coef"] = 0.0  # clipped noise would grow at no cost, for the bonus
-        self._fit_to_budget(given)
 
     @property
     def _steps_per_update(self) -> int:
@@ -163,7 +160,7 @@ class NeuralBaseline(Baseline):
         task, chosen, steps = self._task, self._settings, self._training_steps
         horizon, longest = chosen["horizon"], chosen["episode_steps"]
         generator = np.random.default_rng(self.seed)
-        with training.isolated(), seeded_globals(self.seed):
+        with training.isolated(self.seed):
             scales = measure_scales(task, self.steps - steps, horizon, longest, generator)
             learner, self._actor = training.set_up(self._algorithm, task, scales, chosen, generator)
             self._has_policy = True
@@ -261,10 +258,9 @@ class SB3Agent(NeuralBaseline):
             )
         super().__init__(env, discount=discount, steps=steps, seed=seed, settings=settings)
 
-    def _defaults(self) -> Record:
-        return {key: value for key, value in super()._defaults().items() if key in self._accepted}
-
-    def _other_settings(self) -> list[str]:
+    def _merged(self, defaults: Record, given: Record) -> Record:
+        defaults = {name: value for name, value in defaults.items() if name in self._accepted}
         # Off policy, n_steps would ask for returns over several steps, which our buffer lacks.
         unusable = {"n_steps"} if self._is_a("OffPolicyAlgorithm") else set()
-        return sorted(self._accepted - {*_RESERVED.split(), *unusable})
+        others = self._accepted - {*_RESERVED.split(), *unusable}
+        return tuned.merged(self._label, defaults, given, self.discount, others)

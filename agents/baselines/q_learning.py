@@ -7,16 +7,18 @@ from contextlib import nullcontext
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.agents.baselines import q_updates, settings
+from sojourn.agents.baselines import q_updates
 from sojourn.agents.baselines.baseline import Baseline, Report
 from sojourn.agents.baselines.q_updates import ENDED, ILLEGAL, Episode, QSettings, QTable
 from sojourn.agents.baselines.scales import measure_scales, measuring_steps
+from sojourn.agents.baselines.settings import Q_LEARNING, merged
 from sojourn.agents.baselines.task import copies_of
 from sojourn.agents.result import Record, numbers_in
 from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.dynamics import decay_of
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
 from sojourn.envs.engine.process import check_states, dynamics_of
+from sojourn.envs.engine.stepping import Stay
 from sojourn.envs.gym_api.stepped import seeded_globals
 from sojourn.envs.support.arrays import Array, Flags, Ints, Mask
 from sojourn.envs.support.errors import TooLargeError
@@ -44,7 +46,8 @@ class QLearningAgent(Baseline):
     def _budget(self) -> int:
         return self.default_steps if self.has_model else _STEPS_IN_PYTHON
 
-    def _adapt(self, given: Record) -> None:
+    def _configure(self, given: Record) -> None:
+        self._settings = merged(self._label, Q_LEARNING, given, self.discount)
         self._require_choices()
         # Without a model, the number of states shows only as they are met.
         self._require_room(min(self.model.count_states(), self.steps) if self.has_model else 1000)
@@ -57,9 +60,6 @@ class QLearningAgent(Baseline):
                 f"{self.steps:,} steps its table could pass {MAX_NUMBERS:,} numbers. Use PPOAgent, "
                 f"a smaller problem, or at most {MAX_NUMBERS // width:,} steps."
             )
-
-    def _defaults(self) -> Record:
-        return settings.Q_LEARNING
 
     def _train(self, report: Report) -> None:
         chosen, generator = self._settings, np.random.default_rng(self.seed)
@@ -74,7 +74,8 @@ class QLearningAgent(Baseline):
             chosen["exploration_fraction"] * self.steps,
             chosen["episode_steps"],
         )
-        self._table = QTable.empty(math.prod(self._task.choices))
+        no_rows = np.zeros((0, math.prod(self._task.choices)))
+        self._table = QTable(no_rows, no_rows, np.zeros(4))
         if self.has_model:
             self._train_on_model(recipe, generator, report)
         else:
@@ -114,13 +115,16 @@ class QLearningAgent(Baseline):
         self._has_policy = True
         for step in range(0, steps, _COPIES):
             visits = np.where(self._legal(copies.masks), self._table.visits[rows], ILLEGAL)
-            q_updates.choose_all(self._table, recipe, step, rows, visits, streams, actions)
+            epsilon = q_updates.epsilon_at(recipe, step)
+            for copy, values in enumerate(self._table.values[rows]):
+                actions[copy] = q_updates.choose(values, visits[copy], epsilon, streams)
             stays = copies.step_parts(self._parts_of(actions))
             # A new state starts at the value of the pair that led to it.
             reached = self._meet(copies.states, self._table.values[rows, actions])
             reached[stays.terminated] = ENDED
-            paid = np.array([stays.lumps, stays.rates, stays.durations])
-            q_updates.update_all(self._table, recipe, step, rows, actions, paid, reached)
+            taken = map(Stay, actions.tolist(), stays.lumps, stays.rates, stays.durations)
+            for copy, stay in enumerate(taken):
+                q_updates.update(self._table, recipe, step + copy, rows[copy], reached[copy], stay)
             rows, ended = reached, stays.terminated | stays.truncated
             if ended.any():
                 copies.restart_from_start(ended, generator)

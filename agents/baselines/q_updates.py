@@ -41,10 +41,6 @@ class QTable(NamedTuple):
     visits: Floats
     sums: Floats
 
-    @classmethod
-    def empty(cls, n_actions: int) -> "QTable":
-        return cls(np.zeros((0, n_actions)), np.zeros((0, n_actions)), np.zeros(4))
-
     def resized(self, rows: int) -> "QTable":
         more = (0, max(rows - len(self.values), 0)), (0, 0)
         return QTable(np.pad(self.values[:rows], more), np.pad(self.visits[:rows], more), self.sums)
@@ -87,10 +83,12 @@ def learn_on_model(
     state, values, visits = run.state, table.values, table.visits
     for step in range(first, last):
         if run.steps_left[0] == 0:
-            _restart(recipe, table, run, step)
+            restart(run.starts, run.cumulative_starts, uniform(run.streams, _MOVES), state)
+            mean_duration = table.sums[_DURATIONS] / max(step, 1)
+            run.steps_left[0] = episode_length(recipe.episode_steps, recipe.decay, mean_duration)
         events = compute_mask(dynamics, state)
         here = _row_of(dynamics, lookup, values, visits, state, 0.0)
-        action = _choose(values[here], visits[here], _epsilon(recipe, step), run.streams)
+        action = choose(values[here], visits[here], epsilon_at(recipe, step), run.streams)
         stay = take_step(dynamics, state, action, events, run.streams, _MOVES)
         run.steps_left[0] -= 1
         there = ENDED
@@ -104,43 +102,11 @@ def learn_on_model(
                 values[here, each] = 0.0
         if there == ENDED:
             run.steps_left[0] = 0
-        _update(table, recipe, step, here, there, stay)
-
-
-@kernel
-def choose_all(
-    table: QTable,
-    recipe: QSettings,
-    step: int,
-    rows: Ints,
-    visits: Floats,
-    streams: Streams,
-    actions: Ints,
-) -> None:
-    """Fill `actions`. `visits` are those of `rows`, with the actions that are illegal marked."""
-    for copy in range(len(rows)):
-        epsilon = _epsilon(recipe, step)
-        actions[copy] = _choose(table.values[rows[copy]], visits[copy], epsilon, streams)
-
-
-@kernel
-def update_all(
-    table: QTable,
-    recipe: QSettings,
-    step: int,
-    rows: Ints,
-    actions: Ints,
-    stays: Floats,
-    reached: Ints,
-) -> None:
-    """The rows of `stays` are the lumps, the reward rates and the durations."""
-    for copy in range(len(rows)):
-        stay = Stay(actions[copy], stays[0, copy], stays[1, copy], stays[2, copy])
-        _update(table, recipe, step + copy, rows[copy], reached[copy], stay)
+        update(table, recipe, step, here, there, stay)
 
 
 @inline
-def _update(table: QTable, recipe: QSettings, step: int, here: int, there: int, stay: Stay) -> None:
+def update(table: QTable, recipe: QSettings, step: int, here: int, there: int, stay: Stay) -> None:
     values, visits, sums = table
     reward, span, weight = weigh_stay(stay.lump, stay.rate, stay.duration, recipe.decay)
     future = 0.0
@@ -159,20 +125,6 @@ def _update(table: QTable, recipe: QSettings, step: int, here: int, there: int, 
     if sums[_SPANS] > 0.0 and not recipe.is_episodic:
         mean_span = sums[_SPANS] / (step + 1)
         sums[_GAIN] += max(recipe.gain_step_size, 1.0 / (step + 1)) * error / mean_span
-
-
-@inline
-def _epsilon(recipe: QSettings, step: int) -> float:
-    left = max(1.0 - step / recipe.exploring_steps, 0.0)
-    return recipe.last_epsilon + left * (recipe.first_epsilon - recipe.last_epsilon)
-
-
-@inline
-def _restart(recipe: QSettings, table: QTable, run: Episode, step: int) -> None:
-    restart(run.starts, run.cumulative_starts, uniform(run.streams, _MOVES), run.state)
-    run.steps_left[0] = episode_length(
-        recipe.episode_steps, recipe.decay, table.sums[_DURATIONS] / max(step, 1)
-    )
 
 
 @inline
@@ -205,7 +157,13 @@ def _best(values: Floats, visits: Floats) -> int:
 
 
 @inline
-def _choose(values: Floats, visits: Floats, epsilon: float, streams: Streams) -> int:
+def epsilon_at(recipe: QSettings, step: int) -> float:
+    left = max(1.0 - step / recipe.exploring_steps, 0.0)
+    return recipe.last_epsilon + left * (recipe.first_epsilon - recipe.last_epsilon)
+
+
+@inline
+def choose(values: Floats, visits: Floats, epsilon: float, streams: Streams) -> int:
     """With probability epsilon any legal action, and otherwise the best."""
     chosen = _best(values, visits)
     if uniform(streams, _CHOICES) < epsilon:

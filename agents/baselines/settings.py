@@ -95,11 +95,6 @@ _TOTAL_REWARD: Record = {
 }
 
 
-def for_total_reward(defaults: Record) -> Record:
-    changed = {name: value for name, value in _TOTAL_REWARD.items() if name in defaults}
-    return {"horizon": FEED["horizon"]} | defaults | changed
-
-
 def _check_layers(name: str, value: Any) -> list[int]:
     if not isinstance(value, list | tuple):
         raise SojournError(f"{name} must list the layers' widths, like [64, 64], not {value!r}.")
@@ -152,12 +147,16 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def merged(label: str, defaults: Record, given: Any, others: Iterable[str]) -> Record:
-    """The defaults, with the user's checked values in their place."""
-    if not (given is None or isinstance(given, Mapping)):
-        raise SojournError(f"settings must be a dict from names to values, not {given!r}.")
-    settings, accepted = copy.deepcopy(defaults), sorted({*defaults, *others})
-    for name, value in (given or {}).items():
+def merged(
+    label: str, defaults: Record, given: Record, discount: float | None, others: Iterable[str] = ()
+) -> Record:
+    """The defaults, with the user's checked values in their place. `others` have no default."""
+    settings = copy.deepcopy(defaults)
+    if discount == 1:
+        changed = {name: value for name, value in _TOTAL_REWARD.items() if name in defaults}
+        settings = {"horizon": FEED["horizon"]} | settings | changed
+    accepted = sorted({*settings, *others})
+    for name, value in given.items():
         if name == "gamma":
             raise SojournError(
                 "gamma is not a setting: it would discount per step, whatever a step's length. "

@@ -129,10 +129,17 @@ class SteppedTask:
         return self.checked(states), np.array(masks, np.int8).reshape(shape), single
 
     def to_actions(self, parts: Array, masks: Mask) -> tuple[Array, Array]:
-        """A learner's output as legal parts, and as the vectors of `actions`."""
+        """A learner's output as the nearest legal parts, and as the vectors of `actions`."""
         if self.amounts:
             return parts, self.amounts.at(parts)
-        legal = _nearest_legal(self.name, self.choices, masks, parts)
+        firsts = np.cumsum([0, *self.choices[:-1]])
+        if not np.logical_or.reduceat(masks, firsts, axis=1).all():
+            raise SojournError(
+                f"The action mask of {self.name} allows nothing in a state in which the episode "
+                "goes on. Leave one action legal there, or end the episode."
+            )
+        distances = np.abs(np.arange(masks.shape[1]) - (firsts + parts).repeat(self.choices, 1))
+        legal = best_parts(self.choices, np.where(masks, -distances, -np.inf))
         return legal, legal + self.actions.low
 
     def checked(self, rows: Floats) -> Floats:
@@ -207,19 +214,10 @@ def copies_of(
 
 def random_parts(choices: tuple[int, ...], masks: Mask, generator: np.random.Generator) -> Ints:
     """Each part of the action takes any of its legal choices, with equal chances."""
-    scores = np.split(generator.random(masks.shape) + masks, np.cumsum(choices[:-1]), axis=1)
-    return np.column_stack([each.argmax(axis=1) for each in scores])
+    return best_parts(choices, generator.random(masks.shape) + masks)
 
 
-def _nearest_legal(name: str, choices: tuple[int, ...], masks: Mask, parts: Ints) -> Ints:
-    """Move each part to the nearest choice in its mask, the lower of two as near."""
-    legal = np.array(parts, np.int64)
-    for part, mask in enumerate(np.split(masks, np.cumsum(choices[:-1]), axis=1)):
-        if not mask.any(axis=1).all():
-            raise SojournError(
-                f"The action mask of {name} allows nothing in a state in which the episode goes "
-                "on. Leave one action legal there, or end the episode."
-            )
-        distances = np.abs(np.arange(choices[part]) - legal[:, part, None])
-        legal[:, part] = np.where(mask, distances, choices[part]).argmin(axis=1)
-    return legal
+def best_parts(choices: tuple[int, ...], scores: Array) -> Ints:
+    """For each part, the first of its choices that has the highest score."""
+    parts = np.split(scores, np.cumsum(choices)[:-1], axis=1)
+    return np.column_stack([each.argmax(axis=1) for each in parts])

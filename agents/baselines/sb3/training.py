@@ -1,6 +1,5 @@
 """Setting up and running one Stable-Baselines3 algorithm."""
 
-import random
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,17 +12,16 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import LinearSchedule
 
 from sojourn.agents.baselines.baseline import Report
-from sojourn.agents.baselines.sb3.buffers import MaskableStayRollouts, StayReplay, StayRollouts
-from sojourn.agents.baselines.sb3.feed import Feed
+from sojourn.agents.baselines.sb3.feed import Feed, MaskableStayRollouts, StayReplay, StayRollouts
 from sojourn.agents.baselines.sb3.networks import Actor, Encoding, MaskedDQNPolicy, StateFeatures
 from sojourn.agents.baselines.scales import Scales
 from sojourn.agents.baselines.settings import OURS
 from sojourn.agents.baselines.task import Task
 from sojourn.agents.result import Record
+from sojourn.envs.gym_api.stepped import seeded_globals
 from sojourn.envs.support.errors import SojournError
 
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU, "silu": torch.nn.SiLU}
@@ -32,14 +30,13 @@ _TURN = threading.RLock()
 
 
 @contextmanager
-def isolated() -> Iterator[None]:
+def isolated(seed: int = 0) -> Iterator[None]:
     """Use one thread and no checks of distributions, then put torch and all generators back.
 
     Stable-Baselines3 seeds and draws from the global generators, so threads take turns.
     """
     distribution = torch.distributions.Distribution
-    with _TURN, torch.random.fork_rng(devices=[]):
-        python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    with _TURN, torch.random.fork_rng(devices=[]), seeded_globals(seed):
         threads, validating = torch.get_num_threads(), distribution._validate_args
         torch.set_num_threads(1)
         distribution.set_default_validate_args(False)
@@ -48,8 +45,6 @@ def isolated() -> Iterator[None]:
         finally:
             distribution.set_default_validate_args(validating)
             torch.set_num_threads(threads)
-            np.random.set_state(numpy_state)  # noqa: NPY002
-            random.setstate(python_state)
 
 
 def set_up(
@@ -80,7 +75,9 @@ def set_up(
     learner.set_logger(Logger(None, []))  # the default one leaves a folder behind
     if isinstance(learner, OnPolicyAlgorithm):
         vars(learner.rollout_buffer)["values_of"] = learner.policy.predict_values
-    _fuse(learner.policy)
+    if type(getattr(learner.policy, "optimizer", None)) is torch.optim.Adam:
+        # On networks this small, Adam's loop over the layers costs more than its arithmetic.
+        learner.policy.optimizer.param_groups[0].update(fused=True, foreach=None)
     return learner, Actor(learner.policy, encoding)
 
 
@@ -123,13 +120,6 @@ def _arguments(settings: Record, task: Task) -> dict[str, Any]:
     if settings.get("anneal") and isinstance(settings.get("learning_rate"), float):
         arguments["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
     return arguments
-
-
-def _fuse(network: BasePolicy) -> None:
-    """On networks this small, Adam's loop over the layers costs more than its arithmetic."""
-    if type(getattr(network, "optimizer", None)) is torch.optim.Adam:
-        options: dict[str, Any] = network.optimizer.defaults | {"fused": True, "foreach": None}
-        network.optimizer = torch.optim.Adam(network.optimizer.param_groups[0]["params"], **options)
 
 
 def _require_finite(actor: Actor) -> None:
