@@ -8,13 +8,11 @@ is uniformized, so that its paths keep in step.
 import numpy as np
 
 from sojourn.agents.gap_estimate.visits import Visits
-from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.statistics import less_control
 from sojourn.envs.engine.draws import new_streams
 from sojourn.envs.engine.policy import Policy
 from sojourn.envs.engine.rollout_loop import CONTROL, LENGTH, REWARD
 from sojourn.envs.engine.rollouts import LONGEST_EPISODE, Control, Rollouts
-from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
 
 # Columns of the sums. TIME is the rival's t less the policy's. APART counts pairs that never met.
@@ -27,27 +25,19 @@ _MOST_RUNS = 1 << 22
 
 
 class Sampler:
-    def __init__(
-        self,
-        model: Model,
-        policy: Policy,
-        discount: float | None,
-        visits: Visits,
-        control: Control | None,
-        budget: Budget,
-        generator: np.random.Generator,
-    ) -> None:
-        self.budget, self.generator = budget, generator
-        self._discount, self._value = discount, visits.value.mean
-        horizon = max(_LEAST_HORIZON, 4 * len(model.high), int(_MIXING_TIMES * visits.mixing_time))
-        self._horizon = 2 * LONGEST_EPISODE if discount == 1 else horizon
-        self._batch = int(np.clip(budget.taken / (50 + len(model.high)), *_BATCH))
+    def __init__(self, visits: Visits, policy: Policy, control: Control | None) -> None:
+        self.budget, self.generator = visits.budget, visits.generator
+        self._discount, self._value = visits.discount, visits.value.mean
+        dimension = len(visits.model.high)
+        horizon = max(_LEAST_HORIZON, 4 * dimension, int(_MIXING_TIMES * visits.mixing_time))
+        self._horizon = 2 * LONGEST_EPISODE if self._discount == 1 else horizon
+        self._batch = int(np.clip(self.budget.taken / (50 + dimension), *_BATCH))
         self._rollouts = Rollouts(
-            model,
+            visits.model,
             policy,
             2 * self._batch,
-            generator,
-            discount=discount,
+            self.generator,
+            discount=self._discount,
             control=control,
             in_expectation=True,
             least_weight=0,

@@ -13,30 +13,31 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.agents.gap_estimate.advantages import APART, RUNS, STEPS, TIME, Sampler, moments
-from sojourn.agents.gap_estimate.elimination import FEWEST_STATES, FIRST_RUNS, ROUND, eliminate
-from sojourn.agents.gap_estimate.gap import TOO_FEW, TOO_SHORT, UNSETTLED, WORTHLESS, Change, Gap
-from sojourn.agents.gap_estimate.patched import Patched, remembering
-from sojourn.agents.gap_estimate.rivals import Rivals, join, list_rivals
-from sojourn.agents.gap_estimate.visits import Visits, count_runs, visit
-from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, compiled_value_of
-from sojourn.agents.policy_value import control_at
+from sojourn.agents.gap_estimate.gap import TOO_FEW, TOO_SHORT, Change, Gap
+from sojourn.agents.gap_estimate.patched import Patched
+from sojourn.agents.gap_estimate.rivals import (
+    FEWEST_STATES,
+    FIRST_RUNS,
+    ROUND,
+    eliminate,
+    join,
+    list_rivals,
+)
+from sojourn.agents.gap_estimate.visits import PILOT_STATES, Visits
+from sojourn.agents.greedy.policy import GreedyPolicy, compiled_value_of
+from sojourn.agents.policies import ForeignPolicy
 from sojourn.agents.racing.budget import Budget, OverdueError
 from sojourn.envs.engine import dynamics
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import dynamics_of, has_events
-from sojourn.envs.engine.rollouts import Rollouts
+from sojourn.envs.engine.rollouts import Control
 from sojourn.envs.engine.stepping import outcomes_of
-from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.deadline import OutOfTimeError
-from sojourn.envs.support.errors import SojournError
-from sojourn.envs.tables.exploring import rows_of
 
-_FITTING, _PILOT, _SCORED = 0.3, 0.008, 0.92  # shares of the budget
-_PILOT_STATES = 16
-_FITTED_OUTCOMES, _STEPS_PER_FITTED, _EXPLORE = 1e6, 50, 0.05
+_PILOT, _SCORED = 0.008, 0.92  # shares of the budget
+_ASKED_TWICE = 256  # states
 _NEGLIGIBLE = 2e-4  # of a step's reward
 _ENOUGH = 0.02  # scoring stops once its noise is this share of the result
 _CLEAR = 3.0  # standard errors
@@ -70,68 +71,33 @@ def single_changes(
 ) -> Finding:
     challengers: tuple[StatePolicy, ...] = ()
     with suppress(OverdueError):
-        visits = visit(model, policy, discount, budget, generator)
-        if failure := _failure(model, visits, discount):
+        visits = Visits(model, policy, discount, budget, generator)
+        if failure := visits.failure():
             return Finding(failure)
-        fitted = _fit_values(model, policy, discount, visits.states, budget, generator)
+        fitted = visits.fitted_value()
         challengers += (GreedyPolicy(fitted),) if fitted else ()
-        acting = remembering(policy, visits.states)
-        controls = [w for w in (compiled_value_of(policy), fitted) if w]
-        samplers = [
-            Sampler(model, acting, discount, visits, control, budget, generator)
-            for control in (*controls, None)
-        ]
-        sampler, cost = _most_precise(model, policy, samplers, visits.states[:_PILOT_STATES])
+        sampler, cost = _most_precise(visits, [w for w in (compiled_value_of(policy), fitted) if w])
         count = max(ROUND / cost, min(FEWEST_STATES, 4 * ROUND / cost), FEWEST_STATES / 4)
-        picks = _pick(model, policy, sampler, visits, int(count))
+        picks = _pick(visits, sampler, int(count))
         sums = _score(sampler, picks)
-        gap, means = _summarize(model, picks, sums, visits), moments(sums)[0]
+        gap, means = _summarize(visits, picks, sums), moments(sums)[0]
         if picks.shares @ means > _COVERED * gap.changes_gain > 0:
             challengers += (Patched(policy, picks.states[means > 0], picks.actions[means > 0]),)
         return Finding(gap, challengers)
     return Finding(Gap.unknown(TOO_FEW), challengers)
 
 
-def _failure(model: Model, visits: Visits, discount: float | None) -> Gap | None:
-    if visits.instability and discount is None and not model.unlimited:
-        return Gap.unknown(UNSETTLED)
-    if visits.instability:
-        return Gap.unknown(f"the policy looks unstable: {visits.instability}", True)
-    if math.isnan(visits.value.mean):
-        return Gap.unknown("no run came to its end: raise seconds, unless the policy never ends")
-    return Gap.unknown(WORTHLESS) if abs(visits.reward.mean) <= 3 * visits.reward.error else None
-
-
-def _fit_values(
-    model: Model,
-    policy: StatePolicy,
-    discount: float | None,
-    visited: Ints,
-    budget: Budget,
-    generator: np.random.Generator,
-) -> FittedValue | None:
-    """On the policy's states, and on those that a few random actions lead to, as changes will."""
-    if not model.has_vectors:
-        return None
-    with suppress(SojournError, OutOfTimeError), time_limit(_FITTING * budget.seconds or None):
-        probed = np.unique(visited[:_PILOT_STATES], axis=0)
-        rows = rows_of(model, probed, discount, decide(policy, probed))
-        affordable = min(_FITTED_OUTCOMES * len(probed) / (rows.transitions.nnz + 1), budget.taken)
-        count, runs = int(min(len(visited), affordable / 4)) + 1, count_runs(model, policy)
-        steps = int(min(budget.taken / 4, count * _STEPS_PER_FITTED) / runs) + 1
-        exploring = Rollouts(model, policy, runs, generator, discount=discount, explore=_EXPLORE)
-        exploring.run(steps, record_every=max(steps * runs // count, 1), report=budget.count)
-        return control_at(model, policy, discount, np.vstack([visited[:count], exploring.visited]))
-    return None
-
-
-def _most_precise(
-    model: Model, policy: StatePolicy, samplers: list[Sampler], states: Ints
-) -> tuple[Sampler, float]:
+def _most_precise(visits: Visits, controls: list[Control]) -> tuple[Sampler, float]:
     """The sampler with the least variance for its time, and the cost of a state's first runs."""
-    own, generator, budget = decide(policy, states), samplers[0].generator, samplers[0].budget
-    rivals = list_rivals(model, states, own, generator)
-    places, _, actions = rivals.take(generator.permutation(len(rivals.places))[:_PILOT_STATES])
+    policy, budget, states = visits.policy, visits.budget, visits.states[:PILOT_STATES]
+    if isinstance(policy, ForeignPolicy):
+        policy = policy.remembered(visits.states[:_ASKED_TWICE])
+    samplers = [Sampler(visits, policy, control) for control in (*controls, None)]
+    own = decide(policy, states)
+    rivals = list_rivals(visits.model, states, own, visits.generator)
+    places, _, actions = rivals.take(
+        visits.generator.permutation(len(rivals.places))[:PILOT_STATES]
+    )
     if not len(places):
         return samplers[-1], 1e-9
     figures = []
@@ -145,34 +111,24 @@ def _most_precise(
     return samplers[best], FIRST_RUNS * figures[best][1] * len(rivals.places) / len(states)
 
 
-def _pick(
-    model: Model, policy: StatePolicy, sampler: Sampler, visits: Visits, count: int
-) -> _Picks:
+def _pick(visits: Visits, sampler: Sampler, count: int) -> _Picks:
     """In the first `count` distinct states, each with a draw of the policy's action."""
-    drawn = np.column_stack([visits.states, decide(policy, visits.states)])
+    drawn = np.column_stack([visits.states, decide(visits.policy, visits.states)])
     firsts = np.sort(np.unique(drawn, axis=0, return_index=True)[1])
     drawn = drawn[: firsts[count]] if count < len(firsts) else drawn
     distinct, draws = np.unique(drawn, axis=0, return_counts=True)
     states, own = np.ascontiguousarray(distinct[:, :-1]), distinct[:, -1]
     size = abs(visits.reward.mean)
     shares = draws / len(drawn) / size
-    rivals = list_rivals(model, states, own, sampler.generator)
+    rivals = list_rivals(visits.model, states, own, visits.generator)
     winners, means, chances = eliminate(sampler, states, own, shares, rivals, _NEGLIGIBLE * size)
     places, firsts = np.unique(winners.places, return_index=True)
-    actions = _best_or_joint(model, sampler, states, own, winners)
-    figures = draws[places], shares[places], chances[places]
-    return _Picks(states[places], own[places], actions, means[firsts], *figures)
-
-
-def _best_or_joint(
-    model: Model, sampler: Sampler, states: Ints, own: Ints, winners: Rivals
-) -> Ints:
-    """Parts may do the same job, so that changing all at once goes further than is good."""
-    places, firsts = np.unique(winners.places, return_index=True)
-    best, joint = winners.actions[firsts], join(model, states, own, winners)[places]
+    # Parts may do the same job, so that changing all at once goes further than is good.
+    best, joint = winners.actions[firsts], join(visits.model, states, own, winners)[places]
     runs = (best != joint) * sampler.affordable(ROUND / 2) // max(np.sum(best != joint), 1)
-    gains = moments(sampler.sample(states[places], best, joint, runs))[0]
-    return np.where(gains >= 0, joint, best)
+    is_joined = moments(sampler.sample(states[places], best, joint, runs))[0] >= 0
+    figures = means[firsts], draws[places], shares[places], chances[places]
+    return _Picks(states[places], own[places], np.where(is_joined, joint, best), *figures)
 
 
 def _score(sampler: Sampler, picks: _Picks) -> Floats:
@@ -195,7 +151,7 @@ def _with_variances(sums: Floats) -> tuple[Floats, Floats]:
     return means, squares / (sums[:, RUNS] * (sums[:, RUNS] - 1))
 
 
-def _summarize(model: Model, picks: _Picks, sums: Floats, visits: Visits) -> Gap:
+def _summarize(visits: Visits, picks: _Picks, sums: Floats) -> Gap:
     (means, variances), weights = _with_variances(sums), picks.shares / picks.chances
     gains, reward = weights * means, visits.reward
     mean = float(gains.sum())
@@ -207,7 +163,7 @@ def _summarize(model: Model, picks: _Picks, sums: Floats, visits: Visits) -> Gap
     variance += (mean * reward.error / reward.mean) ** 2
     least = picks.shares * (means - 2 * np.sqrt(variances))
     listed = [row for row in np.argsort(-least)[:_LISTED] if least[row] > 1e-9]
-    changes = tuple(_change(model, picks, row, float(means[row])) for row in listed)
+    changes = tuple(_change(visits.model, picks, row, float(means[row])) for row in listed)
     doubt = ""
     if sums[:, APART].sum() > sums[:, RUNS].sum() / 2:
         doubt = "most paths never met again after a change, so its later effects were cut off"

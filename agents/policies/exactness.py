@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sojourn.agents.policies.foreign import ForeignPolicy, mended_chances
-from sojourn.agents.policies.listed import ListedActions
-from sojourn.agents.policies.own_memory import REMEDY
+from sojourn.agents.policies.asking import REMEDY
+from sojourn.agents.policies.foreign import ForeignPolicy, ListedActions, mended_chances
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import actions_differ
 from sojourn.envs.models.policy import StatePolicy

@@ -1,13 +1,13 @@
 """A user's policy as a function from a model's states to legal actions."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sojourn.agents.policies.asking import Asker, Masks, PolicyLike, draw_actions
-from sojourn.agents.policies.listed import listed_policy
-from sojourn.agents.policies.own_memory import keeps_own_memory
+from sojourn.agents.policies.asking import Asker, Masks, PolicyLike, draw_actions, keeps_own_memory
 from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import (
     actions_differ,
@@ -20,8 +20,10 @@ from sojourn.envs.engine.process import (
 )
 from sojourn.envs.engine.rollouts import Actor
 from sojourn.envs.models.codec import Codec
+from sojourn.envs.models.derived import RestartingModel
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arrays import Array, Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 
@@ -52,6 +54,14 @@ class ForeignPolicy(StatePolicy):
         return not self.asker.is_random and keeps_own_memory(
             lambda order: self._decide(states[order]).tolist(), len(states)
         )
+
+    def remembered(self, states: Ints) -> StatePolicy:
+        """A copy that a rollout asks only once about a state, if it repeats itself in these."""
+        if self.asker.is_random or not np.array_equal(self._decide(states), self._decide(states)):
+            return self
+        twin = copy.copy(self)
+        vars(twin)["_is_remembered"] = True
+        return twin
 
     def probabilities(self, states: Ints) -> Floats:
         """Those that a random policy gives, legal or not."""
@@ -122,6 +132,67 @@ class Transplanted(StatePolicy):
         actions = decide(self.policy, check_states(self.policy.model, states))
         parts = np.minimum(as_parts(self.policy.model, actions), np.array(self.model.choices) - 1)
         return legal_actions(self.model, states, from_parts(self.model, parts))
+
+
+class ListedActions(StatePolicy):
+    """An action for each state of the table."""
+
+    def __init__(self, codec: Codec, actions: Array) -> None:
+        super().__init__(codec)
+        self._table = _listed_table(codec.model, len(actions))
+        # A single number for an action of several parts is its index, as `evaluate` reports it.
+        numbered = actions.ndim == 1 and len(codec.model.choices) > 1
+        if numbered and np.isin(actions, np.arange(codec.model.n_actions)).all():
+            self._actions = actions.astype(np.int64)
+        else:
+            self._actions = codec.to_indices(actions, len(actions))
+
+    def breaks_mask(self, states: Ints) -> Flags:
+        return actions_differ(self._decide(states), self._listed(states))
+
+    def _decide(self, states: Ints) -> Ints:
+        return legal_actions(self.model, states, self._listed(states))
+
+    def _listed(self, states: Ints) -> Ints:
+        return self._actions.take(self._table.index_of(states), axis=0, mode="clip")
+
+
+class ListedProbabilities:
+    """A row of probabilities for each state of the table."""
+
+    def __init__(self, codec: Codec, probabilities: Array) -> None:
+        self._codec, self._probabilities = codec, probabilities
+        self._table = _listed_table(codec.model, len(probabilities))
+
+    def action_probabilities(self, observations: Any) -> Array:
+        rows = self._table.index_of(self._codec.to_states(observations)[0])
+        return np.asarray(self._probabilities.take(rows, axis=0, mode="clip"))
+
+
+def listed_policy(codec: Codec, listing: ArrayLike) -> ListedActions | ListedProbabilities:
+    array = np.array(listing)
+    if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
+        raise SojournError(
+            "An array that is a policy holds an action, or a row of probabilities, for each state. "
+            f"This one has shape {array.shape} and type {array.dtype}."
+        )
+    if array.ndim == 2 and array.shape[1] != len(codec.model.choices):
+        return ListedProbabilities(codec, array)
+    return ListedActions(codec, array)
+
+
+def _listed_table(model: Model, count: int) -> TransitionTable:
+    """The table whose states a list of `count` follows. The list may lack the last."""
+    episodic = model.source if isinstance(model, RestartingModel) else model
+    table = model.table if count == model.table.n_states else episodic.table
+    # An environment's observations leave out the end state that its table adds last.
+    least = table.n_states - (tuple(table.state_vectors[-1].tolist()) == episodic.terminal_state)
+    if not least <= count <= table.n_states:
+        raise SojournError(
+            f"The policy lists {count:,} states, but {model.name} has {least:,}. Give one "
+            "entry for each of table.state_vectors, in that order."
+        )
+    return table
 
 
 def as_policy(codec: Codec, policy: PolicyLike) -> StatePolicy:

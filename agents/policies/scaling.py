@@ -94,7 +94,7 @@ def missing_wrappers(policy: Any, space: gym.Space[Any], present: Sequence[Any])
     for ours, theirs in zip(
         filter(_is_normalizer, present), filter(_is_normalizer, trained_under), strict=False
     ):
-        if type(ours) is type(theirs) and _has_seen_little(ours, theirs):
+        if type(ours) is type(theirs) and 2 * ours.obs_rms.count < theirs.obs_rms.count:
             raise SojournError(
                 f"The {type(ours).__name__} of this environment lacks the statistics that the "
                 "model was trained with. Pass the environment of its training, or one without that "
@@ -127,10 +127,6 @@ def _check_nothing_is_lost(model: Any, space: gym.Space[Any]) -> None:
 
 def _is_normalizer(wrapper: Any) -> bool:
     return "obs_rms" in vars(wrapper)
-
-
-def _has_seen_little(ours: Any, theirs: Any) -> bool:
-    return bool(2 * ours.obs_rms.count < theirs.obs_rms.count)
 
 
 def _kinds(wrappers: Sequence[Any]) -> set[type]:

@@ -12,8 +12,7 @@ import numpy as np
 from sojourn.agents.policies import PolicyLike
 from sojourn.agents.policies.asking import Asker, draw_actions
 from sojourn.agents.policies.batches import split, stack
-from sojourn.agents.policies.foreign import Transplanted
-from sojourn.agents.policies.listed import listed_policy
+from sojourn.agents.policies.foreign import Transplanted, listed_policy
 from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.envs.engine.process import legal_actions, shown_states
 from sojourn.envs.gym_api.env import SemiMarkovEnv

@@ -9,8 +9,8 @@ import numpy as np
 from sojourn.agents.exact.ending import require_ending
 from sojourn.agents.greedy.policy import FittedValue, compiled_value_of
 from sojourn.agents.policies import ForeignPolicy, PolicyLike, as_policy, same_dynamics
+from sojourn.agents.policies.asking import SHARED_MEMORY
 from sojourn.agents.policies.exactness import doubt_about_masks
-from sojourn.agents.policies.own_memory import SHARED_MEMORY
 from sojourn.agents.policy_value import control_for
 from sojourn.agents.solvers.auto_agent import AutoAgent
 from sojourn.agents.solvers.planner import Planner

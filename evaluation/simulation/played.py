@@ -13,9 +13,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.random import mtrand
 
-from sojourn.agents.policies.asking import Asker, draw_actions
+from sojourn.agents.policies.asking import SHARED_MEMORY, Asker, draw_actions, keeps_own_memory
 from sojourn.agents.policies.batches import split, stack
-from sojourn.agents.policies.own_memory import SHARED_MEMORY, keeps_own_memory
 from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.agents.racing.statistics import is_flat
 from sojourn.envs.engine.rollout_loop import COLUMNS, CUT, CUT_EARNING, LENGTH, REWARD

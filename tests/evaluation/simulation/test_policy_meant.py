@@ -9,7 +9,7 @@ import pytest
 
 from sojourn.agents.baselines import SB3VecEnv, TrainedPolicy
 from sojourn.agents.policies import as_policy, choice_probabilities, why_not_exact
-from sojourn.agents.policies.own_memory import keeps_own_memory
+from sojourn.agents.policies.asking import keeps_own_memory
 from sojourn.envs import SojournError, SojournWarning, TransitionTable, make_model
 from sojourn.envs.gym_api.unwrap import codec_of
 from sojourn.evaluation import evaluate, simulate
