@@ -11,8 +11,7 @@ from scipy import sparse
 
 from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
-from sojourn.agents.exact.limits import warn_if_held_back
-from sojourn.agents.exact.optimum import optimum
+from sojourn.agents.exact.optimum import optimum, warn_if_held_back
 from sojourn.agents.exact.policy_iteration import Solution
 from sojourn.agents.exact.proof import CANCELLED, gross
 from sojourn.agents.policies import PolicyLike, as_policy, choice_probabilities, fixed_actions

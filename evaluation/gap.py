@@ -12,8 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
-from sojourn.agents.exact.limits import warn_if_held_back
-from sojourn.agents.exact.optimum import optimum
+from sojourn.agents.exact.optimum import optimum, warn_if_held_back
 from sojourn.agents.exact.upper_bound import bound_without_table
 from sojourn.agents.gap_estimate import Budget, Gap, arena_for_gaps, find_gap, single_changes
 from sojourn.agents.gap_estimate.gap import gap_in_words, rough_gap

@@ -8,20 +8,29 @@ from scipy import sparse
 
 from sojourn.agents import highs
 from sojourn.agents.bellman.step import greedy
+from sojourn.agents.chains.chain import from_start
 from sojourn.agents.chains.residuals import EPSILON, PolicyValue
-from sojourn.agents.exact.backward import backward_iteration, is_acyclic
-from sojourn.agents.exact.policy_iteration import Solution, policy_iteration, step_size
+from sojourn.agents.exact.policy_iteration import (
+    Solution,
+    backward_iteration,
+    is_acyclic,
+    policy_iteration,
+    step_size,
+)
 from sojourn.agents.exact.proof import LEAST_DOUBTED, is_plainly_solved, is_proved
 from sojourn.agents.exact.total_reward import Reduction, policy_if_reduced
 from sojourn.agents.result import Record, Result, StopReason
+from sojourn.envs.engine.process import limits_of
+from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arrays import Ints
-from sojourn.envs.support.errors import TooLargeError
+from sojourn.envs.support.errors import TooLargeError, warn
 from sojourn.envs.support.progress import track
 from sojourn.envs.tables.rows import Rows
 
 METHODS = ("policy_iteration", "value_iteration", "lp")
 _DEFAULT_SWEEPS, _SWEEPS_PER_CHECK = 200_000, 10
 _PATIENCE = 1024  # sweeps, after which value iteration gives up if at its rate it would run out
+_NEGLIGIBLE = 1e-4  # of the time, or of a decision in each episode
 _MOST_LP_PAIRS = 200_000
 _WIDEST = 1e9  # typical rewards. HiGHS cannot hold a wider range, so the rest is cut off.
 
@@ -58,6 +67,23 @@ def solve(
     if reduction.rows is not None:
         pairs, (_, values), result = _by_method(reduction.rows, tolerance, method, max_iterations)
     return Solution(reduction.pairs(pairs), PolicyValue.plain(reduction.values(values)), result)
+
+
+def warn_if_held_back(table: TransitionTable, rows: Rows, pairs: Ints, policy: str) -> None:
+    """If the `policy` so named, which takes these pairs, meets a limit that stands in for none."""
+    if not table.unlimited:
+        return
+    own = rows.take_pairs(pairs)
+    at_limit = (own.states == limits_of(table)).any(axis=1)
+    counting = own.paying(at_limit * own.spans)
+    share = from_start(table.start_distribution, optimum(counting, 0.01).value.figures(counting))
+    if share > _NEGLIGIBLE:
+        how_long = f"{share:.2g} steps an episode" if own.is_total else f"{share:.2%} of its time"
+        warn(
+            f"{policy} spends {how_long} at a limit of {table.name} that stands in for none, so "
+            "the figures are those with that limit. Widen the range. If that does not help, the "
+            "policy is unstable."
+        )
 
 
 def _by_method(

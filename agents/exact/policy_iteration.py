@@ -1,15 +1,20 @@
-"""Howard's policy iteration, for any number of closed classes, with inexact early evaluations."""
+"""Howard's policy iteration: for any number of closed classes, or a stochastic shortest path."""
 
 import zlib
 from collections import Counter
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sojourn.agents.bellman.step import greedy, sweep
 from sojourn.agents.chains.chain import Chain
+from sojourn.agents.chains.components import TRANSIENT, Components, closed_classes, components
 from sojourn.agents.chains.kernels import arrays_of
 from sojourn.agents.chains.residuals import EPSILON, PolicyValue, residuals
+from sojourn.agents.chains.transient import total_until_leaving
+from sojourn.agents.exact.graph import NO_PAIR, toward_the_end
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.progress import track
@@ -24,6 +29,9 @@ _FORCING, _TIGHTENING = 0.2, 0.9
 _STATES_TO_SWEEP, _SWEPT_ITERATIONS, _SWEPT_FORCING = 5000, 20, 0.02
 _FIRST_SHARE = 1e-4  # the same for a policy that is given, whose value sets the tolerances
 _MOST_RETURNS = 3  # to one policy; by then only rounding is at work
+_BACKWARD_SWEEPS = 10  # between two evaluations, each of which costs far more
+# Ties can change places for ever. It ends after this many policies in a row that gain this little.
+_IDLE_ITERATIONS, _IDLE_GAIN = 3, 1e-12
 _TIE, _GAIN_TIE = 16 * EPSILON, 4e-15
 #: A figure that cancels to nearly 0 is judged against this share of the rewards that make it up.
 OWN_REWARD_SHARE = 1e-3
@@ -42,7 +50,7 @@ def step_size(rows: Rows) -> float:
     return 0.9 * rows.least_time
 
 
-def iteration_limit(rows: Rows, given: int | None) -> int:
+def _iteration_limit(rows: Rows, given: int | None) -> int:
     """On a long chain, good news may travel just one state per iteration."""
     return given or 1000 + 2 * rows.count
 
@@ -53,7 +61,7 @@ def policy_iteration(
     max_iterations: int | None = None,
     first: tuple[Ints, PolicyValue] | None = None,
 ) -> Solution:
-    """Iterate until every state's Delta is within `tolerance` of its own gain or value."""
+    """Until each Delta is within `tolerance` of its gain or value. Early evaluations are rough."""
     is_swept = rows.discount is not None and rows.count >= _STATES_TO_SWEEP
     pairs, value = first or _opening(rows, is_swept)
     history: list[Record] = []
@@ -65,7 +73,7 @@ def policy_iteration(
     floors = OWN_REWARD_SHARE * np.abs(rows.rewards / rows.times) + least
     margins = 0.1 * tolerance * (np.abs(value.figures(rows)) + floors[pairs])
     with track("Policy iteration") as advance:
-        for _ in range(iteration_limit(rows, max_iterations)):
+        for _ in range(_iteration_limit(rows, max_iterations)):
             value = chain.value(np.maximum(rough, margins), value)
             margins = 0.1 * tolerance * (np.abs(value.figures(rows)) + floors[pairs])
             improved, excess = _improve(rows, pairs, value, margins)
@@ -135,3 +143,56 @@ def rise_in_gain(rows: Rows, gains: Floats) -> tuple[Floats, Floats]:
     sizes = _GAIN_TIE * (there != here) * np.maximum(np.abs(there), np.abs(here))
     rise, slack = (np.bincount(owners, matrix.data * each) for each in (there - here, sizes))
     return np.asarray(rise, float), np.asarray(slack, float)
+
+
+def is_acyclic(rows: Rows) -> bool:
+    """Whether no state can be come back to, once it is left."""
+    entries = np.diff(rows.transitions.indptr[rows.pair_starts])
+    has_last_state = (entries <= np.diff(rows.pair_starts)).any()  # a quick no, for most tables
+    return bool(has_last_state) and components(rows).size == rows.count
+
+
+def backward_iteration(
+    rows: Rows, first: Ints | None = None, max_iterations: int | None = None
+) -> Solution:
+    """The best proper policy, if every improper one loses without bound. Discounting is ending.
+
+    Each improvement goes backward through the strongly connected components, using new values at
+    once. So a table with no cycle, such as a finite horizon's, takes one pass and no equations.
+    """
+    parts, arrays, values = components(rows), arrays_of(rows), np.zeros(rows.count)
+    if parts.size == rows.count:
+        pairs = np.full(rows.count, NO_PAIR)
+        sweep(arrays, parts.order, parts.edges, _BACKWARD_SWEEPS, pairs, values)
+        result = Result(StopReason.POLICY_STABLE, [{"backward_passes": 1}])
+        return Solution(pairs, PolicyValue.plain(values), result)
+    direct = cache(partial(toward_the_end, rows))
+    improved = direct() if first is None else first.copy()
+    own, own_parts = _made_proper(rows, improved, direct)
+    history: list[Record] = []
+    ahead, idle, reason = values, 0, StopReason.POLICY_STABLE
+    while True:
+        pairs, before, values = improved, values, total_until_leaving(own, ahead, own_parts)
+        idle = 0 if (values - before > _IDLE_GAIN * np.abs(values)).any() else idle + 1
+        improved, ahead = pairs.copy(), values.copy()
+        sweep(arrays, parts.order, parts.edges, _BACKWARD_SWEEPS, improved, ahead)
+        if (improved != pairs).any():
+            own, own_parts = _made_proper(rows, improved, pairs.copy)
+        history.append({"changes": (changes := int((improved != pairs).sum()))})
+        if not changes or idle > _IDLE_ITERATIONS:
+            break
+        if len(history) >= _iteration_limit(rows, max_iterations):
+            reason = StopReason.ITERATION_LIMIT
+            break
+    return Solution(pairs, PolicyValue.plain(values), Result(reason, history))
+
+
+def _made_proper(rows: Rows, pairs: Ints, safe: Callable[[], Ints]) -> tuple[Rows, Components]:
+    """Put the `safe` pairs back wherever rounding has made a cycle look worth keeping to."""
+    while True:
+        own = rows.take_pairs(pairs)
+        parts = components(own)
+        trapped = closed_classes(own, parts) != TRANSIENT
+        if not trapped.any() or (pairs[trapped] == safe()[trapped]).all():
+            return own, parts
+        pairs[trapped] = safe()[trapped]

@@ -17,8 +17,11 @@ from sojourn.agents.chains.kernels import RowArrays, arrays_of, span
 from sojourn.agents.chains.residuals import EPSILON, PolicyValue, residual_of, residuals
 from sojourn.agents.chains.transient import among, total_until_leaving
 from sojourn.agents.exact import graph
-from sojourn.agents.exact.backward import backward_iteration
-from sojourn.agents.exact.policy_iteration import LEAST_REWARD_SHARE, policy_iteration
+from sojourn.agents.exact.policy_iteration import (
+    LEAST_REWARD_SHARE,
+    backward_iteration,
+    policy_iteration,
+)
 from sojourn.agents.exact.total_reward import Reduction
 from sojourn.envs.engine.jit import kernel
 from sojourn.envs.support.arrays import Flags, Floats, Ints

@@ -5,9 +5,8 @@ from contextlib import suppress
 
 from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
-from sojourn.agents.exact.limits import warn_if_held_back
 from sojourn.agents.exact.network_bound import has_network_bound, network_bound
-from sojourn.agents.exact.optimum import solve
+from sojourn.agents.exact.optimum import solve, warn_if_held_back
 from sojourn.agents.exact.proof import ceiling
 from sojourn.agents.exact.relaxation import Relaxation, has_relaxation
 from sojourn.envs.gym_api.unwrap import EnvLike, NoTableError, codec_of

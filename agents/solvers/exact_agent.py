@@ -6,8 +6,7 @@ import numpy as np
 
 from sojourn.agents.bases.basis import BasisLike
 from sojourn.agents.chains.chain import Chain, from_start, unequal_gains
-from sojourn.agents.exact.limits import warn_if_held_back
-from sojourn.agents.exact.optimum import METHODS, optimum
+from sojourn.agents.exact.optimum import METHODS, optimum, warn_if_held_back
 from sojourn.agents.result import Record, StopReason, numbers_in
 from sojourn.agents.solvers.agent import Agent
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
