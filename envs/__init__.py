@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from sojourn.envs.models.coupled import Coupled
     from sojourn.envs.models.model import Model
     from sojourn.envs.models.policy import Rule
-    from sojourn.envs.models.simulator.real import Real
+    from sojourn.envs.models.simulator.parts import Real
     from sojourn.envs.models.simulator.simulator import Simulator
     from sojourn.envs.models.stations import CompiledStationModel, StationModel
     from sojourn.envs.models.table import TransitionTable

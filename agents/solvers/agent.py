@@ -19,7 +19,7 @@ from sojourn.envs.support.arguments import check_discount, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.atomic_files import PathLike
 from sojourn.envs.support.errors import SojournError, TooLargeError, warn
-from sojourn.envs.support.progress_bars import showing_progress
+from sojourn.envs.support.progress import showing_progress
 from sojourn.envs.tables.exploring import rows_of
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from numba.core import types
 from numba.core.types.containers import BaseTuple
 from numba.extending import intrinsic
 
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.arrays import Floats
 
 T = TypeVar("T")
 
@@ -97,33 +97,16 @@ def _build(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     if not isinstance(kind, types.Array):
         return context.cast(builder, next(words), types.int64, kind)
     data = builder.inttoptr(next(words), context.get_data_type(kind.dtype).as_pointer())
-    return _view(context, builder, kind, data, [next(words) for _ in range(kind.ndim)])
-
-
-def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    shape = [next(words) for _ in range(kind.ndim)]
     size = context.get_abi_sizeof(context.get_data_type(kind.dtype))
     strides = [context.get_constant(types.intp, size)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
+    array, itemsize = context.make_array(kind)(context, builder), strides[-1]
     context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+        array, data=data, shape=shape, strides=strides[: kind.ndim], itemsize=itemsize, meminfo=None
     )
     return array._getvalue()  # noqa: SLF001
-
-
-def _stretch_typing(typing_context: Any, vector: Any, first: Any, last: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = builder.gep(
-            context.make_array(vector)(context, builder, values[0]).data, [values[1]]
-        )
-        return _view(context, builder, vector, data, [builder.sub(values[2], values[1])])
-
-    return vector(vector, types.int64, types.int64), generate
-
-
-#: `vector[first:last]` of an unpacked array, without the tests by which a slice is kept in range.
-stretch = cast(Callable[[Ints, int, int], Ints], intrinsic(_stretch_typing))
 
 
 def _word_typing(typing_context: Any, address: Any, place: Any) -> Any:

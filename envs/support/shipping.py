@@ -59,13 +59,13 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(value, _CACHED) and self._is_copied(value.__wrapped__):
             return _cached, (value.__wrapped__, value.cache_parameters())
         if isinstance(value, functools.cached_property):  # it holds a lock
-            return _cached_property, (value.func, value.attrname)
+            return functools.cached_property, (value.func,), {"attrname": value.attrname}
         if isinstance(value, ModuleType) and user_path(value):
             # Its members follow the module itself, since modules may import each other.
             members = {key: each for key, each in vars(value).items() if key not in _MACHINERY}
             members["__file__"] = user_path(value)
             members |= {"__path__": []} if "__path__" in members else {}
-            return ModuleType, (value.__name__,), members, None, None, _fill_module
+            return ModuleType, (value.__name__,), members
         with _by_value(value):
             parts = super().reducer_override(value)
         if parts is NotImplemented:
@@ -153,15 +153,5 @@ def _late_imports(function: FunctionType) -> dict[str, ModuleType]:
     return found
 
 
-def _fill_module(module: ModuleType, members: dict[str, Any]) -> None:
-    vars(module).update(members)
-
-
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:
     return functools.lru_cache(**parameters)(function)
-
-
-def _cached_property(function: Any, name: str) -> Any:
-    made = functools.cached_property(function)
-    made.attrname = name
-    return made

@@ -11,8 +11,7 @@ from typing import Any
 import click
 
 from sojourn.envs.support.errors import SojournError, SojournWarning
-from sojourn.envs.support.progress import Advance, listening
-from sojourn.envs.support.progress_bars import Bars
+from sojourn.envs.support.progress import Advance, Bars, listening
 from sojourn.envs.support.user_files import error_text, user_line
 from sojourn.evaluation.failures import is_interrupt
 

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.support.arguments import check_choice, check_integer, check_number, check_positive
 from sojourn.envs.support.errors import SojournError, warn
-from sojourn.envs.support.progress import track
-from sojourn.envs.support.progress_bars import showing_progress
+from sojourn.envs.support.progress import showing_progress, track
 from sojourn.evaluation.comparison.candidates import name_candidates
 from sojourn.evaluation.comparison.policy_table import PolicyTable, tabulate
 from sojourn.evaluation.comparison.problem import Problem

@@ -24,8 +24,7 @@ from sojourn.envs.models.codec import Codec
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.deadline import OutOfTimeError
 from sojourn.envs.support.errors import SojournError, warn
-from sojourn.envs.support.progress import track
-from sojourn.envs.support.progress_bars import showing_progress
+from sojourn.envs.support.progress import showing_progress, track
 from sojourn.evaluation.simulation.measures import Measures, batches_of
 from sojourn.evaluation.simulation.modelled import ModelRuns
 from sojourn.evaluation.simulation.pace import TooSlowError, paced

@@ -9,10 +9,15 @@ import numpy as np
 
 from sojourn.envs.engine.dynamics import PROBABILITY
 from sojourn.envs.engine.process import as_parts
-from sojourn.envs.models.simulator.interpreted import Method
-from sojourn.envs.models.simulator.probing import OTHER_RESULTS, Pair, Probe, warn_of_python
-from sojourn.envs.models.simulator.runner import UnlistedError
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.models.simulator.probing import (
+    OTHER_RESULTS,
+    Listing,
+    Pair,
+    Probe,
+    warn_of_python,
+)
+from sojourn.envs.models.simulator.runner import Method, UnlistedError
+from sojourn.envs.support.arrays import Ints
 
 #: The most pairs of which one outcome is compared, and the most outcomes of pairs compared in full.
 RUNS = 20_000
@@ -27,16 +32,15 @@ def confirmed(probe: Probe, method: Method, states: Ints) -> Method:
         asked = [Pair(state, parts) for state in states for parts in actions]
         pairs = [pair for pair in asked if probe.is_legal(pair)]
     else:
-        chosen = map(probe.with_action, itertools.islice(itertools.cycle(states), RUNS))
-        asked = pairs = [pair for pair in chosen if pair]
-    rest, runs = iter(pairs), 0
-    obstacle = None
+        asked = pairs = probe.with_actions(itertools.islice(itertools.cycle(states), RUNS))
+    obstacle, listed, runs = None, 0, 0
+    both = zip(probe.listings(method, pairs), probe.listings(in_python, pairs), strict=True)
     with contextlib.suppress(UnlistedError):  # Python lists fewer outcomes than compiled code does
-        while not obstacle and runs < RUNS and (pair := next(rest, None)):
-            ours, theirs = probe.outcomes(method, pair), probe.outcomes(in_python, pair)
+        while not obstacle and runs < RUNS and listed < len(pairs):
+            ours, theirs = next(both)
             obstacle = None if _have_one_law(ours, theirs) else OTHER_RESULTS
-            runs += len(theirs[0]) if theirs else 1
-    obstacle = obstacle or probe.what_compiling_changes(method, list(rest), [], asked)
+            listed, runs = listed + 1, runs + (len(theirs[0]) if theirs else 1)
+    obstacle = obstacle or probe.what_compiling_changes(method, pairs[listed:], [], asked)
     if obstacle:
         warn_of_python(probe, pairs, obstacle)
     return in_python if obstacle else method
@@ -53,7 +57,7 @@ def _varied_first(states: Ints) -> Ints:
     return chosen[np.sort(distinct)]
 
 
-def _have_one_law(one: tuple[Ints, Floats] | None, other: tuple[Ints, Floats] | None) -> bool:
+def _have_one_law(one: Listing | None, other: Listing | None) -> bool:
     """Whether next states have the same chances, and the same expected rewards and times."""
     if one is None or other is None:
         return one is other

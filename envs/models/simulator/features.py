@@ -6,18 +6,19 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import types
 
+from sojourn.envs.engine.dynamics import copy_state
+from sojourn.envs.engine.jit import FLOAT_ROWS, FLOATS, INT_ROWS
+from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.process import state_grid
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.rule_calls import write_flat
-from sojourn.envs.models.simulator.compiled_parts import viewer
-from sojourn.envs.models.simulator.compiling import NotCompiledError, Scope, Shape, compiled
+from sojourn.envs.models.simulator.compiled_parts import fill_reals, views_of
+from sojourn.envs.models.simulator.compiling import Methods, NotCompiledError, compiled
 from sojourn.envs.models.simulator.parts import Parts
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
 from sojourn.envs.models.simulator.source import UserCode
-from sojourn.envs.models.simulator.tape import BY_SOURCE
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, warn
 
@@ -39,10 +40,9 @@ class _Features:
         self._model: Any = model
         self._layout = description_of(model).state
         self._size = len(self._in_python(model.start_states[0]))
-        code = UserCode(model, ("features",))
-        self._packed, self._fill = code.packed, None
+        self._code, self._fill = UserCode(model, ("features",)), None
         try:
-            self._fill = compiled(_filler, code, BY_SOURCE, self._layout.shape)
+            self._fill = compiled(_filler, self._code, self._arguments())
         except NotCompiledError as error:
             warn(f"features() of {model.name} runs in Python: {error}.")
 
@@ -57,12 +57,15 @@ class _Features:
         matrix = np.empty((len(states), self._size))
         if self._fill is not None and len(states):
             try:
-                self._fill(self._packed, states, layout.reals.copy(), layout.edges, matrix)
+                self._fill(pack(self._arguments()), states, matrix)
                 if np.allclose(matrix[-1], self._in_python(states[-1])):
                     return matrix
             except (ArithmeticError, LookupError, NameError, ValueError):
                 pass  # Python says where and why
         return np.array([self._in_python(state) for state in states]).reshape(matrix.shape)
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return self._code.record, *views_of(self._layout, self._layout.low.copy())
 
     def _in_python(self, state: Ints) -> Floats:
         try:
@@ -70,21 +73,22 @@ class _Features:
             parts = found if isinstance(found, tuple) else (found,)
             return np.concatenate([np.ravel(each) for each in parts], dtype=np.float64)
         except Exception as error:
-            label = self._layout.label(state.tolist())
+            label = self._layout.label(state)
             raise SojournError(
                 f"{self._model.name}: features() fails in state ({label}), or returns other things "
                 f"than numbers and arrays. {type(error).__name__}: {error}"
             ) from error
 
 
-def _filler(scope: Scope, shape: Shape) -> Any:
-    features, unpack_self, state_of = scope.method("features"), scope.unpack_self, viewer(shape)
+def _filler(methods: Methods, arguments: Any) -> Any:
+    features, unpack = methods("features"), unpacker(arguments)
 
-    def fill(packed: Floats, states: Ints, reals: Floats, edges: Ints, matrix: Floats) -> None:
+    def fill(packed: Floats, states: Ints, matrix: Floats) -> None:
+        model, state, reals = unpack(packed)
         for row in range(len(states)):
-            found = features(unpack_self(packed), state_of(states[row], reals, edges))
-            if write_flat(found, matrix[row], 0) != matrix.shape[1]:
+            copy_state(states[row], reals.vector)
+            fill_reals(reals)
+            if write_flat(features(model, state), matrix[row], 0) != matrix.shape[1]:
                 raise ValueError("The number of features has changed.")
 
-    arrays = types.float64[::1], types.int64[:, ::1], types.float64[:, ::1], types.int64[::1]
-    return numba.njit((*arrays, types.float64[:, ::1]), nogil=True)(fill)
+    return numba.njit((FLOATS, INT_ROWS, FLOAT_ROWS), nogil=True)(fill)

@@ -70,7 +70,7 @@ class Guard(Editor):
             if max(self._rank(right), 2 * (function is operator.truediv)) > self._rank(left):
                 self._refuse("it changes an array of whole numbers in place by a real number")
             if self._is(right, types.Array) and operation(self._origin(right)) != "binop":
-                value.rhs = self._result(_apart, right, left)
+                value.rhs = self._result(np.copy, right)  # as NumPy does, should the two overlap
 
     def _is(self, variable: Any, kind: type) -> bool:
         return isinstance(self._kinds[variable.name], kind)
@@ -104,18 +104,6 @@ def _require_whole(target: Any, values: Any) -> None:
         for value in np.asarray(values).flat:
             if value != np.floor(value):
                 raise ValueError("A part of the state must be a whole number.")
-
-
-@inline_allocating
-def _apart(values: Any, target: Any) -> Any:
-    """NumPy works on a copy of an operand that may overlap the array being changed."""
-    reach = 0
-    for axis in range(values.ndim):
-        reach += values.shape[axis] * abs(values.strides[axis])
-    for axis in range(target.ndim):
-        reach += target.shape[axis] * abs(target.strides[axis])
-    distance = np.int64(values.ctypes.data) - np.int64(target.ctypes.data)
-    return values.copy() if abs(distance) < reach else values
 
 
 @inline

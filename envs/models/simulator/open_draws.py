@@ -151,24 +151,20 @@ class Open(NamedTuple):
     scale: float  # 0 unless it is being listed
 
 
-@by_types
-def _opened(rng: Rng, law: int, one: Any, other: Any, third: Any, size: Any) -> Any:
-    def single(rng: Rng, law: int, one: Any, other: Any, third: Any, size: Any) -> Any:
-        shift, scale, shape = laws.standard_form(law, float(one), float(other), float(third))
-        return Open(rng, law, shape, tape.open_intervals(rng, 1), shift, scale)
-
-    def many(rng: Rng, law: int, one: Any, other: Any, third: Any, size: Any) -> Any:
-        shift, scale, shape = laws.standard_form(law, float(one), float(other), float(third))
-        return Open(rng, law, shape, tape.open_intervals(rng, size), np.full(size, shift), scale)
-
-    return single if isinstance(size, types.NoneType) else many
-
-
 @inline_allocating
 def _open(rng: Rng, law: int, one: Any, other: Any, third: Any, size: Any) -> Any:
-    if rng.words[tape.MODE] == tape.LIST:
-        return _opened(rng, law, one, other, third, size)
-    return Open(rng, law, 0.0, 0, draw_reals(rng, law, one, other, third, size), 0.0)
+    if rng.words[tape.MODE] != tape.LIST:
+        return Open(rng, law, 0.0, 0, draw_reals(rng, law, one, other, third, size), 0.0)
+    shift, scale, shape = laws.standard_form(law, float(one), float(other), float(third))
+    shifts, count = _repeated(shift, size)
+    return Open(rng, law, shape, tape.open_intervals(rng, count), shifts, scale)
+
+
+@by_types
+def _repeated(shift: float, size: Any) -> Any:
+    if isinstance(size, types.NoneType):
+        return lambda shift, size: (shift, 1)
+    return lambda shift, size: (np.full(size, shift), size)
 
 
 @inline_allocating

@@ -2,25 +2,56 @@
 
 import copy
 import keyword
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from enum import IntEnum
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sojourn.envs.engine.process import Grid
-from sojourn.envs.models.simulator.real import Real, grid_of
-from sojourn.envs.support.arguments import unknown
+from sojourn.envs.engine.process import MAX_COORDINATE, Grid
+from sojourn.envs.support.arguments import check_number, check_positive, unknown
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 
-Values: TypeAlias = range | type[IntEnum] | Real
-Part: TypeAlias = Values | Sequence[Values] | Sequence[Sequence[Values]]
-
 LARGEST = 2**62
-VALUE, SHIFT, SCALE = range(3)  # the rows of `PartLayout.reals`
 # Bases look up each value of a coordinate, and a mask has a slot for each choice.
 _LEAST_INTERVALS = {"state": 100_000, "action": 10_000}
+
+
+@dataclass(frozen=True)
+class Real:
+    """A part of a `Simulator` that the step, observations and policies see as a float.
+
+    Args:
+        low: Its least value.
+        high: Its greatest.
+        step: After each step it is rounded to `low` plus a multiple of this. By default that is at
+            most a 100,000th of the range for a state, and a 10,000th for an action.
+    """
+
+    low: float
+    high: float
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        low, high = (
+            check_number(f"{end} of Real", getattr(self, end), None) for end in ("low", "high")
+        )
+        if not 0 < high - low < math.inf:
+            raise SojournError(f"low must be below high in {self}, and the range finite.")
+        if self.step is not None:
+            count = (high - low) / check_positive("step of Real", self.step)
+            if count > MAX_COORDINATE or abs(count - round(count)) > 1e-9 * count:
+                raise SojournError(
+                    f"The step of {self} must go into its range a whole number of times."
+                )
+
+
+Values: TypeAlias = range | type[IntEnum] | Real
+Part: TypeAlias = Values | Sequence[Values] | Sequence[Sequence[Values]]
 
 
 class Place(NamedTuple):
@@ -30,21 +61,16 @@ class Place(NamedTuple):
     is_real: bool
 
 
-class PartForm(NamedTuple):
-    dimensions: int
-    is_real: bool
-
-
 class PartLayout:
-    """Parts end to end, in the order declared."""
+    """Parts end to end, in the order declared. With `is_bare`, the only one has no name."""
 
-    def __init__(self, kind: str, parts: Mapping[str, Part]) -> None:
+    def __init__(self, kind: str, parts: Mapping[str, Part], is_bare: bool = False) -> None:
         if not (isinstance(parts, Mapping) and parts):
             raise SojournError(
                 f'{kind} must be a dict of named parts, such as {{"stock": range(10)}}, '
                 f"not {parts!r}."
             )
-        self.kind = kind
+        self.kind, self.is_bare = kind, is_bare
         self.places: dict[str, Place] = {}
         self.values: list[Values] = []
         self.names: list[str] = []
@@ -61,30 +87,11 @@ class PartLayout:
             self.places[name] = Place(first, len(self.values), shape, True in kinds)
         if not self.values:
             raise SojournError(f"{kind} has only empty lists. Give it a part.")
-        #: Room for the value of each real entry, and its grid. Other entries have a scale of 0.
-        self.reals = np.zeros((3, len(self.values)))
-        ends = np.zeros((len(self.values), 2), np.int64)
-        for axis, each in enumerate(self.values):
-            if isinstance(each, Real):
-                ends[axis, 1], *self.reals[SHIFT:, axis] = grid_of(each, _LEAST_INTERVALS[kind])
-            else:
-                ends[axis] = _ends(each)
-        self.low, self.high = ends[:, 0].copy(), ends[:, 1].copy()
-        places, is_real = self.places.values(), self.reals[SCALE] != 0
-        #: Where each part starts and the last one ends, and then how many rows each has.
-        self.edges = np.array(
-            [0, *(each.last for each in places), *((*each.shape, 1)[0] for each in places)]
-        )
-        self.has_reals, scale = bool(is_real.any()), np.where(is_real, self.reals[SCALE], 1)
+        axes = [_axis(each, _LEAST_INTERVALS[kind]) for each in self.values]
+        self.low, self.high, shift, scale = (np.array(each) for each in zip(*axes, strict=True))
+        is_real = np.array([isinstance(each, Real) for each in self.values])
         is_label = np.array([isinstance(each, type) for each in self.values])
-        self.grid = Grid(self.reals[SHIFT], scale, is_real, is_label)
-
-    @property
-    def shape(self) -> tuple[tuple[str, PartForm], ...]:
-        """What compiled code depends on. The sizes are not among that."""
-        return tuple(
-            (name, PartForm(len(at.shape), at.is_real)) for name, at in self.places.items()
-        )
+        self.grid, self.has_reals = Grid(shift, scale, is_real, is_label), bool(is_real.any())
 
     def vector(self, given: Mapping[str, Any]) -> Ints:
         """The lowest values, but for the parts given. One value fills a whole list."""
@@ -110,42 +117,36 @@ class PartLayout:
     def value_label(self, axis: int, value: int, named: bool = True) -> str:
         values = self.values[axis]
         if isinstance(values, Real):
-            return f"{(value + self.reals[SHIFT, axis]) / self.reals[SCALE, axis]:.12g}"
+            return f"{(value + self.grid.shift[axis]) / self.grid.scale[axis]:.12g}"
         if named and isinstance(values, type) and self.low[axis] <= value <= self.high[axis]:
             return values(value).name
         return str(value)
 
-    def label(self, vector: Sequence[int]) -> str:
+    def label(self, vector: Sequence[int] | Ints) -> str:
         words = np.array([self.value_label(axis, int(value)) for axis, value in enumerate(vector)])
-        return ", ".join(
+        text = ", ".join(
             f"{name}={words[first:last].reshape(shape).tolist()}".replace("'", "")
             for name, (first, last, shape, _) in self.places.items()
         )
+        return text.partition("=")[2] if self.is_bare else text
 
 
 class _WholeNumbers(np.ndarray):
     """A view of a list part. NumPy would cut a real number that is stored in it."""
 
-    _part: tuple[Ints, str] | None
-
-    @classmethod
-    def of(cls, entries: Ints, name: str) -> Ints:
-        view = entries.view(cls)
-        view._part = entries, name  # noqa: SLF001
-        return view
+    part: str  # its name, which a copy does not inherit
 
     def __array_finalize__(self, source: Any) -> None:
-        self._part = getattr(source, "_part", None)
+        self.part = getattr(source, "part", "") if np.may_share_memory(self, source) else ""
 
     def __array_wrap__(self, result: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return result if result.ndim else result[()]
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        is_whole = isinstance(value, int | np.integer)
-        if not is_whole and self._part and np.may_share_memory(self, self._part[0]):
+        if self.part and not isinstance(value, int | np.integer):
             numbers = np.asarray(value, np.float64)
             if (numbers != np.rint(numbers)).any():
-                raise SojournError(f"{self._part[1]} must be whole numbers, but is given {value}.")
+                raise SojournError(f"{self.part} must be whole numbers, but is given {value}.")
         super().__setitem__(key, value)
 
 
@@ -171,9 +172,9 @@ class Parts:
         if is_real:
             return self.__reals[first:last].reshape(shape) if shape else float(self.__reals[first])
         if shape:
-            return _WholeNumbers.of(
-                self.__vector[first:last].reshape(shape), f"{self.__layout.kind}.{name}"
-            )
+            view = self.__vector[first:last].reshape(shape).view(_WholeNumbers)
+            view.part = f"{self.__layout.kind}.{name}"
+            return view
         value, values = int(self.__vector[first]), self.__layout.values[first]
         inside = self.__layout.low[first] <= value <= self.__layout.high[first]
         return values(value) if inside and isinstance(values, type) else value
@@ -204,7 +205,7 @@ class Parts:
         return Parts, (self.__layout, self.__vector.copy(), copy.copy(self.__reals))
 
     def __repr__(self) -> str:
-        return self.__layout.label(self.__vector.tolist())
+        return self.__layout.label(self.__vector)
 
     def __place(self, name: str) -> Place:
         if name not in self.__layout.places:
@@ -216,7 +217,7 @@ def settle(parts: Any) -> None:
     """Round the real parts to their grids, in the vector that `parts` was made on."""
     layout, vector, reals = parts._Parts__layout, parts._Parts__vector, parts._Parts__reals  # noqa: SLF001
     if layout.has_reals:
-        points = np.rint(reals * layout.reals[SCALE] - layout.reals[SHIFT])
+        points = layout.grid.to_numbers(reals)
         for axis in np.flatnonzero(~(np.abs(points) < LARGEST)):
             raise SojournError(f"{layout.names[axis]} = {reals[axis]}, which is outside its range.")
         vector[layout.grid.is_real] = points[layout.grid.is_real]
@@ -225,19 +226,16 @@ def settle(parts: Any) -> None:
 class RebindingParts(Parts):
     """As on a plain object, assigning a list leaves alone the array that was read before."""
 
-    def __init__(self, layout: PartLayout, vector: Ints) -> None:
-        super().__init__(layout, vector)
-        vars(self).update({name: self._copy_of(name) for name in layout.places})
+    def __getattr__(self, name: str) -> Any:
+        value = vars(self)[name] = copy.copy(super().__getattr__(name))
+        return value
 
     def __setattr__(self, name: str, value: Any) -> None:
         if value is not vars(self).get(name):  # it is the same array after +=
             super().__setattr__(name, value)
-            vars(self)[name] = self._copy_of(name)
+            vars(self).pop(name, None)
 
     __setitem__ = __setattr__
-
-    def _copy_of(self, name: str) -> Any:
-        return copy.copy(super().__getattr__(name))
 
 
 def _entries(place: str, part: Any) -> tuple[tuple[int, ...], list[Any]]:
@@ -261,9 +259,9 @@ def _checked(place: str, values: Any) -> Values:
                 f"{place} reaches past 2**62, the most that a part holds. Narrow it."
             )
         return values
-    if isinstance(values, type) and issubclass(values, IntEnum) and len(values):
-        low, high = _ends(values)
-        if high - low + 1 == len(values):
+    if isinstance(values, type) and issubclass(values, IntEnum):
+        numbers = sorted(values)
+        if numbers and numbers[-1] - numbers[0] + 1 == len(numbers):
             return values
     raise SojournError(
         f"{place} must be a range with step 1, an IntEnum whose values have no gap, a Real, or a "
@@ -271,5 +269,21 @@ def _checked(place: str, values: Any) -> Values:
     )
 
 
-def _ends(values: range | type[IntEnum]) -> tuple[int, int]:
-    return (values[0], values[-1]) if isinstance(values, range) else (min(values), max(values))
+def _axis(values: Values, least_intervals: int) -> tuple[int, int, float, float]:
+    """The first and the last point, a shift and a scale: point k is (k + shift) / scale.
+
+    A real unit is a round decimal if it can be, so that 0 and 0.3 are points, to the last bit.
+    """
+    if isinstance(values, range):
+        return values[0], values[-1], 0.0, 1.0
+    if not isinstance(values, Real):
+        return int(min(values)), int(max(values)), 0.0, 1.0
+    low, high = (Fraction(repr(float(end))) for end in (values.low, values.high))
+    count = least_intervals
+    if values.step is not None:
+        count = round((high - low) / Fraction(float(values.step)))
+    else:
+        power = Fraction(10) ** math.floor(math.log10((high - low) / count))
+        counts = ((high - low) / (digit * power) for digit in (5, 2, 1))
+        count = next((int(each) for each in counts if each >= count and each % 1 == 0), count)
+    return 0, count, float(low * count / (high - low)), float(count / (high - low))

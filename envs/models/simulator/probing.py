@@ -1,10 +1,9 @@
 """Trying a simulator on a sample of its states, to choose how it is run."""
 
 import contextlib
-import functools
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,10 +20,15 @@ from sojourn.envs.engine.process import as_parts, is_numbered, is_searched, stri
 from sojourn.envs.models.simulator import stepper, tape
 from sojourn.envs.models.simulator.compiling import NotCompiledError, compiled, step_and_legal
 from sojourn.envs.models.simulator.generator import TapeGenerator
-from sojourn.envs.models.simulator.interpreted import Interpreter, Method
 from sojourn.envs.models.simulator.parts import Parts, RebindingParts
-from sojourn.envs.models.simulator.runner import Runner, UnlistedError
-from sojourn.envs.models.simulator.watching import RefusedError, without_global_draws
+from sojourn.envs.models.simulator.runner import (
+    Interpreter,
+    Method,
+    RefusedError,
+    Runner,
+    UnlistedError,
+    without_global_draws,
+)
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, warn
 
@@ -43,6 +47,7 @@ _TRIES_FOR_AN_ACTION, _PARTS_ALONE = 200, 8
 OTHER_RESULTS = "compiled, its step gives other results than Python does"
 _RARE, _WEIGHTY = 0.1, 0.25  # of the chance of a scenario, and of all rewards
 _Answers = list[Floats | None]  # one for each pair, or None where it has a fault
+Listing = tuple[Ints, Floats]  # the next state and the numbers of each way that the draws can fall
 
 
 class Pair(NamedTuple):
@@ -58,10 +63,9 @@ class Pair(NamedTuple):
 def choose_method(runner: Runner, scenarios: int | None) -> Method:
     """`scenarios` is the user's wish: a number, 0 for none, or None to have it chosen."""
     probe, code, obstacle = Probe(runner), runner.code, None
-    state, action, is_bare, has_legal = runner.description
+    states, actions, has_legal = runner.description
     try:
-        shapes = state.shape, action.shape, is_bare
-        method = Method(compiled(step_and_legal, code, runner.scheme, *shapes))
+        method = Method(compiled(step_and_legal, code, runner.arguments(states.low, actions.low)))
     except NotCompiledError as error:
         method, obstacle = Method(), str(error)
     walked = probe.walk(method)
@@ -70,8 +74,6 @@ def choose_method(runner: Runner, scenarios: int | None) -> Method:
     in_python = without_global_draws(lambda: probe.results(Method(), walked))
     _require_no_memory(runner, in_python, probe.results(Method(), walked))
     _require_plain_meaning(runner, walked + roamed)
-    if has_legal:
-        _require_state_left_alone(runner, walked + roamed)
     if method.addresses:
         obstacle = probe.what_compiling_changes(method, walked, roamed, walked)
         method = Method() if obstacle else method
@@ -107,7 +109,7 @@ def _listing_or_scenarios(
     for in_python in (False, True) if method.addresses else (True,):
         listing = method._replace(lists_in_python=in_python)
         try:
-            listings = [found[1] for pair in pairs if (found := probe.outcomes(listing, pair))]
+            listings = [found[1] for found in probe.listings(listing, pairs) if found]
         except UnlistedError as error:
             cause = error.cause
             if insists and in_python:
@@ -162,7 +164,7 @@ def _require_no_memory(runner: Runner, once: _Answers, again: _Answers) -> None:
 
 def _require_plain_meaning(runner: Runner, pairs: list[Pair]) -> None:
     """Refuse two slips that run without an error, and give the numbers of another problem."""
-    name, (states, actions, *_) = runner.model.name, runner.description
+    name, (states, actions, _) = runner.model.name, runner.description
 
     def run(kind: type[Parts], pair: Pair, seed: int) -> tuple[Any, Floats]:
         state, (words, frames, _) = kind(states, pair.state.copy()), tape.new_tape()
@@ -186,20 +188,6 @@ def _require_plain_meaning(runner: Runner, pairs: list[Pair]) -> None:
                 "uses what it read. Assigning overwrites the array, so keep the old values with "
                 ".copy(), as in before = state.stock.copy()."
             )
-
-
-def _require_state_left_alone(runner: Runner, pairs: list[Pair]) -> None:
-    """Compiled code asks about one action after another in the same array."""
-    model, (states, actions, *_) = runner.model, runner.description
-    for at, pair in enumerate(pairs):
-        for asked in (pair.parts, as_parts(model, [at % model.n_actions])[0]):
-            with contextlib.suppress(Exception):
-                runner.call("legal", Parts(states, state := pair.state.copy()), actions.low + asked)
-            if not np.array_equal(state, pair.state):
-                raise SojournError(
-                    f"legal() of {model.name} changes the state. A list of the state is no copy, "
-                    "so work on one, as in left = state.stock.copy()."
-                )
 
 
 def _same(ones: _Answers, others: _Answers, reachable: int) -> bool:
@@ -227,32 +215,25 @@ class Probe:
 
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
-        self._steppers: dict[tuple[Method, bool], Floats] = {}
         # Unlike NumPy's methods, this stream is the same in every version.
         self._numbers = (int(tape.mix(count)) % 2**62 for count in itertools.count(1))
 
     def walk(self, method: Method) -> list[Pair]:
         """Pairs that random actions meet."""
         start = self.runner.model.start_states[0]
-        packed, state, pairs = self._packed(method), start, list[Pair]()
+        packed, state, pairs = Interpreter(self.runner, method).packed(), start, list[Pair]()
         for _ in range(_WALKED):
-            drawn = None
-            if pair := self.with_action(state):
-                pairs.append(pair)
-                drawn = self._draw(packed, pair, next(self._numbers) / 2**62)
+            pairs += (met := self.with_actions([state]))
+            drawn = _draw(packed, met[0], next(self._numbers) / 2**62) if met else None
             state = start if drawn is None else drawn[: len(start)].astype(np.int64)
             state = start if tuple(state) == self.runner.model.terminal_state else state
         return pairs
 
     def scatter(self) -> list[Pair]:
         """Pairs anywhere in the ranges."""
-        layout = self.runner.description.state
-        ends = list(zip(layout.low.tolist(), layout.high.tolist(), strict=True))
-        states = (
-            np.array([low + next(self._numbers) % (high - low + 1) for low, high in ends])
-            for _ in range(_SCATTERED)
-        )
-        return [pair for state in states if (pair := self.with_action(state))]
+        low, high = self.runner.description.state.low, self.runner.description.state.high
+        spread = (self._next(len(low)) % (high - low + 1) for _ in range(_SCATTERED))
+        return self.with_actions(low + each for each in spread)
 
     def roam(self) -> list[Pair]:
         """Pairs that a short walk misses. Half of their coordinates are at an end."""
@@ -260,34 +241,35 @@ class Probe:
         low, high = np.maximum(layout.low, start - _REACH), np.minimum(layout.high, start + _REACH)
         pairs = []
         for _ in range(_ROAMED):
-            numbers = np.fromiter(self._numbers, np.int64, len(low))
+            numbers = self._next(len(low))
             inside = low + numbers // 4 % (high - low + 1)
-            if pair := self.with_action(np.choose(numbers % 4, [low, high, inside, inside])):
-                pairs.append(pair)
+            pairs += self.with_actions([np.choose(numbers % 4, [low, high, inside, inside])])
         return pairs
 
     def what_compiling_changes(
         self, method: Method, met: list[Pair], roamed: list[Pair], asked: list[Pair]
     ) -> str | None:
         """Compare the step on the pairs that are `met`, and `legal` on those `asked`."""
-
-        def agree(ask: Callable[[Method, list[Pair]], _Answers], pairs: list[Pair]) -> bool:
-            return _same(ask(Method(), pairs + roamed), ask(method, pairs + roamed), len(pairs))
-
-        if not agree(self.results, met):
+        methods = Method(), method
+        ours, theirs = (self.results(each, met + roamed) for each in methods)
+        if not _same(ours, theirs, len(met)):
             return OTHER_RESULTS
-        if self.runner.description.has_legal and not agree(self.legal, asked):
-            return "compiled, its legal() gives other answers than Python"
+        if self.runner.description.has_legal:
+            ours, theirs = (self._legal(each, asked + roamed) for each in methods)
+            if not _same(ours, theirs, len(asked)):
+                return "compiled, its legal() gives other answers than Python"
         return None
 
     def results(self, method: Method, pairs: list[Pair]) -> _Answers:
         """One outcome of each pair, on numbers that are the same compiled and in Python."""
-        packed = self._packed(method, keyed=False)
-        return [self._draw(packed, pair, 1 / (2 + at)) for at, pair in enumerate(pairs)]
+        made = Interpreter(self.runner, method)
+        made.at.rng.words[tape.KEYED] = False
+        return _draw_each(made.packed(), pairs)
 
-    def legal(self, method: Method, pairs: list[Pair]) -> _Answers:
+    def _legal(self, method: Method, pairs: list[Pair]) -> _Answers:
         """Whether each pair's action is allowed in its state, and two other actions."""
-        packed, count = self._packed(method), min(self.runner.model.n_actions, IN_PARTS)
+        packed = Interpreter(self.runner, method).packed()
+        count = min(self.runner.model.n_actions, IN_PARTS)
         answers: _Answers = [None] * len(pairs)
         for at, pair in enumerate(pairs):
             state, asked = pair.state, (pair.action, at % count, int(tape.mix(at + 1)) % count)
@@ -300,7 +282,7 @@ class Probe:
 
         It is under a shared budget. Otherwise a mask made in that way would hide legal actions.
         """
-        packed = self._packed(method)
+        packed = Interpreter(self.runner, method).packed()
         with contextlib.suppress(SojournError):
             for state, parts in pairs:
                 least, raised = Pair(state, np.zeros_like(parts)), np.flatnonzero(parts)
@@ -315,49 +297,32 @@ class Probe:
 
     def with_scenarios(self, method: Method, pairs: list[Pair], count: int, cause: str) -> Method:
         made = Interpreter(self.runner, method)
-        for at, pair in enumerate(pairs):
-            self._draw(made.packed(), pair, 1 / (2 + at))
+        _draw_each(made.packed(), pairs)
         net, inexact = tape.net_of(made.at.rng), f"its step {cause}"
         return method._replace(scenarios=count, inexact=inexact, capacity=count + 1, net=net)
 
-    def outcomes(self, method: Method, pair: Pair) -> tuple[Ints, Floats] | None:
-        """The next state and the numbers of each way in which the draws can fall."""
-        with _passing_over_faults():
-            if method.lists_in_python:
-                vector = self.runner.description.action.low + pair.parts
-                return self.runner.list_outcomes(pair.state, vector, _MOST_IN_PYTHON)
-            packed, (targets, numbers) = self._packed(method), self._room
-            count = stepper.write_outcomes(packed, pair.state, pair.action, targets, numbers)
-            return targets[:count].copy(), numbers[:count].copy()
-        return None
-
-    @functools.cached_property
-    def _room(self) -> tuple[Ints, Floats]:
+    def listings(self, method: Method, pairs: list[Pair]) -> Iterator[Listing | None]:
+        packed, low = Interpreter(self.runner, method).packed(), self.runner.description.action.low
         targets = np.empty((MOST_OUTCOMES, len(self.runner.model.high)), np.int64)
-        return targets, np.empty((MOST_OUTCOMES, 5))
+        numbers = np.empty((MOST_OUTCOMES, 5))
+        for pair in pairs:
+            found = None
+            with _passing_over_faults():
+                if method.lists_in_python:
+                    found = self.runner.list_outcomes(pair.state, low + pair.parts, _MOST_IN_PYTHON)
+                else:
+                    rows = stepper.write_outcomes(packed, pair.state, pair.action, targets, numbers)
+                    found = targets[:rows].copy(), numbers[:rows].copy()
+            yield found
 
-    def _packed(self, method: Method, keyed: bool = True) -> Floats:
-        if (method, keyed) not in self._steppers:
-            made = Interpreter(self.runner, method)
-            made.at.rng.words[tape.KEYED] = keyed
-            self._steppers[method, keyed] = made.packed()
-        return self._steppers[method, keyed]
-
-    def _draw(self, packed: Floats, pair: Pair, draw: float) -> Floats | None:
-        target, numbers = np.empty((1, len(pair.state)), np.int64), np.empty((1, 5))
-        numbers[0, PROBABILITY] = draw
-        with _passing_over_faults():
-            stepper.draw(packed, pair.state, pair.action, target, numbers)
-            return np.concatenate([target[0], numbers[0]])
-        return None
-
-    def with_action(self, state: Ints) -> Pair | None:
-        low = self.runner.description.action.low
-        with _passing_over_faults():
-            for parts in self._actions_to_try():
-                if self.runner.is_legal(state, low + parts):
-                    return Pair(state, parts)
-        return None
+    def with_actions(self, states: Iterable[Ints]) -> list[Pair]:
+        """A random legal action for each state in which one is found."""
+        pairs, low = [], self.runner.description.action.low
+        for state in states:
+            legal = (x for x in self._actions_to_try() if self.runner.is_legal(state, low + x))
+            with _passing_over_faults():
+                pairs += [Pair(state, parts) for parts in itertools.islice(legal, 1)]
+        return pairs
 
     def is_legal(self, pair: Pair) -> bool:
         with _passing_over_faults():
@@ -370,7 +335,23 @@ class Probe:
             for _ in range(_TRIES_FOR_AN_ACTION):
                 yield as_parts(model, [next(self._numbers) % model.n_actions])[0]
         else:  # so many parts seldom meet a shared limit by chance, so ever fewer are raised
-            numbers = np.fromiter(self._numbers, np.int64, size)
+            numbers = self._next(size)
             for halvings in range(size.bit_length() + 1):
                 yield np.where((numbers >> 32) % 2**halvings == 0, numbers % model.choices, 0)
         yield np.zeros(size, np.int64)
+
+    def _next(self, count: int) -> Ints:
+        return np.fromiter(self._numbers, np.int64, count)
+
+
+def _draw(packed: Floats, pair: Pair, draw: float) -> Floats | None:
+    target, numbers = np.empty((1, len(pair.state)), np.int64), np.empty((1, 5))
+    numbers[0, PROBABILITY] = draw
+    with _passing_over_faults():
+        stepper.draw(packed, pair.state, pair.action, target, numbers)
+        return np.concatenate([target[0], numbers[0]])
+    return None
+
+
+def _draw_each(packed: Floats, pairs: list[Pair]) -> _Answers:
+    return [_draw(packed, pair, 1 / (2 + at)) for at, pair in enumerate(pairs)]

@@ -1,111 +1,53 @@
-"""A pass of numba's compiler that turns an ordinary method into one that it can type.
+"""Turning an ordinary method into one that numba can type.
 
 It works on the code as numba has read it, so the user's source need not be at hand:
 
 - `self.x` reads a packed number or array, and `self.f(...)` calls a compiled function;
-- `state.x` reads or writes a stretch of the state vector;
+- `state.x` reads or writes a view of the state vector;
 - each use of `rng` gets a key for its place and for the turns of the loops round it;
 - a variable that is read before it is set is an error, and so is a loop that does not end.
 """
 
+import inspect
+import math
 import operator
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from types import FunctionType, ModuleType
+from typing import Any
 
 import numba
 import numpy as np
 from numba.core import analysis, ir
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
-from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.errors import NumbaError
-from numba.core.typed_passes import NopythonTypeInference
-from numba.core.untyped_passes import InlineClosureLikes
 
 from sojourn.envs.engine.jit import by_types, inline
-from sojourn.envs.models.simulator.compiled_parts import GETTERS, SETTERS
+from sojourn.envs.models.simulator.compiled_parts import set_list, set_number, value_of
 from sojourn.envs.models.simulator.editing import Editor, operation
-from sojourn.envs.models.simulator.guarding import Guard
 from sojourn.envs.models.simulator.methods import resolve
-from sojourn.envs.models.simulator.open_draws import Opener
-from sojourn.envs.models.simulator.parts import PartForm
+from sojourn.envs.models.simulator.source import UserCode, frozen, is_plain_function
 from sojourn.envs.models.simulator.tape import BY_BYTECODE, Rng, keyed
 
 MOST_TURNS = 10_000_000  # of a while loop, in one step
+_SITES = 1 << 20  # keys of draws, which the first scheme sets aside for each function
 
 
-class Member(NamedTuple):
-    """What `self.name` is: a field of the packed attributes, or else a constant of the code."""
+class Rewriter(Editor):
+    """`state` is that of numba's compiler on `original`, and `jit` compiles what that calls."""
 
-    field: int | None
-    value: Any = None
-    takes_self: bool = False
-    held: Any = None  # what it is in Python
-
-
-class PassScope(Protocol):
-    """What the pass must know of the model."""
-
-    attributes_type: type
-    scheme: int
-
-    def member(self, name: str, above: Callable[..., Any] | None = None) -> Member | None: ...
-
-    def constant(self, value: Any) -> Any: ...
-
-    def site(self, function: Callable[..., Any]) -> int: ...
-
-
-def pipeline_for(scope: PassScope) -> type:
-    class Pipeline(CompilerBase):  # type: ignore[misc]
-        def define_pipelines(self) -> list[Any]:
-            self.state.scope = scope
-            passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
-            passes.add_pass_after(_Pass, InlineClosureLikes)
-            passes.add_pass_after(_TypedPass, NopythonTypeInference)
-            passes.finalize()
-            return [passes]
-
-    return Pipeline
-
-
-@register_pass(mutates_CFG=False, analysis_only=False)
-class _Pass(FunctionPass):  # type: ignore[misc]
-    _name = "sojourn_simulator"
-
-    def __init__(self) -> None:
-        super().__init__()
-
-    def run_pass(self, state: Any) -> bool:
-        rewriter = _Rewriter(state.func_ir, state.args, state.scope)
-        state.held = rewriter.held
-        return rewriter.run()
-
-
-@register_pass(mutates_CFG=False, analysis_only=False)
-class _TypedPass(_Pass):
-    _name = "sojourn_typed_simulator"
-
-    def run_pass(self, state: Any) -> bool:
-        is_narrow = state.scope.scheme == BY_BYTECODE
-        if not is_narrow and Guard(state.func_ir, state.typemap, state.held).run():
-            NopythonTypeInference().run_pass(state)
-        if Opener(state.func_ir, state.typemap, is_narrow).run():
-            NopythonTypeInference().run_pass(state)
-        return True
-
-
-class _Rewriter(Editor):
-    def __init__(self, function: Any, kinds: tuple[Any, ...], scope: PassScope) -> None:
-        super().__init__(function)
-        self._kinds, self._scope, blocks = kinds, scope, function.blocks
+    def __init__(
+        self, state: Any, original: FunctionType, code: UserCode, jit: Callable[[Any], Any]
+    ) -> None:
+        super().__init__(state.func_ir)
+        self._kinds, self._original, self._code, self._jit = state.args, original, code, jit
         self.held: dict[str, Any] = {}  # of variables that are attributes or globals, in Python
         self._sites: dict[Any, list[Any]] = defaultdict(list)  # the constants that number them
         self._seen: Counter[Any] = Counter()
+        blocks = self._function.blocks
         graph = analysis.compute_cfg_from_blocks(blocks)
         self._first = first = blocks[min(blocks)]
         loops = list(graph.loops().values())
-        if scope.scheme != BY_BYTECODE:
+        if code.scheme != BY_BYTECODE:
             loops.sort(key=lambda loop: -len(loop.body))
         self._loops = [(loop, first.scope.redefine("turn", first.loc)) for loop in loops]
         unset = _read_before_set(blocks, graph)
@@ -113,8 +55,8 @@ class _Rewriter(Editor):
 
     def run(self) -> bool:
         super().run()
-        by_bytecode = self._scope.scheme == BY_BYTECODE
-        before = self._scope.site(self._function.func_id.func) if by_bytecode else 0
+        place = [*self._code.functions, self._original].index(self._original)
+        before = _SITES * place if self._code.scheme == BY_BYTECODE else 0
         for number, site in enumerate(sorted(self._sites), before + 1):
             for constant in self._sites[site]:
                 constant.value = number
@@ -151,8 +93,8 @@ class _Rewriter(Editor):
         if isinstance(statement, ir.SetAttr | ir.SetItem):
             key = statement.attr if isinstance(statement, ir.SetAttr) else self._text(statement)
             if part := self._part(statement.target, key):
-                place = self._place(statement.target, *part)
-                call = self._call(SETTERS[part[1].dimensions], *place, statement.value)
+                view, dimensions = part
+                call = self._call(set_list if dimensions else set_number, view, statement.value)
                 return ir.Assign(call, self._new(), self._loc)
         if not isinstance(statement, ir.Assign):
             return statement
@@ -160,14 +102,23 @@ class _Rewriter(Editor):
         self.held[statement.target.name] = self._in_python(value)
         if isinstance(value, ir.Global | ir.FreeVar):
             is_super = value.value is super or value.name == "__class__"  # its calls name a method
-            usable = None if is_super else self._scope.constant(value.value)
-            value = self._constant(value.name, usable)
+            value = self._constant(value.name, None if is_super else value.value)
         elif isinstance(value, ir.Expr):
             value = self._expression(value)
         return ir.Assign(value, statement.target, self._loc)
 
+    def _compilable(self, value: Any) -> Any:
+        for original, substitute in _SUBSTITUTES:
+            if value is original:
+                return substitute if substitute is _dot else self._jit(substitute)
+        if is_plain_function(value):
+            return self._jit(value)
+        is_plain_tuple = isinstance(value, tuple) and not hasattr(value, "_fields")
+        return value if is_plain_tuple else frozen(value)
+
     def _constant(self, name: str, value: Any) -> Any:
         """numba would say of a value that it cannot type that its name is not defined."""
+        value = self._compilable(value)
         if isinstance(value, Mapping):
             self._refuse(
                 f"{name} is a dict with other keys than names or 0, 1, 2, ..., or no numbers"
@@ -175,7 +126,7 @@ class _Rewriter(Editor):
         if isinstance(value, list | set):
             self._refuse(f"{name} is a {type(value).__name__}, and not a list of numbers")
         try:
-            if not (callable(value) or isinstance(value, type(np))):
+            if not (callable(value) or isinstance(value, ModuleType)):
                 numba.typeof(value)
         except (ValueError, NumbaError):
             self._refuse(f"{name} is of the class {type(value).__name__}, or holds no numbers")
@@ -189,8 +140,8 @@ class _Rewriter(Editor):
             return None
         whole = self.held.get(value.value.name)
         if value.op == "getattr":
-            member = self._member(value)
-            return member.held if member else getattr(whole, value.attr, None)
+            own = self._code.attributes if self._is_self(value.value) else {}
+            return own.get(value.attr, getattr(whole, value.attr, None))
         if isinstance(whole, Mapping):
             return whole.get(self._text(value), next(iter(whole.values()), None))
         index: Any = self._origin(value.index) if value.op == "getitem" else None
@@ -203,34 +154,44 @@ class _Rewriter(Editor):
         if value.op == "call":
             return self._method_call(value)
         if value.op == "binop" and value.fn is operator.matmul:
-            return self._call(dot, value.lhs, value.rhs)
-        if value.op == "exhaust_iter" and (shape := self._shape(value.value)):
-            parts = [self._emit(self._read(value.value, name)) for name, _ in shape]
+            return self._call(_dot, value.lhs, value.rhs)
+        if value.op == "exhaust_iter" and (names := self._part_names(value.value)):
+            parts = [self._emit(self._read(value.value, name)) for name in names]
             whole = self._emit(ir.Expr.build_tuple(parts, self._loc))
             return ir.Expr.exhaust_iter(whole, value.count, self._loc)
         if value.op in ("getitem", "static_getitem"):
             key = self._text(value)
-            if self._part(value.value, key):
-                return self._read(value.value, key)
+            if read := self._read(value.value, key):
+                return read
             return ir.Expr.getattr(value.value, key, self._loc) if isinstance(key, str) else value
         if value.op != "getattr":
             return value
-        if self._part(value.value, value.attr):
-            return self._read(value.value, value.attr)
         if self._class(value.value) is Rng:
             return ir.Const(None, self._loc)  # the call names the function
-        if member := self._member(value):
-            if member.field is not None:
-                return ir.Expr.getattr(value.value, f"f{member.field}", self._loc)
-            if member.value is None or isinstance(member.value, str):
-                return ir.Const(member.value, self._loc)
-            return self._constant(f"self.{value.attr}", member.value)
+        if self._is_self(value.value) or self._is_super(value.value):
+            return self._attribute(value)
         module = self._global(value.value)
-        if type(module) is type(np) and hasattr(module, value.attr):
+        if type(module) is ModuleType and hasattr(module, value.attr):
             found = getattr(module, value.attr)
-            if (usable := self._scope.constant(found)) is not found:
+            if (usable := self._compilable(found)) is not found:
                 return ir.Global(value.attr, usable, self._loc)
-        return value
+        return self._read(value.value, value.attr) or value
+
+    def _attribute(self, read: Any) -> Any:
+        """What takes the place of `self.name`, or of `super().name`."""
+        name, member, packed = read.attr, self._member(read), self._code.record.field_names
+        if name in packed:
+            return ir.Expr.getattr(read.value, f"f{packed.index(name)}", self._loc)
+        if inspect.isfunction(member):
+            return ir.Global(name, self._jit(member), self._loc)
+        if isinstance(member, staticmethod):
+            return self._constant(f"self.{name}", member.__func__)
+        if name not in self._code.others:
+            return read
+        value = self._code.others[name]
+        if value is None or isinstance(value, str):
+            return ir.Const(value, self._loc)
+        return self._constant(f"self.{name}", value)
 
     def _method_call(self, call: Any) -> Any:
         called, function = self._origin(call.func), call.func
@@ -242,14 +203,14 @@ class _Rewriter(Editor):
             name = called.attr
             if self._class(called.value) is Rng:
                 try:
-                    kernel, bound = resolve(name, arguments, keywords, self._scope.scheme)
+                    kernel, bound = resolve(name, arguments, keywords, self._code.scheme)
                 except TypeError:
                     bound = {}
                 if call.vararg or not bound:
                     self._refuse(f"this call of rng.{name} cannot be compiled")
                 function = self._emit(ir.Global(name, kernel, self._loc))
                 arguments, keywords = [called.value, *map(self._variable, bound.values())], {}
-            elif (member := self._member(called)) and member.takes_self:
+            elif inspect.isfunction(self._member(called)):
                 own = self._block.scope.get_exact(self._function.arg_names[0])
                 arguments.insert(0, own if self._is_super(called.value) else called.value)
         named = [(key, self._keyed(each, name)) for key, each in keywords.items()]
@@ -262,7 +223,7 @@ class _Rewriter(Editor):
             return variable
         site: Any = len(self._sites)
         loops = [(loop, turn) for loop, turn in self._loops if self._label in loop.body]
-        if self._scope.scheme != BY_BYTECODE:
+        if self._code.scheme != BY_BYTECODE:
             self._seen[place := (self._loc.line, called, self._label)] += 1
             site = self._loc.line, called, self._seen[place]
             loops = [(loop, turn) for loop, turn in loops if self._is_for(loop)]
@@ -280,20 +241,33 @@ class _Rewriter(Editor):
         made = self._origin(variable)
         return operation(made) == "call" and self._global(made.func) is super
 
-    def _member(self, read: Any) -> Member | None:
+    def _is_self(self, variable: Any) -> bool:
+        return self._class(variable) is type(self._code.record)
+
+    def _member(self, read: Any) -> Any:
+        """What `self.name` or `super().name` finds in a class, unless it is an attribute."""
+        classes = [vars(each) for each in type(self._code.model).__mro__]
         if self._is_super(read.value):
-            return self._scope.member(read.attr, above=self._function.func_id.func)
-        is_self = self._class(read.value) is self._scope.attributes_type
-        return self._scope.member(read.attr) if is_self else None
+            del classes[: 1 + [self._original in each.values() for each in classes].index(True)]
+        elif not self._is_self(read.value):
+            return None
+        found = (each[read.attr] for each in classes if read.attr in each)
+        return None if read.attr in self._code.attributes else next(found, None)
 
-    def _shape(self, variable: Any) -> tuple[tuple[str, PartForm], ...]:
-        return getattr(self._class(variable), "shape", ())
+    def _part_names(self, variable: Any) -> tuple[str, ...]:
+        return () if self._is_self(variable) else getattr(self._class(variable), "field_names", ())
 
-    def _part(self, variable: Any, key: Any) -> tuple[int, PartForm] | None:
-        for number, (name, form) in enumerate(self._shape(variable)):
+    def _part(self, variable: Any, key: Any) -> tuple[Any, int] | None:
+        """A new variable with the view of a part, and its dimensions. None if it is no part."""
+        for number, name in enumerate(self._part_names(variable)):
             if key in (name, number):
-                return number, form
+                view = self._emit(ir.Expr.getattr(variable, f"f{number}", self._loc))
+                return view, self._kinds[self._origin(variable).index][number].ndim
         return None
+
+    def _read(self, variable: Any, key: Any) -> Any:
+        part = self._part(variable, key)
+        return part and self._call(value_of, part[0])
 
     def _text(self, indexing: Any) -> Any:
         """The index, if it is a constant."""
@@ -301,15 +275,6 @@ class _Rewriter(Editor):
             return indexing.index
         origin = self._origin(indexing.index)
         return origin.value if isinstance(origin, ir.Const) else None
-
-    def _read(self, variable: Any, key: Any) -> Any:
-        number, form = self._part(variable, key) or (0, PartForm(0, False))
-        return self._call(GETTERS[form.dimensions], *self._place(variable, number, form))
-
-    def _place(self, variable: Any, number: int, form: PartForm) -> list[Any]:
-        fields = "reals" if form.is_real else "vector", "edges"
-        arrays = [self._emit(ir.Expr.getattr(variable, each, self._loc)) for each in fields]
-        return [*arrays, number]
 
 
 def _read_before_set(blocks: dict[int, Any], graph: Any) -> set[str]:
@@ -337,7 +302,7 @@ def _require_set(is_set: bool) -> None:
 
 
 @by_types
-def dot(one: Any, other: Any) -> Any:
+def _dot(one: Any, other: Any) -> Any:
     """numba's own takes only floats, and calls BLAS."""
 
     def of_vectors(one: Any, other: Any) -> Any:
@@ -351,3 +316,14 @@ def dot(one: Any, other: Any) -> Any:
     if getattr(one, "ndim", 1) == getattr(other, "ndim", 1) == 1:
         return of_vectors
     return lambda one, other: (1.0 * one) @ (1.0 * other)
+
+
+#: What step functions often call, and numba lacks or has only for some types.
+_SUBSTITUTES: list[tuple[Any, Any]] = [
+    (np.dot, _dot),
+    (np.clip, lambda values, low, high: np.minimum(np.maximum(values, low), high)),
+    (np.array, lambda values, dtype=None: np.asarray(values, dtype).copy()),
+    (any, lambda values: bool(np.asarray(values).any())),
+    (all, lambda values: bool(np.asarray(values).all())),
+    (math.prod, lambda values: np.asarray(values).prod()),
+]

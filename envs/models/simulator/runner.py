@@ -1,37 +1,56 @@
-"""A simulator's code as Python runs it, and the errors that name a fault in it."""
+"""A simulator's code as Python runs it, for the kernels too, and the errors that name a fault."""
 
+import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from types import FrameType
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
+from numba import objmode
 
 from sojourn.envs.engine import branching
-from sojourn.envs.engine.process import Process, limits_of
+from sojourn.envs.engine.dynamics import REWARD, stay_put
+from sojourn.envs.engine.jit import address_of, bridge
+from sojourn.envs.engine.packing import owner_of, pack
+from sojourn.envs.engine.process import Process, is_searched, limits_of
 from sojourn.envs.models.simulator import stepper, tape
+from sojourn.envs.models.simulator.compiled_parts import views_of
+from sojourn.envs.models.simulator.generator import TapeGenerator
 from sojourn.envs.models.simulator.parts import PartLayout, Parts, settle
+from sojourn.envs.models.simulator.rewriting import MOST_TURNS
 from sojourn.envs.models.simulator.source import UserCode
-from sojourn.envs.models.simulator.watching import (
-    RefusedError,
-    call_to_an_end,
-    without_global_draws,
-)
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError, TooLargeError
+from sojourn.envs.support.watch import Watch
 
+T = TypeVar("T")
 USER_METHODS = ("step", "legal", "ends")
 _TRIES_TO_REPEAT = 2000  # runs in Python, to meet again a fault that compiled code has met
+_TRIES_WATCHED = 3  # another thread may happen to draw meanwhile
 
 
 class Description(NamedTuple):
     state: PartLayout
     action: PartLayout
-    is_bare: bool  # whether the step takes the action's only part in place of the whole
     has_legal: bool
 
-    def action_label(self, vector: Ints) -> str:
-        label = self.action.label(vector.tolist())
-        return label.partition("=")[2] if self.is_bare else label
+
+class Method(NamedTuple):
+    """How a simulator is run."""
+
+    addresses: tuple[int, int] | None = None  # of `step` and `legal`; None runs them in Python
+    scenarios: int = 0
+    lists_in_python: bool = False
+    inexact: str = ""  # why it has scenarios
+    capacity: int = 1
+    net: tuple[int, ...] = ()  # the slots of the draws whose scenarios are Sobol's points
+    narrows_mask: bool = False  # see `Kernels`
+
+
+class RefusedError(SojournError):
+    """Unlike other faults, it is not passed over while the step is being tried."""
 
 
 class UnlistedError(TooLargeError, RefusedError):
@@ -44,18 +63,24 @@ class Runner:
     """Calls a model's methods. `code` is what they read when the runner was made."""
 
     def __init__(self, model: Process, description: Description, scheme: int) -> None:
-        self.model, self.description, self.scheme = model, description, scheme
-        self.code = code = UserCode(model, USER_METHODS)
+        self.model, self.description = model, description
+        self.code = code = UserCode(model, USER_METHODS, scheme)
+        self.method = Method()  # until one has been chosen
         files = {function.__code__.co_filename for function in code.functions}
         self._looping_files = files if code.has_while_loop else set()
+
+    def arguments(self, state: Ints, action: Ints) -> tuple[Any, ...]:
+        """What compiled code takes: `self`, and views of these two vectors."""
+        states, actions, _ = self.description
+        return self.code.record, views_of(states, state), views_of(actions, action)
 
     def call(self, method: str, state: Parts, action: Ints | None = None, *rng: Any) -> Any:
         """One of the user's methods, with the action as that takes it."""
         given: list[Any] = [state]
         if action is not None:
             parts = Parts(self.description.action, action.copy())
-            given.append(parts[0] if self.description.is_bare else parts)
-        return call_to_an_end(self._looping_files, getattr(self.model, method), *given, *rng)
+            given.append(parts[0] if self.description.action.is_bare else parts)
+        return _call_to_an_end(self._looping_files, getattr(self.model, method), *given, *rng)
 
     def step(self, state: Ints, action: Ints, rng: Any) -> tuple[list[Any], bool]:
         """Move `state`. Return the reward, its rate, the time and its cv, and whether it ends."""
@@ -72,7 +97,16 @@ class Runner:
         return [reward, rate, duration, cv], bool(self.call("ends", parts))
 
     def is_legal(self, state: Ints, action: Ints) -> bool:
-        return bool(self.call("legal", Parts(self.description.state, state.copy()), action))
+        """Compiled code asks about one action after another, so the state must stay as it is."""
+        parts = Parts(self.description.state, after := state.copy())
+        answer = bool(self.call("legal", parts, action))
+        settle(parts)
+        if after.tobytes() != state.tobytes():
+            raise RefusedError(
+                f"legal() of {self.model.name} changes the state. A list of the state is no copy, "
+                "so work on one, as in left = state.stock.copy()."
+            )
+        return answer
 
     def list_outcomes(self, state: Ints, action: Ints, limit: int) -> tuple[Ints, Floats]:
         """Next states and their numbers. Python can list more kinds of draw than a kernel can."""
@@ -107,10 +141,8 @@ class Runner:
         error: BaseException | None = None,
     ) -> NoReturn:
         """`error` is what the user's code raised, if Python ran it."""
-        label = self.description.state.label(state.tolist())
-        place = (
-            f"{self.model.name}: state ({label}), action {self.description.action_label(action)}"
-        )
+        states, actions, _ = self.description
+        place = f"{self.model.name}: state ({states.label(state)}), action {actions.label(action)}"
         if fault in (tape.CONTINUOUS, tape.TOO_MANY):
             cause = "has too many outcomes to list"
             if fault == tape.CONTINUOUS:
@@ -123,8 +155,8 @@ class Runner:
             raise unlisted
         if fault == stepper.OUT_OF_RANGE:
             raise SojournError(
-                f"{place}: the step leads to {self.description.state.fault(reached)}. Correct "
-                "the step, or widen the range."
+                f"{place}: the step leads to {states.fault(reached)}. Correct the step, or widen "
+                "the range."
             )
         if fault == stepper.UNSOUND:
             raise SojournError(
@@ -162,3 +194,128 @@ def _raise_from(place: str, error: BaseException | None) -> NoReturn:
     kind = "" if isinstance(error, SojournError) else f"{type(error).__name__}: "
     raised = RefusedError if isinstance(error, RefusedError) else SojournError
     raise raised(f"{place} fails{line}. {kind}{error}") from error
+
+
+def _call_to_an_end(files: set[str], function: Callable[..., T], *arguments: Any) -> T:
+    """Stop a call that runs too many lines of these files."""
+    if not files:
+        return function(*arguments)
+    left, before = MOST_TURNS, sys.gettrace()
+
+    def count(frame: FrameType, event: str, value: Any) -> Any:
+        nonlocal left
+        left -= 1
+        if left < 0:
+            raise RefusedError(f"It has run {MOST_TURNS:,} lines, so a loop seems to be endless.")
+        return count
+
+    sys.settrace(lambda frame, *_: count if frame.f_code.co_filename in files else None)
+    try:
+        return function(*arguments)
+    finally:
+        sys.settrace(before)
+
+
+def without_global_draws(run: Callable[[], T]) -> T:
+    for _ in range(_TRIES_WATCHED):
+        watch, result = Watch(), run()
+        if not (used := watch.used()):
+            return result
+    raise RefusedError(
+        f"The step draws from {used[0]} that no seed of Sojourn's reaches. Draw from the rng that "
+        "step() is given, and pass it to SciPy as random_state=rng."
+    )
+
+
+class Interpreter:
+    """It owns one `Stepper`, whose kernels call it to run the step or to explain a fault."""
+
+    def __init__(self, runner: Runner, method: Method, merges: bool = False) -> None:
+        model, (states, actions, has_legal) = runner.model, runner.description
+        state, action = states.low.copy(), actions.low.copy()
+        step, legal = method.addresses or (
+            address_of(_step, stepper.STEP_SIGNATURE),
+            address_of(_legal, stepper.LEGAL_SIGNATURE),
+        )
+        self._runner = runner
+        #: An exception cannot pass through the kernels' call, so it waits here.
+        self._error: BaseException | None = None
+        self.at = stepper.Stepper(
+            step_address=step,
+            legal_address=legal * has_legal,
+            scenarios=method.scenarios,
+            offers_all=not has_legal or is_searched(model),
+            merges=merges,
+            low=states.low,
+            high=states.high,
+            ceiling=limits_of(model),
+            terminal_state=np.array(model.terminal_state or (), np.int64),
+            action_low=actions.low,
+            choices=np.array(model.choices),
+            state=state,
+            action=action,
+            allowed=np.zeros(model.choices[-1], np.int64),
+            arguments=pack(runner.arguments(state, action)),
+            answer=np.zeros(5),
+            rng=tape.new_tape(method.net, method.scenarios, runner.code.scheme),
+        )
+
+    def packed(self) -> Floats:
+        return pack(self.at, self)
+
+    def step(self) -> int:
+        at = self.at
+        try:
+            rng = TapeGenerator(at.rng.words, at.rng.frames)
+            numbers, ended = self._runner.step(at.state, at.action, rng)
+            at.answer[REWARD:] = [float(each) for each in numbers]
+        except BaseException as error:
+            self._error = error
+            return stepper.FAILED
+        return int(ended)
+
+    def mark_legal(self, count: int) -> int:
+        at = self.at
+        try:
+            for offset in range(count):
+                at.allowed[offset] = self._runner.is_legal(at.state, at.action)
+                at.action[-1] += 1
+        except BaseException as error:
+            self._error = error
+            return stepper.FAILED
+        return 0
+
+    def write_outcomes(self, state: Ints, next_states: Ints, numbers: Floats) -> int:
+        targets, fields = self._runner.list_outcomes(state, self.at.action, len(numbers) - 1)
+        next_states[: len(targets)], numbers[: len(targets)] = targets, fields
+        return len(targets)
+
+    def raise_fault(self, state: Ints, fault: int) -> NoReturn:
+        error, self._error = self._error, None
+        self._runner.raise_fault(state, self.at.action, self.at.state, fault, error)
+
+
+@bridge
+def _step(packed: Floats) -> int:
+    with objmode(ended="int64"):
+        ended = owner_of(packed).step()
+    return ended  # type: ignore[no-any-return]
+
+
+@bridge
+def _legal(packed: Floats, count: int) -> int:
+    with objmode(status="int64"):
+        status = owner_of(packed).mark_legal(count)
+    return status  # type: ignore[no-any-return]
+
+
+@bridge
+def list_in_python(
+    packed: Floats, state: Ints, action: int, next_states: Ints, numbers: Floats
+) -> int:
+    if stepper.has_ended(stepper.unpack_stepper(packed), state):
+        return stay_put(state, next_states, numbers)
+    stepper.set_action(stepper.unpack_stepper(packed), action)
+    with objmode(count="int64"):
+        count = owner_of(packed).write_outcomes(state, next_states, numbers)
+    return count  # type: ignore[no-any-return]

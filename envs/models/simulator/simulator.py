@@ -4,7 +4,7 @@ import contextlib
 import inspect
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +15,15 @@ from sojourn.envs.files.listing import END_LABEL
 from sojourn.envs.models.compiled import EngineModel
 from sojourn.envs.models.simulator import stepper
 from sojourn.envs.models.simulator.confirming import confirmed
-from sojourn.envs.models.simulator.interpreted import Interpreter, Method, list_in_python
 from sojourn.envs.models.simulator.parts import Part, PartLayout, Parts
 from sojourn.envs.models.simulator.probing import Probe, choose_method
-from sojourn.envs.models.simulator.runner import USER_METHODS, Description, Runner
+from sojourn.envs.models.simulator.runner import (
+    USER_METHODS,
+    Description,
+    Interpreter,
+    Runner,
+    list_in_python,
+)
 from sojourn.envs.models.simulator.tape import BY_SOURCE
 from sojourn.envs.support.arguments import check_flag, check_integer
 from sojourn.envs.support.arrays import Ints, State
@@ -51,11 +56,6 @@ _RESERVED = frozenset(
         "_table",
     ]
 )
-
-
-class _Prepared(NamedTuple):
-    runner: Runner
-    method: Method
 
 
 class Simulator(EngineModel):
@@ -95,7 +95,7 @@ class Simulator(EngineModel):
                 _require_free(self, name, value)
         is_bare = not isinstance(actions, Mapping)
         parts = actions if isinstance(actions, Mapping) else {"action": actions}
-        states, acts = PartLayout("state", state), PartLayout("action", parts)
+        states, acts = PartLayout("state", state), PartLayout("action", parts, is_bare)
         choices = tuple((acts.high - acts.low + 1).tolist())
         if max(choices) > MAX_ACTIONS:
             raise TooLargeError(
@@ -106,7 +106,7 @@ class Simulator(EngineModel):
         named = range(acts.low[0], acts.high[0] + 1) if is_named else ()
         has_legal = type(self).legal is not Simulator.legal
         vars(self).update(
-            _description=Description(states, acts, is_bare, has_legal),
+            _description=Description(states, acts, has_legal),
             _scenarios=checked_scenarios(scenarios),
             high=states.high,
             choices=choices,
@@ -141,8 +141,8 @@ class Simulator(EngineModel):
         return f"({self._description.state.label(state)})"
 
     def action_label(self, action: int | Sequence[int]) -> str:
-        parts = as_parts(self, np.array([action]))[0]
-        return self._description.action_label(self._description.action.low + parts)
+        layout = self._description.action
+        return layout.label(layout.low + as_parts(self, np.array([action]))[0])
 
     def _grids(self) -> tuple[Grid, Grid]:
         states, actions = self._description[:2]
@@ -165,7 +165,7 @@ class Simulator(EngineModel):
 
     @cached_property
     def low(self) -> Ints:  # type: ignore[override]
-        low = self._description.state.low
+        low: Ints = self._description.state.low
         return np.minimum(low, self.terminal_state or low)
 
     @property
@@ -173,8 +173,8 @@ class Simulator(EngineModel):
         return self._prepare().method.capacity
 
     def _kernels(self, for_planning: bool) -> Kernels:
-        runner, method = self._prepare()
-        method = method._replace(scenarios=scenarios_in_place_of(method.scenarios))
+        runner = self._prepare()
+        method = runner.method._replace(scenarios=scenarios_in_place_of(runner.method.scenarios))
         is_compiled = method.addresses is not None
         is_one_mask = len(self.choices) == 1 and not is_searched(self)
         # Python may read what the digests know nothing of.
@@ -189,34 +189,34 @@ class Simulator(EngineModel):
             list_single_draw=stepper.list_single_draw if is_compiled else None,
             calls_python=not is_compiled or method.lists_in_python,
             inexact=method.inexact,
-            contents=(type(self), method[:2], runner.scheme, reads, self.terminal_state),
+            contents=(type(self), method[:2], runner.code.scheme, reads, self.terminal_state),
             narrows_mask=method.narrows_mask,
         )
 
     def _confirms(self, states: Ints) -> bool:
-        runner, method = self._prepare()
+        runner = self._prepare()
         # The catalogue's own steps are compared with other models by the tests.
-        if method.addresses is None or type(self).__module__.startswith("sojourn."):
+        if runner.method.addresses is None or type(self).__module__.startswith("sojourn."):
             return True
         going = states[np.not_equal(states, self.terminal_state or NO_LIMIT).any(axis=1)]
-        self._prepared = _Prepared(runner, confirmed(Probe(runner), method, going))
-        return self._prepared.method == method
+        runner.method = confirmed(Probe(runner), runner.method, going)
+        return runner.method.addresses is not None
 
-    def _prepare(self) -> _Prepared:
-        known: _Prepared | None = vars(self).get("_prepared")
-        if known is not None:
-            code = known.runner.code
-            is_stale = code.has_changed()
-            if is_stale or (known.method.addresses is None and code.reads_unseen):
+    def _prepare(self) -> Runner:
+        runner: Runner | None = vars(self).get("_prepared")
+        if runner is not None:
+            is_stale = runner.code.has_changed()
+            if is_stale or (runner.method.addresses is None and runner.code.reads_unseen):
                 self._forget_derived()
             if not is_stale:
-                return known
+                return runner
         if type(self).step is Simulator.step:
             self.step(None, None, np.random.default_rng(0))
         runner = Runner(self, self._description, self._scenario_scheme)
-        self._prepared = _Prepared(runner, choose_method(runner, self._scenarios))
+        runner.method = choose_method(runner, self._scenarios)
+        self._prepared = runner
         runner.code.start_watching()
-        return self._prepared
+        return runner
 
     def __setattr__(self, name: str, value: Any) -> None:
         _require_free(self, name, value)

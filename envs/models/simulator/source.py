@@ -15,7 +15,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from sojourn.envs.engine.packing import pack
+from sojourn.envs.models.simulator.tape import BY_SOURCE
 from sojourn.envs.support import bytecode
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.walker import GENERATORS, LIBRARIES, UNCHANGING, Walk, closure_of
@@ -26,19 +26,18 @@ _READING_OUTSIDE = {"open", "read_text", "read_bytes", "load", "loadtxt", "envir
 class UserCode:
     """The functions that some methods of a model call, and the attributes that they read."""
 
-    def __init__(self, model: object, methods: tuple[str, ...]) -> None:
-        self.model = model
+    def __init__(self, model: object, methods: tuple[str, ...], scheme: int = BY_SOURCE) -> None:
+        self.model, self.scheme = model, scheme
         #: A function's place here is in the keys of its draws, which saved agents rely on.
         self.functions: list[FunctionType] = []
         self.attributes: dict[str, Any] = {}
         for name in methods:
             self._read_attribute(name)
         values = {name: frozen(value) for name, value in self.attributes.items()}
-        #: Compiled code reads the `data` from `packed`, and has the others as constants.
-        self.data = {name: value for name, value in values.items() if is_data(value)}
-        self.others = {name: value for name, value in values.items() if name not in self.data}
-        self.fields: tuple[Any, ...] = (*self.data.values(), 0)  # numba has no empty named tuple
-        self.packed = pack(self.fields)
+        data = {name: value for name, value in values.items() if is_data(value)}
+        #: What compiled code gets as `self`. It has the `others` as constants.
+        self.record = record(type(model).__name__, data)
+        self.others = {name: value for name, value in values.items() if name not in data}
         self.digests = {name: digest(value) for name, value in values.items()}
         #: Whether the step, run in Python, may read more than is watched.
         self.reads_unseen = True
@@ -122,9 +121,18 @@ def is_plain_function(value: object) -> TypeGuard[FunctionType]:
     return inspect.isfunction(value) and (value.__module__ or "").split(".")[0] not in LIBRARIES
 
 
+def record(title: str, values: Mapping[str, Any]) -> Any:
+    """A named tuple with the fields f0, f1 and so on. Its class has the names as `field_names`.
+
+    An empty tuple comes last, since numba takes no empty record, and would loop over a uniform one.
+    """
+    fields = tuple(f"f{number}" for number in range(len(values) + 1))
+    return _tuple_type(title, fields, tuple(values))(*values.values(), ())
+
+
 @functools.cache
-def record_type(names: tuple[str, ...]) -> Any:
-    return namedtuple("Record", names)
+def _tuple_type(title: str, fields: tuple[str, ...], names: tuple[str, ...] = ()) -> Any:
+    return type(title, (namedtuple(title, fields),), {"field_names": names})
 
 
 def frozen(value: Any, depth: int = 3) -> Any:
@@ -145,7 +153,7 @@ def frozen(value: Any, depth: int = 3) -> Any:
         if all(map(_is_field_name, value)):
             fields = {key: frozen(entry, depth - 1) for key, entry in value.items()}
             kept = {key: entry for key, entry in fields.items() if is_data(entry)}
-            return record_type(tuple(kept))(**kept) if kept else value
+            return _tuple_type("Record", tuple(kept))(**kept) if kept else value
     if isinstance(value, list | tuple | np.ndarray):
         return _as_array(value)
     return value

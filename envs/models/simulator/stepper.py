@@ -49,21 +49,17 @@ class Stepper(NamedTuple):
     high: Ints
     ceiling: Ints  # where the state is held back, in a model that is unlimited
     terminal_state: Ints
-    state_edges: Ints
-    action_edges: Ints
     action_low: Ints
     choices: Ints
     state: Ints
     action: Ints
     allowed: Ints
-    state_reals: Floats  # see `PartLayout.reals`
-    action_reals: Floats
-    attributes: Floats
+    arguments: Floats  # see `Runner.arguments`
     answer: Floats
     rng: Rng
 
 
-_ARRAYS = [np.zeros(1, np.int64)] * 11 + [np.zeros((1, 1))] * 2 + [np.zeros(1)] * 2
+_ARRAYS = [np.zeros(1, np.int64)] * 9 + [np.zeros(1)] * 2
 unpack_stepper = unpacker(Stepper._make([0, 0, 0, True, True, *_ARRAYS, new_tape()]))
 
 

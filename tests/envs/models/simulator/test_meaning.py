@@ -16,7 +16,7 @@ from simulators import one_step
 
 from sojourn.envs import FiniteHorizon, SojournError, SojournWarning
 from sojourn.envs.engine.process import calls_python
-from sojourn.envs.models.simulator import confirming, watching
+from sojourn.envs.models.simulator import confirming, runner
 from sojourn.evaluation import evaluate
 
 #: Statements that compile to what Python means by them.
@@ -183,7 +183,7 @@ def halve(levels):
     ],
 )
 def test_what_python_would_not_do_is_an_error_that_names_the_state(x, message, monkeypatch):
-    monkeypatch.setattr(watching, "MOST_TURNS", 10_000)
+    monkeypatch.setattr(runner, "MOST_TURNS", 10_000)
     model = one_step(slips, state={"x": range(21), "y": [range(2)] * 2})
     assert not calls_python(model)
     with pytest.raises(SojournError, match=message):

@@ -4,6 +4,7 @@ import copy
 import math
 import pickle
 import random
+from collections import namedtuple
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
@@ -16,6 +17,7 @@ from simulators import Fleet, one_step
 
 from sojourn.envs import (
     FiniteHorizon,
+    Real,
     SemiMarkovEnv,
     Simulator,
     SojournError,
@@ -216,6 +218,17 @@ def test_legal_may_not_change_the_state():
         _ = one_step(slips, methods={"legal": legal}).table
 
 
+def test_nor_may_it_change_a_real_part():
+    def legal(self, state, action):
+        state.level -= 0.25 * action
+        return state.level >= 0
+
+    with pytest.raises(SojournError, match=r"legal\(\) of Toy changes the state"):
+        SemiMarkovEnv(
+            one_step(lambda *_: 0.0, state={"level": Real(0, 1)}, methods={"legal": legal})
+        )
+
+
 @pytest.mark.parametrize("name", ["step", "legal", "ends"])
 def test_a_method_may_not_be_assigned(name):
     with pytest.raises(SojournError, match=f"self.{name} cannot be assigned"):
@@ -386,6 +399,19 @@ def test_a_list_may_be_copied_or_changed_in_place_under_another_name():
         return 1.0 * (state.y - before).sum()
 
     assert one_step(step).outcomes((0, 0, 0), 0)[0][:3] == (1, (0, 0, 1), 1)
+
+
+Stay = namedtuple("Stay", "reward time reward_rate")
+
+
+def test_a_step_may_unpack_its_action_and_return_a_named_tuple():
+    def step(self, state, action, rng):
+        price, amounts = action
+        return Stay(price * amounts.sum(), 2, 0.5)
+
+    model = one_step(step, actions={"price": range(3, 4), "amounts": [range(1, 2)] * 2})
+    (outcome,) = model.outcomes((0, 0, 0), 0)
+    assert not calls_python(model) and outcome[2:] == (6, 0.5, 2, 0)
 
 
 def test_a_flag_for_the_end_is_not_taken_for_the_time():
