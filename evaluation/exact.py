@@ -27,7 +27,7 @@ from sojourn.envs.tables.rows import Rows
 _TOLERANCE = 1e-10
 _SMALL = 1e-8  # of the largest reward: only a smaller value is worth testing for noise
 
-# A training loop asks for a gap again and again. Each optimum comes with whether it was proved.
+# A training loop asks for a gap again and again.
 _optima: WeakKeyDictionary[TransitionTable, dict[float | None, tuple[float, bool]]]
 _optima = WeakKeyDictionary()
 
@@ -61,10 +61,7 @@ class Evaluation:
             raise SojournError("A copy of an Evaluation has no table. Read its gap before copying.")
         known = _optima.setdefault(table, {})
         if self.discount not in known:
-            rows = table.rows(self.discount)
-            best = optimum(rows, _TOLERANCE)
-            warn_if_held_back(table, rows, best.pairs, "The optimal policy")
-            known[self.discount] = _at_start(table, rows, best), best.result.converged
+            known[self.discount] = optimal_value(table, self.discount)
         value, is_proved = known[self.discount]
         if not is_proved:
             message = "The optimum could not be proved, so this gap is approximate."
@@ -112,6 +109,14 @@ def evaluate(env: EnvLike, policy: PolicyLike, *, discount: float | None = None)
         relative = found.relative - found.relative[table.start_distribution.argmax()]
         return Evaluation(value, value, relative, own.actions, None, table)
     return Evaluation(value, None, found.figures(own), own.actions, discount, table)
+
+
+def optimal_value(table: TransitionTable, discount: float | None) -> tuple[float, bool]:
+    """From the start, and whether it was proved."""
+    rows = table.rows(discount)
+    best = optimum(rows, _TOLERANCE)
+    warn_if_held_back(table, rows, best.pairs, "The optimal policy")
+    return _at_start(table, rows, best), best.result.converged
 
 
 def _mixed(rows: Rows, chances: Floats) -> Rows:

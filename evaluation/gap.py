@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
-from sojourn.agents.exact.optimum import optimum, warn_if_held_back
 from sojourn.agents.exact.upper_bound import bound_without_table
 from sojourn.agents.gap_estimate import Budget, Gap, arena_for_gaps, find_gap, single_changes
 from sojourn.agents.gap_estimate.gap import gap_in_words, rough_gap
@@ -31,13 +29,12 @@ from sojourn.envs.support.arguments import check_discount, check_integer, check_
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
 from sojourn.envs.support.errors import SojournError, SojournWarning, TooLargeError, warn
 from sojourn.envs.tables.size import estimate_size
-from sojourn.evaluation.exact import evaluate
+from sojourn.evaluation.exact import evaluate, optimal_value
 from sojourn.evaluation.simulation.played import as_member
 
 _SHOWN = 5
 _TABLE, _LOSSES = 0.3, 0.3  # shares of the time: for an exact gap, and then for its losses
 _ENTRIES_PER_SECOND = 2e5  # of the whole budget. A larger table is not tried
-_TOLERANCE = 1e-9
 _PROVING = 0.25  # of the time
 
 
@@ -168,11 +165,9 @@ def _exact_gap(
     ):
         size = estimate_size(model)
         if size.fits and size.entries <= _ENTRIES_PER_SECOND * seconds:
-            value, table = evaluate(env, policy, discount=discount).value, model.table
-            best = optimum(rows := table.rows(discount), _TOLERANCE)
-            warn_if_held_back(table, rows, best.pairs, "The optimal policy")
-            optimal = from_start(table.start_distribution, best.value.figures(rows))
-            if best.result.converged and value and math.isfinite(optimal - value):
+            value = evaluate(env, policy, discount=discount).value
+            optimal, is_proved = optimal_value(model.table, discount)
+            if is_proved and value and math.isfinite(optimal - value):
                 return shortfall(value, max(optimal, value), value)
     return None
 

@@ -1,9 +1,7 @@
 """Other platforms and limits, played here."""
 
-import multiprocessing
 import os
 import tempfile
-import threading
 from types import SimpleNamespace
 
 import pytest
@@ -11,7 +9,6 @@ import pytest
 from sojourn.envs import SojournError, TooLargeError, make_model
 from sojourn.envs.support.atomic_files import require_writable
 from sojourn.envs.tables import memory
-from sojourn.evaluation.studies import processes
 
 
 def test_a_folder_that_denies_writing_is_refused_at_the_first_try(tmp_path, monkeypatch):
@@ -29,18 +26,6 @@ def test_a_folder_that_denies_writing_is_refused_at_the_first_try(tmp_path, monk
         require_writable(tmp_path / "results")
     require_writable(tmp_path / "results")
     assert len(tries) == 1 and not list(tmp_path.iterdir())
-
-
-def test_more_workers_than_windows_can_wait_on_are_all_heard(monkeypatch):
-    def wait(pipes, timeout):
-        if len(pipes) > 63:
-            raise ValueError("need at most 63 handles")
-        return multiprocessing.connection.wait(pipes, timeout)
-
-    monkeypatch.setattr(processes, "wait", wait)
-    near, far = zip(*(multiprocessing.Pipe() for _ in range(130)), strict=True)
-    threading.Timer(0.05, far[-1].send, ["done"]).start()
-    assert processes._ready(list(near)) == [near[-1]]
 
 
 def test_the_memory_of_windows_is_asked_for(monkeypatch):

@@ -34,7 +34,8 @@ def run(
             )
         out = out or Path("results") / Path(name).stem
         require_writable(out)
-        own = _own_problems(given.pop("own_problems", ()))
+        entries = (each.rpartition("=") for each in dict.fromkeys(given.pop("own_problems", ())))
+        own = [{label: code} for label, _, code in entries]  # with no label, that of its class
         with prints_diverted():
             result = run_study(name, out, own_problems=own, **given)
     else:
@@ -57,19 +58,6 @@ def run(
         say(f"Wrote the tables, the picture and report.html to {out}.")
     if result.failures:
         raise SystemExit(RUNS_FAILED)
-
-
-def _own_problems(entries: tuple[str, ...]) -> dict[str, str]:
-    """Each is NAME=CODE, or just CODE, which is then named after its class."""
-    named: dict[str, str] = {}
-    for entry in entries:
-        name, _, code = entry.rpartition("=")
-        name = name or code.rpartition(":")[2]
-        if named.setdefault(name, code) != code:
-            raise SojournError(
-                f"Two of your problems are called {name}. Name one: --own-problem other={code}."
-            )
-    return named
 
 
 def _show(result: Comparison | StudyResult, as_json: bool) -> None:

@@ -20,14 +20,13 @@ from sojourn.evaluation.cli.posing import named_problem
 from sojourn.evaluation.cli.terminal import prints_diverted, say
 from sojourn.evaluation.comparison.candidates import make_planner, settings_of
 from sojourn.evaluation.comparison.opening import discount_for, is_own_code
-from sojourn.evaluation.comparison.problem import Problem, arguments_of
-from sojourn.evaluation.comparison.reference import find_optimum, tightened
+from sojourn.evaluation.comparison.problem import Problem, arguments_of, tightened
 from sojourn.evaluation.exact import evaluate
-from sojourn.evaluation.records.gaps import simulated_gap
 from sojourn.evaluation.records.runs import GAP_SECONDS, Scoring, json_text
 from sojourn.evaluation.report import wording
 from sojourn.evaluation.report.tables import Table, wrapped
 from sojourn.evaluation.report.wording import bounds_name, number, shown, span
+from sojourn.evaluation.statistics import simulated_gap
 
 _OPTIMUM, _GAP = "The optimum", "Gap to the optimum"
 _LOSSES = 3
@@ -66,11 +65,11 @@ def run(
         require_writable(save.parent)
     with prints_diverted():
         env = named_problem(problem, pairs, horizon)
-        posed = Problem(env, discount_for(discount, horizon), score_seconds)
+        posed = Problem(env, discount_for(discount, horizon), scoring, score_seconds)
         (solver,) = make_planner(posed, made, [seed], settings)
         fit = _fit(posed, solver, save)
         if posed.table is None or not solver.has_model:
-            score = _simulated(posed, solver, scoring, gap_seconds)
+            score = _simulated(posed, solver, gap_seconds)
         else:
             is_generated = arguments_of(posed.model) or is_own_code(problem)
             most = _LISTED_FROM_CODE if is_generated else _LISTED_FROM_A_TABLE
@@ -103,7 +102,7 @@ def _fit(problem: Problem, solver: Agent, save: Path | None) -> Record:
 def _exact(problem: Problem, solver: Agent, most_listed: float) -> _Score:
     model, discount, costs = problem.model, problem.discount, problem.costs
     evaluation = evaluate(problem.env, solver, discount=discount)
-    plain, tight, optimum = solver.bounds(), tightened(solver), find_optimum(problem).value
+    plain, tight, optimum = solver.bounds(), tightened(solver), problem.find_optimum().value
     values, space = evaluation.values, getattr(problem.env, "observation_space", None)
     if isinstance(space, gym.spaces.Discrete):  # without the state that we add for an episode's end
         values = values[: space.n]
@@ -137,14 +136,14 @@ def _exact(problem: Problem, solver: Agent, most_listed: float) -> _Score:
     title = ("relative " if discount is None else "") + ("cost" if costs else "value")
     largest = float(abs(values[np.isfinite(values)]).max(initial=0))
     cells = [number(value, largest) for value in shown(values, costs).tolist()]
-    table = Table({"State": states, "Action": actions, title.capitalize(): cells}, 2)
-    return _Score(figures, facts, table.text())
+    rows = list(zip(states, actions, cells, strict=True))
+    return _Score(figures, facts, Table(["State", "Action", title.capitalize()], rows, 2).text())
 
 
-def _simulated(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: float) -> _Score:
-    found = problem.simulate(solver, scoring.steps, scoring.simulation_seed)
+def _simulated(problem: Problem, solver: Agent, gap_seconds: float) -> _Score:
+    found = problem.simulate(solver)
     bounds = solver.bounds() if problem.has_model and solver.has_model else None
-    optimum, costs = find_optimum(problem), problem.costs
+    optimum, costs = problem.find_optimum(), problem.costs
     at_most = gap_at_most(found.mean - found.half_width if found.stable else None, optimum.upper)
     facts = {"Its policy": wording.simulated(found, costs)}
     if bounds and not bounds.proved and wording.is_telling(bounds.lower, bounds.upper, found.mean):
@@ -156,10 +155,10 @@ def _simulated(problem: Problem, solver: Agent, scoring: Scoring, gap_seconds: f
         facts[_GAP] = f"{wording.at_most(at_most)} of it (from that bound, and the simulation)"
     gap = estimate = None
     if optimum.value and found.stable is not False:
-        gap = simulated_gap(found.batches, optimum.value, optimum.simulated(problem, scoring))
+        gap = simulated_gap(found.batches, optimum.value, optimum.batches)
         facts[_GAP] = f"{wording.share_interval(*gap)} (simulated, 95%)"
-    elif gap_seconds and optimum.needs_estimates(problem) and found.stable is not False:
-        estimate = problem.estimate_gap(solver, gap_seconds, scoring.simulation_seed)
+    elif gap_seconds and problem.needs_estimates(optimum) and found.stable is not False:
+        estimate = problem.estimate_gap(solver, gap_seconds)
         text = wording.estimated_gap(estimate.mean, estimate.half_width)
         told = f"{text}{' of its value' * ('%' in text)} (an estimate, not a bound)"
         facts["Estimated gap"] = told if text else "could not be told: see the warning"

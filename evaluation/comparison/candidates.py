@@ -14,9 +14,7 @@ from sojourn.agents.baselines.baseline import label_of
 from sojourn.agents.baselines.task import random_parts
 from sojourn.agents.bases.basis import Polynomial
 from sojourn.agents.policies import as_policy
-from sojourn.agents.policies.asking import Asker
 from sojourn.agents.policies.batches import split, stack
-from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.agents.result import Record
 from sojourn.agents.solvers.agent import Agent
 from sojourn.agents.solvers.searching_agent import SearchingAgent
@@ -30,6 +28,7 @@ from sojourn.envs.support.errors import SojournError, warn
 from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.failures import failure_message
+from sojourn.evaluation.simulation.played import BatchPolicy
 
 DEFAULT_AGENTS = ("exact", "lp", "pia", "ls", "ppo")
 HEURISTICS, RANDOM = "heuristics", "random"
@@ -151,9 +150,9 @@ def _check(problem: Problem, policy: Any) -> None:
         acting = as_policy(problem.codec, policy)
         if not isinstance(policy, Agent | Baseline | Rule):
             decide(acting, problem.model.start_states[:1])
-    elif not isinstance(policy, np.ndarray | list | tuple):
+    else:
         env = problem.stepped()
-        Asker(policy, env.observation_space, env.choices, observation_wrappers(env.env))
+        BatchPolicy(policy, env.env, env.actions)
 
 
 def _name_of(policy: Any) -> str:

@@ -13,8 +13,7 @@ from sojourn.envs.support.progress import showing_progress, track
 from sojourn.evaluation.comparison.candidates import name_candidates
 from sojourn.evaluation.comparison.policy_table import PolicyTable, tabulate
 from sojourn.evaluation.comparison.problem import Problem
-from sojourn.evaluation.comparison.reference import find_optimum, find_reference
-from sojourn.evaluation.comparison.runs import describe, perform
+from sojourn.evaluation.comparison.runs import describe, find_reference, perform
 from sojourn.evaluation.comparison.views import LivePolicies, check_axes
 from sojourn.evaluation.failures import failure_message
 from sojourn.evaluation.records.comparison import ComparisonRecord, Row
@@ -160,8 +159,8 @@ def compare(
         progress_bar: Whether to show progress in the terminal or the notebook.
         measures: Functions of a step by name, as for `simulate`. Each gets a column.
     """
-    problem = Problem(env, discount, score_seconds, measures)
     scoring = Scoring(check_integer("steps", steps, 1), check_integer("seed", seed))
+    problem = Problem(env, discount, scoring, score_seconds, measures)
     training = range(scoring.seed, scoring.seed + check_integer("seeds", seeds, 1, MAX_SEEDS))
     if train_steps is not None:
         train_steps = check_integer("train_steps", train_steps, 1)
@@ -171,9 +170,9 @@ def compare(
     axes = check_axes(problem, map_over)
     with problem.warned():
         candidates = name_candidates(problem, agents, training, train_steps, seconds)
-        optimum = find_optimum(problem)
-        reference = find_reference(problem, scoring, axes, optimum)
-    gap_seconds *= optimum.needs_estimates(problem)
+        optimum = problem.find_optimum()
+        reference = find_reference(problem, axes, optimum)
+    gap_seconds *= problem.needs_estimates(optimum)
 
     runs = []
     queue = [(name, policy) for name, policies in candidates.items() for policy in policies]
@@ -183,7 +182,7 @@ def compare(
     ):
         for name, policy in queue:
             try:
-                run = perform(problem, name, policy, scoring, reference.view, gap_seconds)
+                run = perform(problem, name, policy, reference.view, gap_seconds)
             except Exception as error:  # the others' training should not be lost with it
                 run = replace(describe(problem, name, policy), error=failure_message(error))
                 warn(f"{name} failed: {run.error}")

@@ -1,22 +1,19 @@
 """The gap to the optimum, inside the user's own Stable-Baselines3 training."""
 
 import math
-import warnings
+from contextlib import suppress
 
 import gymnasium as gym
-import numpy as np
 
 from sojourn.agents.baselines.sb3.periodic import PeriodicLog
-from sojourn.agents.policies import as_policy, why_not_exact
 from sojourn.agents.racing.statistics import shortfall
 from sojourn.envs.gym_api.unwrap import EnvLike
 from sojourn.envs.gym_api.wrapper_checks import is_normalizing, layers_of, leaves_problem
 from sojourn.envs.support.arguments import check_integer, check_number
-from sojourn.envs.support.errors import SojournWarning
-from sojourn.evaluation.comparison.problem import Problem
-from sojourn.evaluation.comparison.reference import find_optimum
-from sojourn.evaluation.records.gaps import simulated_gap
+from sojourn.envs.support.errors import SojournError, warn
+from sojourn.evaluation.comparison.problem import Optimum, Problem
 from sojourn.evaluation.records.runs import Scoring
+from sojourn.evaluation.statistics import simulated_gap
 
 
 class GapCallback(PeriodicLog):
@@ -49,41 +46,33 @@ class GapCallback(PeriodicLog):
     ) -> None:
         super().__init__(every)
         gap_seconds = check_number("gap_seconds", gap_seconds)
-        self._gap_seconds = 0.0
-        self._problem = Problem(_one_unscaled(env), discount)
-        self._scoring = Scoring(check_integer("steps", steps, 1), 0)
-        self._optimal_batches: list[float] = []
-        if optimum is not None:
-            self.optimum: float | None = check_number("optimum", optimum, None)
-            return
-        with self._problem.warned():
-            found = find_optimum(self._problem)
-            self._optimal_batches = found.simulated(self._problem, self._scoring)
-        self.optimum = found.value
-        self._gap_seconds = gap_seconds * (found.value is None and self._problem.table is None)
+        scoring = Scoring(check_integer("steps", steps, 1), 0)
+        self._problem = problem = Problem(_one_unscaled(env), discount, scoring)
+        if optimum is None:
+            with problem.warned():
+                found = problem.find_optimum()
+        else:
+            found = Optimum(value=check_number("optimum", optimum, None))
+        self.optimum, self._optimal_batches = found.value, found.batches
+        self._gap_seconds = gap_seconds * (found.value is None and problem.table is None)
         if found.value is None and not self._gap_seconds:
             remedy = "Only eval/value is logged. If you know the optimum, pass optimum=."
-            warnings.warn(f"{found.why_unknown} {remedy}", SojournWarning, stacklevel=2)
+            warn(f"{found.why_unknown} {remedy}")
 
     def _measure(self) -> dict[str, float]:
-        problem, scoring = self._problem, self._scoring
-        is_exact = problem.table is not None and not why_not_exact(
-            as_policy(problem.codec, self.model), np.array([problem.model.start])
-        )
-        with problem.warned():
-            evaluation = problem.evaluate(self.model) if is_exact else None
+        evaluation = None
+        with suppress(SojournError):  # a policy with a memory can only be simulated
+            evaluation = self._problem.evaluate(self.model)
         if evaluation is not None:
             figures = {"value": evaluation.value}
         else:
-            simulation = problem.simulate(self.model, scoring.steps, scoring.simulation_seed)
+            simulation = self._problem.simulate(self.model)
             figures = {"value": simulation.mean, "half_width": simulation.half_width}
             if self.optimum and math.isfinite(self.optimum) and simulation.stable is not False:
                 found = simulated_gap(simulation.batches, self.optimum, self._optimal_batches)
                 return {"gap": found.mean, "gap_half_width": found.half_width, **figures}
             if self._gap_seconds and simulation.stable is not False:
-                estimate = problem.estimate_gap(
-                    self.model, self._gap_seconds, scoring.simulation_seed
-                )
+                estimate = self._problem.estimate_gap(self.model, self._gap_seconds)
                 figures["estimated_gap"] = estimate.mean
                 figures["estimated_gap_half_width"] = estimate.half_width
                 figures["gap_at_least"] = estimate.at_least

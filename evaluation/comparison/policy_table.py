@@ -22,7 +22,7 @@ from sojourn.evaluation.exact import Evaluation, evaluate
 from sojourn.evaluation.records.runs import StateLine, StateListing
 from sojourn.evaluation.report import policy_tables
 from sojourn.evaluation.report.rollout_arrays import labelled_columns
-from sojourn.evaluation.report.tables import data_frame, notebook_html, wrapped
+from sojourn.evaluation.report.tables import data_frame
 
 _SHOWN = 20  # states that are printed
 _TELLING = 0.25  # the least share of decisions that listed states must make up
@@ -59,16 +59,10 @@ class PolicyTable:
         return data_frame(columns)
 
     def __repr__(self) -> str:
-        listing = listing_of(self, _SHOWN)
-        notes = wrapped(policy_tables.notes([listing], self.discount))
-        regions = [policy_tables.regions(listing).text()] if listing.regions else []
-        return "\n\n".join([policy_tables.text(listing), *regions, notes])
+        return policy_tables.document(listing_of(self, _SHOWN), self.discount).text()
 
     def _repr_html_(self) -> str:
-        listing = listing_of(self, _SHOWN)
-        notes = policy_tables.notes([listing], self.discount)
-        regions = [policy_tables.regions(listing)] if listing.regions else []
-        return notebook_html([], [policy_tables.table(listing), *regions], notes)
+        return policy_tables.document(listing_of(self, _SHOWN), self.discount).html()
 
 
 def policy_table(

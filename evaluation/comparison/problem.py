@@ -1,20 +1,23 @@
-"""A problem under one criterion."""
+"""A problem under one criterion: its optimum, and the ways to score a policy on it."""
 
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import gymnasium as gym
 
+from sojourn.agents.bellman.bounds import Bounds
 from sojourn.agents.chains.chain import from_start
 from sojourn.agents.exact.ending import require_ending
-from sojourn.agents.policies import PolicyLike
-from sojourn.agents.result import Record
+from sojourn.agents.exact.upper_bound import bound_without_table
+from sojourn.agents.policies import PolicyLike, as_policy
+from sojourn.agents.solvers.agent import Agent
+from sojourn.agents.solvers.exact_agent import ExactAgent
 from sojourn.envs.catalogue.registry import recipe_of
 from sojourn.envs.engine.process import kernels_of
 from sojourn.envs.engine.stopwatch import stopwatch
@@ -26,6 +29,7 @@ from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel
 from sojourn.envs.models.model import Model, has_table
+from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arguments import check_discount, check_positive
 from sojourn.envs.support.errors import SojournError, SojournWarning, TooLargeError, warn
@@ -34,11 +38,28 @@ from sojourn.evaluation.comparison.opening import arguments_given
 from sojourn.evaluation.exact import Evaluation, evaluate
 from sojourn.evaluation.failures import own_warnings
 from sojourn.evaluation.gap import GapEstimate, estimate_gap
-from sojourn.evaluation.simulation import Simulation, simulate, simulate_model
+from sojourn.evaluation.records.runs import DEFAULT_STEPS, Scoring
+from sojourn.evaluation.simulation import Simulation
+from sojourn.evaluation.simulation.entry import simulate_plan
 from sojourn.evaluation.simulation.measures import Measures, check_measures
 from sojourn.evaluation.simulation.plan import plan_for
 
 _UNVERIFIED = "this evaluation is approximate"
+_NO_OPTIMUM = "The exact solver could not verify its answer, so there is no optimum or gap to show."
+#: How near each end of the tightened bounds comes to the figure that it bounds, relatively.
+TOLERANCE = 1e-6
+_USUAL = Scoring(DEFAULT_STEPS, 0)
+
+
+class Optimum(NamedTuple):
+    """The figures are from the start. Only an optimum that was verified has a value."""
+
+    policy: StatePolicy | None = None
+    value: float | None = None
+    upper: float | None = None  # proved
+    why_unknown: str | None = None
+    rule: str | None = None  # the name of the policy, if theory gave it and not a table
+    batches: Sequence[float] = ()  # of that rule's simulation, a control variate for others
 
 
 class Problem:
@@ -52,14 +73,16 @@ class Problem:
         self,
         env: EnvLike,
         discount: float | None,
+        scoring: Scoring = _USUAL,
         score_seconds: float | None = None,
         measures: Measures | None = None,
     ) -> None:
         env = as_gymnasium(env)
-        self.env, self.discount = env, check_discount(discount)
+        self.env, self.discount, self.scoring = env, check_discount(discount), scoring
         if score_seconds is not None:
             score_seconds = check_positive("score_seconds", score_seconds)
         self._score_seconds, self._measures = score_seconds, check_measures(measures)
+        self._codec: Codec | None = None
         #: Why there is no model, if there is none.
         self.why_no_table: str | None = None
         #: How long the table took to build here. 0 if it was there already.
@@ -94,7 +117,7 @@ class Problem:
 
     @property
     def codec(self) -> Codec:
-        if not self.has_model:
+        if self._codec is None:
             raise NoTableError(self.why_no_table)
         return self._codec
 
@@ -152,34 +175,54 @@ class Problem:
     def heuristics(self) -> dict[str, Any]:
         return self.model.heuristics() if self.has_model else {}
 
-    def simulate(
-        self, policy: PolicyLike, steps: int, seed: int, share: float = 1, measured: bool = False
-    ) -> Simulation:
-        """Within that `share` of the time for scoring, if there is a limit."""
-        options: Record = {"steps": steps, "seed": seed, "discount": self.discount}
-        options["seconds"] = self._score_seconds and share * self._score_seconds
-        options["measures"] = self._measures if measured else None
-        if self.has_model:  # on the very problem whose exact values are shown
-            found = simulate_model(self.env, self.codec, policy, plan_for(**options, warm_up=None))
-        else:
-            found = simulate(self.env, policy, **options)
+    def find_optimum(self) -> Optimum:
+        if not self.has_model:
+            return Optimum(why_unknown=self.why_untabled)
+        if self.table is not None:
+            agent = ExactAgent(self.model, discount=self.discount).learn()
+            evaluation = self.evaluate(agent)
+            upper = self.at_start(tightened(agent).upper)  # every policy's tightened upper end
+            if evaluation is not None and agent.result.converged:
+                return Optimum(agent, evaluation.value, upper)
+            return Optimum(upper=upper, why_unknown=_NO_OPTIMUM)
+        if (known := self.model.known_optimum(self.discount)) is None:
+            bound = bound_without_table(self.model, self.discount)
+            return Optimum(upper=bound, why_unknown=self.why_untabled)
+        policy = as_policy(self.codec, cast(StatePolicy, known.policy))
+        with own_warnings():  # a run that is too short is so for the others too, which say it
+            batches = self.simulate(policy).batches.tolist()
+        return Optimum(policy, known.value, rule=known.name, batches=batches)
+
+    def needs_estimates(self, optimum: Optimum) -> bool:
+        """Whether a gap can only be estimated."""
+        return optimum.value is None and self.has_model and self.table is None
+
+    def simulate(self, policy: PolicyLike, parts: int = 1, measured: bool = False) -> Simulation:
+        """With one of so many equal `parts` of the steps, and of any time, for scoring."""
+        steps, seed = math.ceil(self.scoring.steps / parts), self.scoring.simulation_seed
+        seconds = self._score_seconds and self._score_seconds / parts
+        measures = self._measures if measured else None
+        plan = plan_for(steps, seed, self.discount, None, seconds, measures)
+        found = simulate_plan(self.env, policy, plan, self._codec)
         if found.steps_asked:
             warn(f"score_seconds left time to simulate {found.steps:,} of the {steps:,} steps.")
         return found
 
     def evaluate(self, policy: PolicyLike) -> Evaluation | None:
-        """None if the solver could not verify it, so that it is never shown as exact."""
-        with warnings.catch_warnings():
+        """None without a table, or if the solver could not verify it and so it is not exact."""
+        with self.warned():
             warnings.filterwarnings("error", f".*{_UNVERIFIED}", SojournWarning)
             try:
-                return evaluate(self.env, policy, discount=self.discount)
+                if self.table is not None:
+                    return evaluate(self.env, policy, discount=self.discount)
             except SojournWarning as warning:
                 if _UNVERIFIED not in str(warning):
                     raise
         return None
 
-    def estimate_gap(self, policy: PolicyLike, seconds: float, seed: int) -> GapEstimate:
+    def estimate_gap(self, policy: PolicyLike, seconds: float) -> GapEstimate:
         """If the policy is refused, the estimate says so, and the rest stands."""
+        seed = self.scoring.simulation_seed
         with own_warnings() as messages:
             try:
                 found = estimate_gap(self.env, policy, self.discount, seconds, seed)
@@ -195,6 +238,13 @@ class Problem:
         if self.table is None:
             return float(figure)
         return from_start(self.table.start_distribution, figure)
+
+
+def tightened(agent: Agent) -> Bounds:
+    with warnings.catch_warnings():
+        # Users did not choose this tolerance, and are shown the width that was reached.
+        warnings.filterwarnings("ignore", "The bounds are true, but not within", SojournWarning)
+        return agent.bounds(TOLERANCE)
 
 
 def arguments_of(model: Model) -> dict[str, Any]:

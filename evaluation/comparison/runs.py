@@ -1,7 +1,6 @@
-"""Training one policy, if it needs that, and scoring it."""
+"""The records of a comparison: that of its problem, and of each policy as it learns and scores."""
 
 import functools
-import warnings
 from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import replace
@@ -18,21 +17,40 @@ from sojourn.agents.result import Record, StopReason
 from sojourn.agents.solvers.agent import Agent, is_learned
 from sojourn.agents.solvers.complete_basis import is_complete
 from sojourn.agents.solvers.planner import Planner
+from sojourn.agents.solvers.searching_agent import numbers_of
 from sojourn.envs.catalogue.registry import make_model
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.support.arguments import check_integer
-from sojourn.envs.support.errors import SojournError, SojournWarning, warn
+from sojourn.envs.support.errors import SojournError, warn
 from sojourn.evaluation.comparison.candidates import RandomPolicy
-from sojourn.evaluation.comparison.problem import Problem
-from sojourn.evaluation.comparison.reference import TOLERANCE
-from sojourn.evaluation.comparison.views import map_policy
-from sojourn.evaluation.exact import evaluate
+from sojourn.evaluation.comparison.problem import TOLERANCE, Optimum, Problem
+from sojourn.evaluation.comparison.views import choose_view, map_policy, naming
 from sojourn.evaluation.failures import own_warnings
-from sojourn.evaluation.records.runs import Run, Scoring, View, plain
+from sojourn.evaluation.records.runs import Reference, Run, View, plain
 
 _CHECKPOINTS = 10
+
+
+def find_reference(problem: Problem, axes: list[int] | None, optimum: Optimum) -> Reference:
+    view = choose_view(problem, optimum.policy, axes, {}) if problem.has_model else View([], [], [])
+    return Reference(
+        name=problem.name,
+        arguments=plain(problem.arguments),
+        costs=problem.costs,
+        discount=problem.discount,
+        states=None if problem.table is None else problem.table.n_states,
+        optimum=optimum.value,
+        upper=optimum.upper,
+        warnings=problem.warnings,
+        why_no_optimum=optimum.why_unknown,
+        optimal=None if optimum.policy is None else map_policy(problem, optimum.policy, view),
+        possible_states=problem.possible_states,
+        optimal_rule=optimum.rule,
+        optimal_batches=list(optimum.batches),
+        **naming(problem, view),
+    )
 
 
 def describe(problem: Problem, name: str, policy: Any) -> Run:
@@ -46,23 +64,19 @@ def describe(problem: Problem, name: str, policy: Any) -> Run:
     return Run(name, "heuristic" if is_heuristic else "other")
 
 
-def perform(
-    problem: Problem, name: str, policy: Any, scoring: Scoring, view: View, gap_seconds: float = 0
-) -> Run:
+def perform(problem: Problem, name: str, policy: Any, view: View, gap_seconds: float = 0) -> Run:
     """Our own warnings go into the record. Any others pass through.
 
     With `gap_seconds`, the gap of a stable policy is estimated for so long.
     """
     with own_warnings() as messages, problem.warned():
         if isinstance(policy, Generator):
-            policy, learned = _follow(problem, policy, scoring)
+            policy, learned = _follow(problem, policy)
         else:
-            learned = _learn(problem, policy, scoring)
-        scores = _score(problem, policy, scoring, view)
-        run = replace(describe(problem, name, policy), **learned, **scores)
+            learned = _learn(problem, policy)
+        run = replace(describe(problem, name, policy), **learned, **_score(problem, policy, view))
         if gap_seconds and run.simulated is not None and not isinstance(policy, RandomPolicy):
-            seed = scoring.simulation_seed
-            run = replace(run, estimate=problem.estimate_gap(policy, gap_seconds, seed))
+            run = replace(run, estimate=problem.estimate_gap(policy, gap_seconds))
     summary = getattr(policy, "summary", None) if isinstance(policy, Agent) else None
     return replace(run, warnings=messages, summary=summary, is_tabular=_is_tabular(problem, policy))
 
@@ -75,9 +89,7 @@ def _is_tabular(problem: Problem, policy: Any) -> bool:
     return not is_sampled and is_complete(policy.fitted.features, rows)
 
 
-def _follow(
-    problem: Problem, training: Generator[Any, None, Any], scoring: Scoring
-) -> tuple[Any, Record]:
+def _follow(problem: Problem, training: Generator[Any, None, Any]) -> tuple[Any, Record]:
     """Run the user's learner, which yields its steps so far and its policy at each checkpoint."""
     curve: list[list[Any]] = []
     with stopwatch() as watch:
@@ -87,21 +99,21 @@ def _follow(
             steps = check_integer("The steps so far", point[0], curve[-1][0] if curve else 0)
             policy, seconds = point[1], watch.seconds
             with watch.paused():
-                curve.append([steps, seconds, _value_so_far(problem, policy, scoring)])
+                curve.append([steps, seconds, _value_so_far(problem, policy)])
     if not curve:
         raise SojournError("The learner yielded no (steps, policy), so there is none to score.")
     learned = {"family": "own learner", "seconds": seconds, "train_steps": steps, "curve": curve}
     return policy, learned
 
 
-def _learn(problem: Problem, policy: Any, scoring: Scoring) -> Record:
+def _learn(problem: Problem, policy: Any) -> Record:
     _ = problem.table  # built before any clock starts
     is_ours, timed = isinstance(policy, Agent | Baseline), {}
     if isinstance(policy, Baseline) and not has_policy(policy):
-        timed = _train(problem, policy, scoring)
+        timed = _train(problem, policy)
     with stopwatch() as watch:
         if isinstance(policy, Rule):
-            numbers = len(policy.parameters)  # a tuned rule is tuned on first use
+            numbers = numbers_of(policy)  # a tuned rule is tuned on first use
             tuned = {"tuned": plain(policy.settings)} if isinstance(policy, TunedRule) else {}
             return {"seconds": watch.seconds, "stored_numbers": numbers, "settings": tuned}
         if isinstance(policy, Agent) and not is_learned(policy):
@@ -112,13 +124,13 @@ def _learn(problem: Problem, policy: Any, scoring: Scoring) -> Record:
     return (timed | {"stored_numbers": policy.stored_numbers}) if is_ours else {}
 
 
-def _train(problem: Problem, learner: Baseline, scoring: Scoring) -> Record:
+def _train(problem: Problem, learner: Baseline) -> Record:
     if isinstance(learner, NeuralBaseline):
         _warm_up_torch()
     curve = []
 
     def checkpoint(agent: Baseline, steps: int, seconds: float) -> None:
-        curve.append([steps, seconds, _value_so_far(problem, agent, scoring)])
+        curve.append([steps, seconds, _value_so_far(problem, agent)])
 
     learner.learn(checkpoint, _CHECKPOINTS)
     return {"seconds": curve[-1][1], "curve": curve}
@@ -130,33 +142,31 @@ def _warm_up_torch() -> None:
     PPOAgent(make_model("Maintenance"), steps=MIN_STEPS).learn()
 
 
-def _value_so_far(problem: Problem, agent: Any, scoring: Scoring) -> float | None:
+def _value_so_far(problem: Problem, agent: Any) -> float | None:
     """A point of the learning curve. It is only ever drawn: the last policy is the one scored."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SojournWarning)  # a half-trained policy may be unstable
-        if problem.table is not None:
-            with suppress(SojournError):  # a policy that explores can only be simulated
-                return evaluate(problem.env, agent, discount=problem.discount).value
-        steps = scoring.steps // _CHECKPOINTS + 1
-        simulation = problem.simulate(agent, steps, scoring.simulation_seed, 1 / _CHECKPOINTS)
-        return None if simulation.stable is False else simulation.mean
+    with own_warnings():  # a half-trained policy may be unstable
+        with suppress(SojournError):  # a policy that explores can only be simulated
+            if evaluation := problem.evaluate(agent):
+                return evaluation.value
+        simulation = problem.simulate(agent, _CHECKPOINTS)
+    return None if simulation.stable is False else simulation.mean
 
 
-def _score(problem: Problem, policy: Any, scoring: Scoring, view: View) -> Record:
-    discount, seed = problem.discount, scoring.simulation_seed
+def _score(problem: Problem, policy: Any, view: View) -> Record:
+    discount = problem.discount
     if isinstance(policy, Agent | Baseline) and policy.discount != discount:
         warn(f"It learned with discount={policy.discount}, and is scored with discount={discount}.")
-    simulation = problem.simulate(policy, scoring.steps, seed, measured=True)
+    simulation = problem.simulate(policy, measured=True)
     scores = {
         "simulated": None if simulation.stable is False else simulation.mean,
         "too_short": simulation.stable is None,
         "batches": simulation.batches.tolist(),
         "measures": {name: each.batches.tolist() for name, each in simulation.measures.items()},
     }
-    return scores | _score_on_model(problem, policy, view, seed) if problem.has_model else scores
+    return scores | _score_on_model(problem, policy, view) if problem.has_model else scores
 
 
-def _score_on_model(problem: Problem, policy: Any, view: View, seed: int) -> Record:
+def _score_on_model(problem: Problem, policy: Any, view: View) -> Record:
     discount, table = problem.discount, problem.table
     acting = as_policy(problem.codec, policy)
     valued = isinstance(acting, Agent) and acting.discount == discount
@@ -168,13 +178,11 @@ def _score_on_model(problem: Problem, policy: Any, view: View, seed: int) -> Rec
         bounds = policy.bounds()
         scores["bounds"] = [problem.at_start(bounds.lower), problem.at_start(bounds.upper)]
         scores["proved"] = bounds.proved
-    evaluation = None
-    if table is not None and is_scorable:
-        evaluation = problem.evaluate(acting)
-        scores["exact"] = None if evaluation is None else evaluation.value
-        if is_fixed and evaluation is not None:
+    evaluation = problem.evaluate(acting) if is_scorable else None
+    if table is not None and evaluation is not None:
+        scores["exact"] = evaluation.value
+        if is_fixed:
             rows = table.rows(discount)
             lower = proved_lower(rows, rows.pairs_of(evaluation.actions), TOLERANCE)
             scores["tight_lower"] = problem.at_start(lower)
-    portrait = map_policy(problem, acting, view, seed, evaluation, listed=is_fixed)
-    return scores | {"portrait": portrait}
+    return scores | {"portrait": map_policy(problem, acting, view, evaluation, listed=is_fixed)}

@@ -140,14 +140,13 @@ def map_policy(
     problem: Problem,
     policy: StatePolicy,
     view: View,
-    seed: int,
     evaluation: Evaluation | None = None,
     listed: bool = True,
 ) -> PolicyMap:
     model, values = problem.model, None
     if isinstance(policy, Agent) and policy.discount == problem.discount:
         values = values_at(policy, np.array(view.sample)).tolist()
-    decisions = trajectory(model, policy, _ROLLOUT_STEPS, seed)
+    decisions = trajectory(model, policy, _ROLLOUT_STEPS, problem.scoring.simulation_seed)
     table = tabulate(problem, policy, _SPLIT_STATES, evaluation) if listed else None
     taken = [each.action for each in decisions]
     return PolicyMap(

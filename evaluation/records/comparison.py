@@ -13,7 +13,7 @@ from sojourn.envs.support.arguments import check_choice
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.records.runs import Reference, Run, Scoring, plain
 from sojourn.evaluation.simulation import Simulation, summarize_batches
-from sojourn.evaluation.statistics.seeds import seed_spread
+from sojourn.evaluation.statistics import seed_spread
 
 VERSION = 3
 _DRAWN = "view cell_labels optimal value_labels action_parts optimal_batches grids"

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from sojourn.agents.racing.statistics import shortfall
 from sojourn.agents.result import Record
 from sojourn.evaluation.gap import GapEstimate, Loss
-from sojourn.evaluation.records.gaps import simulated_gap
+from sojourn.evaluation.statistics import simulated_gap
 
 DEFAULT_STEPS, GAP_SECONDS, MAX_SEEDS = 1_000_000, 30, 1000
 _PACKAGES = "sojourn gymnasium numpy scipy numba highspy stable-baselines3 sb3-contrib torch"

@@ -10,7 +10,7 @@ from sojourn.agents.result import Record
 from sojourn.envs.support.arrays import Floats
 from sojourn.evaluation.records.comparison import ComparisonRecord, Row
 from sojourn.evaluation.records.runs import plain
-from sojourn.evaluation.statistics.aggregate import interquartile_mean, stratified_interval
+from sojourn.evaluation.statistics import interquartile_mean, stratified_interval
 
 VERSION = 3
 BEST_HEURISTIC = "best heuristic"

@@ -9,7 +9,7 @@ from sojourn.agents.result import Record
 from sojourn.evaluation.records.comparison import ComparisonRecord, Row
 from sojourn.evaluation.records.runs import Reference
 from sojourn.evaluation.report import wording
-from sojourn.evaluation.report.tables import Table
+from sojourn.evaluation.report.tables import Document, Table
 from sojourn.evaluation.report.wording import duration, interval, number, percent, span
 
 FAIRNESS = "Planners are given the model. Learners are not: they see only sampled steps."
@@ -30,8 +30,21 @@ _NOTABLE = 0.005  # an estimate that is too low by less is not worth a note
 _CHANCE = 1.8  # half-widths; a sound 95% interval misses by more about once in 1,000 times
 
 
-def heading(comparison: ComparisonRecord) -> list[str]:
-    reference = comparison.reference
+def document(comparison: ComparisonRecord, narrow: bool) -> Document:
+    """With one table, or for a terminal or a printed page, one for each group of columns."""
+    records = for_people(comparison)
+    groups = [
+        {title: cells for title, write in group.items() if any(cells := [*map(write, records)])}
+        for group in _columns(comparison.reference, records)
+    ]
+    columns = {title: cells for group in groups for title, cells in group.items()}
+    shown = filter(None, groups if narrow else [columns])
+    tables = [Table.of_columns("Policy", comparison.scored, group) for group in shown]
+    tables += _measure_tables(comparison, _MEASURES if narrow else 3 * _MEASURES)
+    return Document(_heading(comparison.reference), tables, _notes(comparison, columns))
+
+
+def _heading(reference: Reference) -> list[str]:
     lines = wording.title(reference.name, reference.arguments, reference.costs, reference.discount)
     if reference.optimum is not None:
         optimum = number(wording.shown(reference.optimum, reference.costs))
@@ -72,22 +85,12 @@ def for_people(comparison: ComparisonRecord) -> list[Record]:
     return records
 
 
-def tables(comparison: ComparisonRecord, narrow: bool) -> list[Table]:
-    """One table, or for a terminal or a printed page, one for each group of columns."""
-    rows, records = comparison.rows, for_people(comparison)
-    groups = [
-        {title: cells for title, write in group.items() if any(cells := [*map(write, records)])}
-        for group in _columns(comparison.reference, records)
-    ]
-    if not narrow:
-        groups = [{title: cells for group in groups for title, cells in group.items()}]
-    names = [record["name"] for record in records]
-    width = _MEASURES if narrow else 3 * _MEASURES
-    for first in range(0, len(comparison.measures), width):  # apart, as their names are the user's
-        some = comparison.measures[first : first + width]
-        titles = {name + " (measure)" * (name == "Policy"): name for name in some}
-        groups.append({key: [_measure_cell(row, titles[key]) for row in rows] for key in titles})
-    return [_filled({"Policy": names, **group}) for group in groups if group]
+def _measure_tables(comparison: ComparisonRecord, width: int) -> Iterator[Table]:
+    """Apart from the other columns, since their names are the user's."""
+    for first in range(0, len(comparison.measures), width):
+        names = comparison.measures[first : first + width]
+        columns = {name: [_measure_cell(row, name) for row in comparison.rows] for name in names}
+        yield Table.of_columns("Policy", comparison.scored, columns)
 
 
 def _measure_cell(row: Row, name: str) -> str:
@@ -95,20 +98,14 @@ def _measure_cell(row: Row, name: str) -> str:
     return "" if found is None or math.isnan(found.mean) else interval(found.mean, found.half_width)
 
 
-def _filled(columns: dict[str, list[str]]) -> Table:
-    """Without the rows that hold only a name."""
-    kept = [any(cells) for _, *cells in zip(*columns.values(), strict=True)]
-    return Table({title: [*compress(cells, kept)] for title, cells in columns.items()})
-
-
-def notes(comparison: ComparisonRecord) -> list[str]:
+def _notes(comparison: ComparisonRecord, columns: dict[str, list[str]]) -> list[str]:
     rows, scoring = comparison.rows, comparison.scoring
     runs = [run for run in comparison.runs if run.error is None]
     families = {run.family for run in runs}
     lines = [
         f"Each policy was simulated for {scoring.steps:,} steps, on common random numbers.",
         "± marks a 95% interval.",
-        *_explanations(comparison),
+        *_explanations(comparison, columns),
         *marks(rows),
         *_underestimates(comparison),
         *(f"{r.label}: {r.estimate.warning}" for r in runs if r.estimate and r.estimate.warning),
@@ -117,8 +114,8 @@ def notes(comparison: ComparisonRecord) -> list[str]:
         lines.append("inf: with some chance the episode never ends, and the total has no limit.")
     if "learner" in families and families & {"exact", "planner"}:
         lines.append(FAIRNESS)
-    firsts = comparison.firsts.values()
-    lines += [f"{run.name}: {' '.join(run.summary.split())}" for run in firsts if run.summary]
+    for name, run in comparison.firsts.items():
+        lines += [f"{name}: {line}" for line in (run.summary or "").splitlines()]
     lines += [f"Warning: {message}" for message in comparison.reference.warnings]
     return lines + [f"Failed: {failure}" for failure in comparison.failures]
 
@@ -133,12 +130,11 @@ def marks(rows: list[Row]) -> list[str]:
     return [*compress(used, used.values())]
 
 
-def _explanations(comparison: ComparisonRecord) -> list[str]:
+def _explanations(comparison: ComparisonRecord, columns: dict[str, list[str]]) -> list[str]:
     """A line for each column that is shown, and whose heading does not say it all."""
-    table, *_ = tables(comparison, narrow=False) or [Table({})]
-    discount, agreements = comparison.reference.discount, table.columns.get(_AGREES, [])
+    discount, agreements = comparison.reference.discount, columns.get(_AGREES, [])
     built = max((run.table_seconds for run in comparison.runs), default=0.0)
-    first = next((title for title in table.columns if title.endswith(", paired")), "")
+    first = next((title for title in columns if title.endswith(", paired")), "")
     meanings = {
         "Exact": "computed from the transition table, with no noise.",
         "Gap": "how far the policy falls short of the optimum, as a share of it."
@@ -163,7 +159,7 @@ def _explanations(comparison: ComparisonRecord) -> list[str]:
         "Seed s.d.": "the standard deviation of its value from one training to another.",
         "± seeds": "the 95% interval of that mean. No other interval covers the choice of seed.",
     }
-    return [f"{title}: {meanings[title]}" for title in table.columns if title in meanings]
+    return [f"{title}: {meanings[title]}" for title in columns if title in meanings]
 
 
 def _underestimates(comparison: ComparisonRecord) -> Iterator[str]:

@@ -1,12 +1,11 @@
 """The report: one HTML file, with no script and nothing to fetch."""
 
 import base64
-import html
 import io
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import resources
-from types import ModuleType
 from typing import Any
 
 from sojourn.evaluation.records.comparison import ComparisonRecord
@@ -14,7 +13,7 @@ from sojourn.evaluation.records.runs import Run
 from sojourn.evaluation.records.study import StudyRecord
 from sojourn.evaluation.report import comparison_tables, policy_tables, study_tables, wording
 from sojourn.evaluation.report.figures import overview, policy_maps, scores, style
-from sojourn.evaluation.report.tables import Table, printable
+from sojourn.evaluation.report.tables import Document, Table, html_text
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LARGE, _SMALL = (5.6, 3.9), (3.5, 3.2)  # inches
@@ -24,11 +23,11 @@ _PARTS = 3  # of an action, drawn for each policy
 
 
 def comparison_page(comparison: ComparisonRecord) -> str:
-    return _page(comparison_tables.heading(comparison)[0], _comparison(comparison))
+    return _page(comparison_tables.document(comparison, narrow=False), _details(comparison))
 
 
 def study_page(study: StudyRecord) -> str:
-    parts = _summary(study_tables, study)
+    parts = []
     if study.summaries:
         size = overview.gaps_size(study)
         parts += _section(
@@ -41,31 +40,22 @@ def study_page(study: StudyRecord) -> str:
         )
     parts.append(_tag("h2", "Each problem"))
     for name, comparison in study.comparisons.items():
-        title = _tag("p", comparison_tables.heading(comparison)[0])
-        parts.append(_folded(name, [title, *_comparison(comparison)]))
+        summary = comparison_tables.document(comparison, narrow=False).html()
+        parts.append(_folded(name, [summary, *_details(comparison)]))
     parts.append(_folded("The study file", [_tag("pre", *study.text.expandtabs().splitlines())]))
-    return _page(study_tables.heading(study)[0], parts)
+    return _page(study_tables.document(study, narrow=False), parts)
 
 
-def _comparison(comparison: ComparisonRecord) -> list[str]:
+def _details(comparison: ComparisonRecord) -> list[str]:
     drawn = [run for run in comparison.firsts.values() if run.portrait]
     others = [run for run in drawn if run.family != "exact"]
     return [
-        *_summary(comparison_tables, comparison),
         *_scores(comparison),
         *_policies(comparison, others),
         *_losses(comparison),
         *_values(comparison, others),
         *_rollouts(comparison, others or drawn),
         *_record(comparison),
-    ]
-
-
-def _summary(writer: ModuleType, record: ComparisonRecord | StudyRecord) -> list[str]:
-    return [
-        *(_tag("p", line) for line in writer.heading(record)[1:]),
-        *map(_scrolling, writer.tables(record, narrow=False)),
-        *map(_note, writer.notes(record)),
     ]
 
 
@@ -129,7 +119,7 @@ def _policies(comparison: ComparisonRecord, runs: list[Run]) -> list[str]:
     listings = {name or "Optimal": each.listing for name, each in maps.items() if each.listing}
     notes = policy_tables.notes(list(listings.values()), reference.discount)
     tables = {
-        name: policy_tables.regions(listing) if listing.regions else policy_tables.table(listing)
+        name: policy_tables.regions(listing) if listing.regions else policy_tables.states(listing)
         for name, listing in listings.items()
     }
     parts = _section("Policies", text, *figures, kind="small")
@@ -174,31 +164,29 @@ def _rollouts(comparison: ComparisonRecord, runs: list[Run]) -> list[str]:
 
 def _record(comparison: ComparisonRecord) -> list[str]:
     """What it takes to repeat the comparison."""
-    rows, runs, scoring = comparison.rows, comparison.runs, comparison.scoring
-    unseeded = [{k: v for k, v in row.runs[0].settings.items() if k != "seed"} for row in rows]
-    table = {
-        "Policy": [row.name for row in rows],
-        "Seeds": [", ".join(str(r.seed) for r in row.runs if r.seed is not None) for row in rows],
-        "Steps": [wording.whole(row.train_steps) for row in rows],
-        "Settings": [*map(wording.assignments, unseeded)],
-    }
+    rows, runs, scoring = [], comparison.runs, comparison.scoring
+    for row in comparison.rows:
+        seeds = ", ".join(str(run.seed) for run in row.runs if run.seed is not None)
+        settings = {key: value for key, value in row.runs[0].settings.items() if key != "seed"}
+        rows += [(row.name, seeds, wording.whole(row.train_steps), wording.assignments(settings))]
+    table = Table(["Policy", "Seeds", "Steps", "Settings"], rows, 4)
     lines = [
         f"Simulated with steps={scoring.steps}, seed={scoring.simulation_seed}.",
         *(", ".join(f"{name} {number}" for name, number in run.versions.items()) for run in runs),
         *(f"Warning from {run.name}: {message}" for run in runs for message in run.warnings),
     ]
-    notes = map(_note, dict.fromkeys(lines))
-    return [_tag("h2", "Versions, seeds and settings"), _scrolling(Table(table, 4)), *notes]
+    record = Document(tables=[table], notes=list(dict.fromkeys(lines)))
+    return [_tag("h2", "Versions, seeds and settings"), record.html()]
 
 
 def _section(title: str, text: str, *figures: str, kind: str = "") -> list[str]:
     grid = f'<div class="figures {kind}">{"".join(figures)}</div>'
-    return [_tag("h2", title), _note(text), grid] if figures else []
+    return [_tag("h2", title), Document(notes=[text]).html(), grid] if figures else []
 
 
 def _folded_tables(title: str, notes: list[str], tables: dict[str, Table]) -> list[str]:
-    folds = [_folded(name, [_scrolling(tables[name])], not at) for at, name in enumerate(tables)]
-    return [_tag("h2", title), *map(_note, notes), *folds] if tables else []
+    folds = [_folded(name, [tables[name].html()], not at) for at, name in enumerate(tables)]
+    return [_tag("h2", title), Document(notes=notes).html(), *folds] if tables else []
 
 
 def _figure(alt: str, draw: Callable[..., object], *drawn: Any, size: Any = _LARGE) -> str:
@@ -206,20 +194,12 @@ def _figure(alt: str, draw: Callable[..., object], *drawn: Any, size: Any = _LAR
     draw(figure.subplots(), *drawn)
     style.save_figure(figure, out, format="svg", metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(out.getvalue()).decode()}"
-    return f'<figure><img alt="{html.escape(printable(alt))}" src="{source}"></figure>'
-
-
-def _note(text: str) -> str:
-    return f'<p class="note">{html.escape(printable(text))}</p>'
+    return f'<figure><img alt="{html_text(alt)}" src="{source}"></figure>'
 
 
 def _tag(name: str, *lines: str) -> str:
-    content = html.escape("\n".join(map(printable, lines)))
+    content = "\n".join(map(html_text, lines))
     return f"<{name}>{content}</{name}>"
-
-
-def _scrolling(table: Table) -> str:
-    return f'<div class="scroll" tabindex="0">{table.html()}</div>'
 
 
 def _folded(title: str, parts: list[str], is_open: bool = False) -> str:
@@ -227,7 +207,8 @@ def _folded(title: str, parts: list[str], is_open: bool = False) -> str:
     return "\n".join([opening, _tag("summary", title), *parts, "</details>"])
 
 
-def _page(title: str, parts: list[str]) -> str:
+def _page(summary: Document, parts: list[str]) -> str:
+    title, rest = summary.heading[0], replace(summary, heading=summary.heading[1:]).html()
     css = resources.files("sojourn.evaluation.report").joinpath("report.css").read_text("utf-8")
     head = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -237,4 +218,4 @@ def _page(title: str, parts: list[str]) -> str:
         _tag("title", title),
         f"<style>\n{css}</style>\n</head>\n<body>",
     ]
-    return "\n".join([*head, _tag("h1", title), *parts, "</body>\n</html>\n"])
+    return "\n".join([*head, _tag("h1", title), rest, *parts, "</body>\n</html>\n"])

@@ -1,60 +1,35 @@
 """A policy's table of states, with its notes."""
 
-import math
 from collections.abc import Sequence
 
 from sojourn.evaluation.gap import Loss
 from sojourn.evaluation.records.runs import StateLine, StateListing
-from sojourn.evaluation.report.tables import SEPARATOR, TERMINAL_WIDTH, Table, printable
+from sojourn.evaluation.report.tables import SEPARATOR, Document, Table
 
 MOST_OTHERS = 6  # actions beside the one taken, for each state
 _OTHERS = "Other actions, and what each would lose"
-_INDENT = " " * 4
 
 
-def table(listing: StateListing, room: float = math.inf) -> Table:
-    """A state's other actions run on over further rows, if they take more than `room`."""
-    rows = []
-    for line in listing.lines:
-        first, *more = _others(line, room)
-        share = f"{'' if listing.is_exact else '~'}{_share(line.share)}"
-        rows += [(line.state, line.action, share, first), *(("", "", "", each) for each in more)]
-    titles = ["State", "Action", "Met", *[_OTHERS] * listing.is_exact]
-    columns = {title: [row[at] for row in rows] for at, title in enumerate(titles)}
-    return Table(columns, 2, ends_in_list=listing.is_exact)
+def states(listing: StateListing) -> Table:
+    rows = [(line.state, line.action, _met(listing, line), _others(line)) for line in listing.lines]
+    if not listing.is_exact:
+        return Table(["State", "Action", "Met"], [row[:-1] for row in rows], 2)
+    return Table(["State", "Action", "Met", _OTHERS], rows, 2, ends_in_list=True)
 
 
 def regions(listing: StateListing) -> Table:
-    columns = {
-        "Where": [line.state for line in listing.regions],
-        "Typical action": [line.action for line in listing.regions],
-        "Met": ["~" * (not listing.is_exact) + _share(line.share) for line in listing.regions],
-    }
-    return Table(columns, 2)
-
-
-def text(listing: StateListing) -> str:
-    """For a terminal. Where labels are long, a state's other actions go under it."""
-    beside = table(listing, len(_OTHERS)).text()
-    if not listing.is_exact or max(map(len, beside.splitlines())) <= TERMINAL_WIDTH:
-        return beside
-    *labels, _ = table(listing).columns.items()
-    heading, rule, *rows = Table(dict(labels), 2).text().splitlines()
-    lines = [heading, _INDENT + _OTHERS, rule]
-    for row, line in zip(rows, listing.lines, strict=True):
-        others = _others(line, TERMINAL_WIDTH - len(_INDENT))
-        lines += [row, *(_INDENT + printable(each) for each in others if each)]
-    return "\n".join(lines)
+    rows = [(line.state, line.action, _met(listing, line)) for line in listing.regions]
+    return Table(["Where", "Typical action", "Met"], rows, 2)
 
 
 def losses_table(losses: Sequence[Loss]) -> Table:
-    columns = {
-        "State": [each.state for each in losses],
-        "Action": [each.action for each in losses],
-        "Better": [each.better for each in losses],
-        "Gain each time": [f"{each.advantage:.3g}" for each in losses],
-    }
-    return Table(columns, 3)
+    rows = [(each.state, each.action, each.better, f"{each.advantage:.3g}") for each in losses]
+    return Table(["State", "Action", "Better", "Gain each time"], rows, 3)
+
+
+def document(listing: StateListing, discount: float | None) -> Document:
+    tables = [states(listing), regions(listing)] if listing.regions else [states(listing)]
+    return Document(tables=tables, notes=notes([listing], discount))
 
 
 def notes(listings: Sequence[StateListing], discount: float | None) -> list[str]:
@@ -83,11 +58,10 @@ def _share(share: float) -> str:
     return "<0.01%" if 1e-12 < share < 1e-4 else f"{share:.2%}"
 
 
-def _others(line: StateLine, room: float) -> list[str]:
-    rows = [""]
-    for label, loss in zip(line.others, line.losses, strict=True):
-        entry = f"{label}: {float(f'{loss:.3g}'):z,g}"
-        if rows[-1] and len(rows[-1] + SEPARATOR + entry) > room:
-            rows.append("")
-        rows[-1] += SEPARATOR + entry if rows[-1] else entry
-    return rows
+def _met(listing: StateListing, line: StateLine) -> str:
+    return ("" if listing.is_exact else "~") + _share(line.share)
+
+
+def _others(line: StateLine) -> str:
+    pairs = zip(line.others, line.losses, strict=True)
+    return SEPARATOR.join(f"{label}: {float(f'{loss:.3g}'):z,g}" for label, loss in pairs)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from matplotlib.figure import Figure
 from rich.text import Text
@@ -15,15 +15,7 @@ from sojourn.evaluation.records.comparison import ComparisonRecord
 from sojourn.evaluation.records.runs import json_text
 from sojourn.evaluation.records.study import StudyRecord
 from sojourn.evaluation.report.figures.style import save_figure
-from sojourn.evaluation.report.tables import (
-    Table,
-    csv_text,
-    data_frame,
-    markdown_text,
-    notebook_html,
-    printable,
-    wrapped,
-)
+from sojourn.evaluation.report.tables import Document, csv_text, data_frame
 
 
 class Publication:
@@ -33,7 +25,7 @@ class Publication:
     """
 
     _stem: ClassVar[str]
-    _wording: ModuleType  # with the heading, the tables and the notes of a record
+    _wording: ModuleType  # which gives a record's `document`, and its rows `for_people`
     _page: Callable[[Any], str]
     _picture: Callable[[Any], Figure]
     _record: ComparisonRecord | StudyRecord
@@ -71,23 +63,18 @@ class Publication:
         return csv_text(list(records[0]) if records else [], (each.values() for each in records))
 
     def to_markdown(self) -> str:
-        heading, tables, notes = self._parts(narrow=False)
-        parts = [*map(markdown_text, heading), *(table.markdown() for table in tables)]
-        return "\n\n".join([*parts, *map(markdown_text, notes)]) + "\n"
+        return self._document(narrow=False).markdown()
 
     def to_latex(self) -> str:
         """Tabular environments, for a document that loads booktabs."""
-        heading, tables, notes = self._parts(narrow=True)
-        comments = "\n".join(f"% {printable(line)}" for line in heading + notes)
-        return "\n\n".join([comments, *(table.latex() for table in tables)]) + "\n"
+        return self._document(narrow=True).latex()
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each policy."""
         return data_frame(self._record.records())
 
     def __repr__(self) -> str:
-        heading, tables, notes = self._parts(narrow=True)
-        return "\n\n".join([wrapped(heading), *(table.text() for table in tables), wrapped(notes)])
+        return self._document(narrow=True).text()
 
     def __rich__(self) -> Text:
         text = Text(repr(self), no_wrap=True, overflow="ignore")
@@ -95,8 +82,7 @@ class Publication:
         return text
 
     def _repr_html_(self) -> str:
-        return notebook_html(*self._parts(narrow=False))
+        return self._document(narrow=False).html()
 
-    def _parts(self, narrow: bool) -> tuple[list[str], list[Table], list[str]]:
-        wording, record = self._wording, self._record
-        return wording.heading(record), wording.tables(record, narrow), wording.notes(record)
+    def _document(self, narrow: bool) -> Document:
+        return cast(Document, self._wording.document(self._record, narrow))

@@ -10,10 +10,8 @@ import gymnasium as gym
 import numpy as np
 
 from sojourn.agents.policies import PolicyLike
-from sojourn.agents.policies.asking import Asker, draw_actions
-from sojourn.agents.policies.batches import split, stack
+from sojourn.agents.policies.batches import stack
 from sojourn.agents.policies.foreign import Transplanted, listed_policy
-from sojourn.agents.policies.scaling import observation_wrappers
 from sojourn.envs.engine.process import legal_actions, shown_states
 from sojourn.envs.gym_api.env import SemiMarkovEnv
 from sojourn.envs.gym_api.no_table import NoTableError
@@ -27,7 +25,7 @@ from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.progress import track
 from sojourn.evaluation.report.tables import data_frame
-from sojourn.evaluation.simulation.played import as_member, by_observation
+from sojourn.evaluation.simulation.played import BatchPolicy
 
 MAX_STEPS = 10_000_000
 
@@ -83,10 +81,8 @@ def rollout(env: EnvLike, policy: PolicyLike, *, steps: int = 1000, seed: int = 
     if codec is not None and not isinstance(env, gym.Env):
         env = SemiMarkovEnv(codec.model, observation=codec.observation)
     if isinstance(policy, np.ndarray | list | tuple):
-        try:
+        with suppress(NoTableError):  # its entries are then those of the observations
             policy = listed_policy(codec or plain_codec_of(env), policy)
-        except NoTableError:
-            policy = by_observation(policy, cast(gym.Env[Any, Any], env))
     elif codec and isinstance(policy, StatePolicy) and getattr(policy, "has_model", True):
         policy = Transplanted(codec, policy)  # which reads this environment's form of observation
     with seeded_globals(seed):
@@ -124,29 +120,20 @@ def labelled_columns(model: Model, states: Ints, actions: Ints, **more: Any) -> 
 
 
 def _play(env: SteppedEnv, policy: Any, steps: int, seed: int) -> list[tuple[Any, ...]]:
-    asker = Asker(policy, env.observation_space, env.choices, observation_wrappers(env.env))
+    acting = BatchPolicy(policy, env.env, env.actions)
     generator, rows = np.random.default_rng(seed).spawn(1)[0], []
     # Some environments hand out the same array at every step.
     observation = copy.deepcopy(env.reset(seed))
     memory, episode, time, starts = None, 0, 0.0, True
     with track("Rolling out", steps) as advance:
         for _ in range(steps):
-            mask = env.legal()
-            masks = np.ones((1, 0), bool) if mask is None else mask[None]
-            ask_masks = masks.copy if env.choices else lambda: None
-            batch = stack([observation], env.observation_space)
-            if asker.is_random:
-                drawn = draw_actions(asker.probabilities(batch, ask_masks, 1), generator.random(1))
-                parts = np.column_stack(np.unravel_index(drawn, env.choices))
-                answer = env.actions.from_choices(parts)
-            else:
-                answer, memory = asker.actions(batch, ask_masks, np.array([starts]), memory)
-            batched = answer if isinstance(answer, dict | tuple | list) else np.atleast_1d(answer)
-            action = as_member(env.action_space, split(batched)[0])
+            mask = env.legal() if env.choices else np.ones(0, bool)
+            question = [observation], [mask], np.array([starts])
+            (action,), memory = acting.act(*question, generator.random(1), memory)
             reached, lump, rate, duration, terminated, truncated = env.step(action)
             reached, reward = copy.deepcopy(reached), lump + rate * duration
             outcome = reward, duration, terminated, truncated
-            rows.append((observation, action, reached, *outcome, masks[0], episode, time))
+            rows.append((observation, action, reached, *outcome, mask, episode, time))
             observation, time, starts = reached, time + duration, terminated or truncated
             if starts:
                 observation, episode, time = copy.deepcopy(env.reset()), episode + 1, 0.0

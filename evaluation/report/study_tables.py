@@ -4,16 +4,17 @@ from sojourn.agents.result import Record
 from sojourn.evaluation.records.comparison import Row
 from sojourn.evaluation.records.study import BEST_HEURISTIC, StudyRecord
 from sojourn.evaluation.report import comparison_tables
-from sojourn.evaluation.report.tables import TERMINAL_WIDTH, Table
+from sojourn.evaluation.report.tables import TERMINAL_WIDTH, Document, Table
 from sojourn.evaluation.report.wording import duration, measure, percent
 
 
-def heading(study: StudyRecord) -> list[str]:
-    runs = sum(len(row.runs) for row in study.rows)
-    return [
-        f"{study.name}: gaps to the optimum",
-        f"Problems: {len(study.comparisons) + len(study.errors):,}. Runs: {runs:,}.",
-    ]
+def document(study: StudyRecord, narrow: bool) -> Document:
+    problems, runs = len(study.comparisons | study.errors), sum(len(row.runs) for row in study.rows)
+    heading = f"{study.name}: gaps to the optimum", f"Problems: {problems:,}. Runs: {runs:,}."
+    tables = _gaps(study, narrow) if study.solved else []
+    tables += [_summaries(study)] if study.summaries else []
+    tables += [_values(study, name) for name in study.comparisons if name not in study.solved]
+    return Document(heading, tables, _notes(study))
 
 
 def for_people(study: StudyRecord) -> list[Record]:
@@ -24,13 +25,7 @@ def for_people(study: StudyRecord) -> list[Record]:
     ]
 
 
-def tables(study: StudyRecord, narrow: bool) -> list[Table]:
-    found = _gaps(study, narrow) if study.solved else []
-    found += [_summaries(study)] if study.summaries else []
-    return found + [_values(study, name) for name in study.comparisons if name not in study.solved]
-
-
-def notes(study: StudyRecord) -> list[str]:
+def _notes(study: StudyRecord) -> list[str]:
     rows = study.rows
     lines = ["Each problem's figures are means over training seeds. Time leaves out compiling."]
     if study.summaries:
@@ -60,15 +55,14 @@ def terms(study: StudyRecord) -> list[str]:
 
 def _gaps(study: StudyRecord, narrow: bool) -> list[Table]:
     """A row for each problem. Columns that pass the edge of a terminal start another table."""
-    parts = [{"Problem": study.solved}]
+    parts: list[dict[str, list[str]]] = [{}]
     for name, rows in study.columns.items():
-        title = name if name != "Problem" else "Problem (agent)"
-        column = {title: [_gap_cell(rows.get(problem)) for problem in study.solved]}
-        rule = Table(parts[-1] | column).text().splitlines()[1]
-        if narrow and len(rule) > TERMINAL_WIDTH and len(parts[-1]) > 1:
-            parts.append({"Problem": study.solved})
+        column = {name: [_gap_cell(rows.get(problem)) for problem in study.solved]}
+        rule = Table.of_columns("Problem", study.solved, parts[-1] | column).text().splitlines()[1]
+        if narrow and len(rule) > TERMINAL_WIDTH and parts[-1]:
+            parts.append({})
         parts[-1] |= column
-    return [Table(part) for part in parts]
+    return [Table.of_columns("Problem", study.solved, part) for part in parts]
 
 
 def _gap_cell(row: Row | None) -> str:
@@ -94,7 +88,6 @@ def mark(study: StudyRecord, name: str) -> str:
 def _summaries(study: StudyRecord) -> Table:
     found = study.summaries
     columns = {
-        "Agent": [each.name for each in found],
         "Seeds": [str(len(each.gaps)) for each in found],
         "IQM": [mark(study, each.name) + percent(each.gap) for each in found],
         "95% interval": [
@@ -104,7 +97,8 @@ def _summaries(study: StudyRecord) -> Table:
         "Worst": [mark(study, each.name) + percent(each.gaps.max()) for each in found],
         "Mean time": [duration(each.seconds) for each in found],
     }
-    return Table({title: cells for title, cells in columns.items() if any(cells)})
+    filled = {title: cells for title, cells in columns.items() if any(cells)}
+    return Table.of_columns("Agent", (each.name for each in found), filled)
 
 
 def _values(study: StudyRecord, problem: str) -> Table:
@@ -113,4 +107,5 @@ def _values(study: StudyRecord, problem: str) -> Table:
     reference, records = comparison.reference, comparison_tables.for_people(comparison)
     cells = [comparison_tables.simulated_cell(each, reference.discount) for each in records]
     title = measure(reference.costs, reference.discount).capitalize()
-    return Table({problem: [*comparison.scored], title: [*map(_with_seeds, cells, records)]})
+    column = {title: [*map(_with_seeds, cells, records)]}
+    return Table.of_columns(problem, comparison.scored, column)

@@ -1,4 +1,4 @@
-"""A table of text in each format. Whatever is in a cell stays text."""
+"""Tables, with their heading and their notes, in each format. Whatever is in a cell stays text."""
 
 import csv
 import html
@@ -7,7 +7,7 @@ import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from rich.cells import cell_len
 
@@ -32,25 +32,33 @@ _LATEX = {
 
 @dataclass(frozen=True)
 class Table:
-    """Columns by their headings. The first `labels` hold names, and the others numbers."""
+    """The first `labels` columns hold names, and the others numbers."""
 
-    columns: dict[str, list[str]]
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
     labels: int = 1
     ends_in_list: bool = False  # whether each cell of the last column joins entries by `SEPARATOR`
 
+    @classmethod
+    def of_columns(cls, title: str, names: Iterable[str], columns: dict[str, list[str]]) -> Self:
+        """A row for each name that has any figure."""
+        rows = zip(names, *columns.values(), strict=True)
+        return cls([title, *columns], [row for row in rows if any(row[1:])])
+
     @property
     def _lines(self) -> list[list[str]]:
-        lines = [list(self.columns), *zip(*self.columns.values(), strict=True)]
-        return [[printable(cell) for cell in line] for line in lines]
+        return [[printable(cell) for cell in line] for line in (self.header, *self.rows)]
 
     def _by_kind(self, label: str, number: str) -> list[str]:
-        numbers = range(self.labels, len(self.columns) - self.ends_in_list)
-        return [number if at in numbers else label for at in range(len(self.columns))]
+        numbers = range(self.labels, len(self.header) - self.ends_in_list)
+        return [number if at in numbers else label for at in range(len(self.header))]
 
     def text(self) -> str:
         lines = self._lines
         widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
+        if self.ends_in_list and len("  ".join(lines[1])) > TERMINAL_WIDTH:
+            return self._with_lists_below()
         layout = list(zip(widths, self._by_kind("{0}{1}", "{1}{0}"), strict=True))
         return "\n".join(
             "  ".join(
@@ -60,8 +68,14 @@ class Table:
             for line in lines
         )
 
+    def _with_lists_below(self) -> str:
+        labels = Table(self.header[:-1], [row[:-1] for row in self.rows], self.labels)
+        lists = [self.header[-1], "", *(row[-1] for row in self.rows)]
+        pairs = zip(labels.text().splitlines(), map(_indented_list, lists), strict=True)
+        return "\n".join(f"{line}\n{below}".rstrip() for line, below in pairs)
+
     def markdown(self) -> str:
-        lines = [[markdown_text(cell) for cell in line] for line in self._lines]
+        lines = [[_markdown_text(cell) for cell in line] for line in self._lines]
         lines.insert(1, self._by_kind(":--", "--:"))
         return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
@@ -88,7 +102,34 @@ class Table:
 
         header, *body = self._lines
         rows = "\n".join(row(line, "td") for line in body)
-        return f"<table><thead>{row(header, 'th')}</thead><tbody>\n{rows}\n</tbody></table>"
+        table = f"<table><thead>{row(header, 'th')}</thead><tbody>\n{rows}\n</tbody></table>"
+        return f'<div class="scroll" tabindex="0">{table}</div>'
+
+
+@dataclass(frozen=True)
+class Document:
+    heading: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        parts = wrapped(self.heading), *map(Table.text, self.tables), wrapped(self.notes)
+        return "\n\n".join(filter(None, parts))
+
+    def markdown(self) -> str:
+        parts = [*map(_markdown_text, self.heading), *map(Table.markdown, self.tables)]
+        return "\n\n".join([*parts, *map(_markdown_text, self.notes)]) + "\n"
+
+    def latex(self) -> str:
+        comments = "\n".join(f"% {printable(line)}" for line in (*self.heading, *self.notes))
+        return "\n\n".join([comments, *map(Table.latex, self.tables)]) + "\n"
+
+    def html(self) -> str:
+        """The classes keep a notebook from reading a $ as the start of a formula."""
+        parts = [f"<p>{html_text(line)}</p>" for line in self.heading]
+        parts += map(Table.html, self.tables)
+        parts += [f'<p class="note">{html_text(line)}</p>' for line in self.notes]
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
 
 def printable(text: str) -> str:
@@ -101,7 +142,17 @@ def wrapped(paragraphs: Iterable[str], indent: str = "") -> str:
     return "\n".join(wrapper.fill(printable(each)) for each in paragraphs)
 
 
-def markdown_text(text: str) -> str:
+def _indented_list(cell: str) -> str:
+    """Lines break only between entries."""
+    entries = (each.replace(" ", "\N{NO-BREAK SPACE}") for each in cell.split(SEPARATOR))
+    return wrapped([SEPARATOR.join(entries)], " " * 4).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def html_text(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _markdown_text(text: str) -> str:
     return html.escape(re.sub(r"[\\`*_\[\]|#$~]", r"\\\g<0>", printable(text)), quote=False)
 
 
@@ -115,15 +166,6 @@ def csv_text(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
             for cell in row
         )
     return out.getvalue()
-
-
-def notebook_html(heading: Iterable[str], tables: Iterable[Table], notes: Iterable[str]) -> str:
-    before, after = (
-        "".join(f"<p>{html.escape(printable(line))}</p>" for line in lines)
-        for lines in (heading, notes)
-    )
-    body = "".join(table.html() for table in tables)
-    return f'<div class="tex2jax_ignore mathjax_ignore">{before}{body}{after}</div>'
 
 
 def data_frame(data: Any) -> Any:

@@ -4,7 +4,7 @@ The estimate is a ratio: reward over time in the long run, and otherwise reward 
 interval comes from independent replications.
 """
 
-from sojourn.evaluation.simulation.entry import simulate, simulate_model
+from sojourn.evaluation.simulation.entry import simulate
 from sojourn.evaluation.simulation.result import Simulation, summarize_batches
 
-__all__ = ["Simulation", "simulate", "simulate_model", "summarize_batches"]
+__all__ = ["Simulation", "simulate", "summarize_batches"]

@@ -1,6 +1,5 @@
 """Replications of a model, in the compiled rollout loop."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -20,6 +19,7 @@ from sojourn.envs.models.derived import RestartingModel
 from sojourn.envs.models.policy import StatePolicy, illegal_share
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.progress import Advance
 from sojourn.evaluation.simulation.plan import ASKED_AGAIN, SEGMENTS, Plan
 from sojourn.evaluation.simulation.rare import overlooks_something
 
@@ -31,14 +31,14 @@ class ModelRuns:
         self,
         codec: Codec,
         policy: PolicyLike,
+        control: Any,
         plan: Plan,
         generator: np.random.Generator,
-        control: Any,
     ) -> None:
         self._plan, self._policy = plan, as_policy(codec, policy)
         model, acting, actor = codec.model, self._policy, None
         require_ending(model, plan.discount)
-        w = _control(acting, control, plan.discount, generator)
+        w = None if control is None else _control(acting, control, plan.discount, generator)
         if isinstance(acting, ForeignPolicy):
             # Not spawned, which would give the pilot other random numbers than a rule's has.
             actor = acting.actor(np.random.default_rng([plan.seed, 1]))
@@ -58,7 +58,7 @@ class ModelRuns:
         self._starts = self._rollouts.states.copy()
         self._visited: list[Ints] = []
 
-    def run(self, steps: Ints, *, report: Callable[[float], None]) -> Floats:
+    def run(self, steps: Ints, *, report: Advance) -> Floats:
         plan = self._plan
         wanted = _SAMPLED // SEGMENTS if plan.discount is None else _SAMPLED
         every = max(int(steps.max()) // wanted, 1) | 1  # odd, as many chains have a period of 2
@@ -94,12 +94,9 @@ class ModelRuns:
 
 def _control(
     policy: StatePolicy, source: Any, discount: float | None, generator: np.random.Generator
-) -> FittedValue | None:
-    if source is None or source is False:
-        return None
-    if source is True and not (
-        isinstance(policy, Planner | AutoAgent) and compiled_value_of(policy)
-    ):
+) -> FittedValue:
+    has_own = isinstance(policy, Planner | AutoAgent) and compiled_value_of(policy)
+    if source is True and not has_own:
         return control_for(policy.model, policy, discount, generator.spawn(1)[0])
     w = compiled_value_of(policy if source is True else source)
     if w is None or not same_dynamics(policy.model, w.features.model):

@@ -4,7 +4,7 @@ import copy
 import math
 import random
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from types import SimpleNamespace
 from typing import Any
@@ -21,7 +21,8 @@ from sojourn.envs.engine.rollout_loop import COLUMNS, CUT, CUT_EARNING, LENGTH, 
 from sojourn.envs.engine.rollouts import LONGEST_EPISODE, in_step
 from sojourn.envs.gym_api.episode_series import EpisodeSeries
 from sojourn.envs.gym_api.stepped import EnvMaker
-from sojourn.envs.support.arrays import Flags, Floats, Ints
+from sojourn.envs.gym_api.vectors import ActionVector
+from sojourn.envs.support.arrays import Array, Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.evaluation.simulation.measures import MeasuredSeries
 from sojourn.evaluation.simulation.plan import ASKED_AGAIN, Plan
@@ -67,26 +68,19 @@ class PlayedRuns:
         self,
         env: gym.Env[Any, Any],
         policy: Any,
+        stop_at_own_limit: bool,
         plan: Plan,
         generator: np.random.Generator,
-        stop_at_own_limit: bool,
     ) -> None:
         self._generator, *seeds = generator.spawn(plan.replications + 1)
         make = EnvMaker(env, plan.discount)
-        self._runs = [
-            (MeasuredSeries if plan.measures else EpisodeSeries)(
-                make(), plan.discount, plan.longest_episode
-            )
-            for _ in seeds
-        ]
+        series = MeasuredSeries if plan.measures else EpisodeSeries
+        self._runs = [series(make(), plan.discount, plan.longest_episode) for _ in seeds]
         self._globals = _GlobalStreams(len(seeds))
         for number, seed in enumerate(seeds):
             self._globals.call(number, self._runs[number].start, seed)
-        self._env, self._plan, self._stops = self._runs[0].env, plan, stop_at_own_limit
-        self._space = env.observation_space
-        present = observation_wrappers(env)
-        self._asker = Asker(by_observation(policy, env), self._space, self._env.choices, present)
-        self._memory = None
+        self._plan, self._stops = plan, stop_at_own_limit
+        self._policy, self._memory = BatchPolicy(policy, env, self._runs[0].env.actions), None
         self._sample: deque[tuple[Any, Flags | None]] = deque(maxlen=ASKED_AGAIN)
         self.has_episodes = False
 
@@ -124,17 +118,14 @@ class PlayedRuns:
         return len(met) == 1 and is_flat(batches) and any(run.has_drawn() for run in self._runs)
 
     def doubt_about_policy(self) -> str | None:
+        policy = self._policy
+
         def ask(order: Ints) -> list[Any]:
             seen, masks = zip(*(self._sample[k] for k in order), strict=True)
-            if not self._asker.takes_batches:
-                actions = self._asker.each_action(seen)
-            else:
-                batch, starts = stack(seen, self._space), np.ones(len(seen), bool)
-                given = None if masks[0] is None else np.array(masks)
-                actions = split(self._asker.actions(batch, lambda: given, starts)[0])
-            return [self._env.actions(action).tolist() for action in self._checked(actions)]
+            actions, _ = policy.act(seen, masks, np.ones(len(seen), bool), np.zeros(len(seen)))
+            return [policy.actions(action).tolist() for action in actions]
 
-        remembers = not self._asker.is_random and keeps_own_memory(ask, len(self._sample))
+        remembers = not policy.asker.is_random and keeps_own_memory(ask, len(self._sample))
         return SHARED_MEMORY if remembers else None
 
     def _next_to_step(self, going: Ints, left: Ints) -> Ints:
@@ -142,46 +133,56 @@ class PlayedRuns:
             return in_step(going, left)
         # One endless episode settles the result, so very long ones are waited for one by one.
         is_overdue = left[going[0]] <= 0 and self._runs[going[0]].age > LONGEST_EPISODE
-        return going[:1] if is_overdue and not self._asker.may_remember else going
+        return going[:1] if is_overdue and not self._policy.asker.may_remember else going
 
     def _starts(self) -> Flags:
         return np.array([run.age == 0 for run in self._runs])
 
     def _actions(self, going: Ints) -> list[Any]:
-        asker = self._asker
+        asker = self._policy.asker
         # Only the policy knows the layout of its memory, so then the batch is always whole.
         asked = self._runs if asker.may_remember else [self._runs[number] for number in going]
-        observations = [run.observation for run in asked]
-        mask = asked[0].env.legal() if asker.takes_masks else None
-        self._sample.append((copy.deepcopy(observations[0]), mask))
+        seen = [run.observation for run in asked]
+        masks = [run.env.legal() if asker.takes_masks else None for run in asked]
+        self._sample.append((copy.deepcopy(seen[0]), masks[0]))
+        draws = self._generator.random(len(self._runs))[going]
+        actions, self._memory = self._policy.act(seen, masks, self._starts(), draws, self._memory)
+        return [actions[number] for number in going] if asker.may_remember else actions
+
+
+class BatchPolicy:
+    """A user's policy, asked about several copies of an environment at once."""
+
+    def __init__(self, policy: Any, env: gym.Env[Any, Any], actions: ActionVector) -> None:
+        self._space, self.actions = env.observation_space, actions
+        if isinstance(policy, np.ndarray | list | tuple):
+            policy = _by_observation(np.array(policy), env)
+        self.asker = Asker(policy, self._space, actions.choices, observation_wrappers(env))
+
+    def act(
+        self, seen: Sequence[Any], masks: Any, starts: Flags, draws: Floats, memory: Any = None
+    ) -> tuple[list[Any], Any]:
+        """An action for each observation, and the next memory. A random policy uses `draws`."""
+        asker, choices = self.asker, self.actions.choices
         if not asker.takes_batches:
-            return self._checked(asker.each_action(observations))
-        batch = stack(observations, self._space)
-
-        def masks() -> Flags | None:
-            return np.array([run.env.legal() for run in asked]) if self._env.choices else None
-
+            return self._checked(asker.each_action(seen)), None
+        question = stack(seen, self._space), lambda: np.array(masks) if choices else None
         if asker.is_random:
-            draws = self._generator.random(len(self._runs))[going]
-            drawn = draw_actions(asker.probabilities(batch, masks, len(asked)), draws)
-            parts = np.column_stack(np.unravel_index(drawn, self._env.choices))
-            return split(self._env.actions.from_choices(parts))
-        answer, self._memory = asker.actions(batch, masks, self._starts(), self._memory)
-        actions = split(
-            answer if isinstance(answer, dict | tuple | list) else np.atleast_1d(answer)
-        )
-        if len(actions) != len(asked):
+            drawn = draw_actions(asker.probabilities(*question, len(seen)), draws)
+            parts = np.column_stack(np.unravel_index(drawn, choices))
+            return split(self.actions.from_choices(parts)), None
+        batch, memory = asker.actions(*question, starts, memory)
+        actions = split(batch if isinstance(batch, dict | tuple | list) else np.atleast_1d(batch))
+        if len(actions) != len(seen):
             raise SojournError(
-                f"predict was given a batch of {len(asked)} observations, and returned "
+                f"predict was given a batch of {len(seen)} observations, and returned "
                 f"{len(actions)} action(s). If it takes one at a time, pass a function instead: "
                 "lambda observation: policy.predict(observation)[0]."
             )
-        actions = [actions[number] for number in going] if asker.may_remember else actions
-        return self._checked(actions)
+        return self._checked(actions), memory
 
     def _checked(self, actions: list[Any]) -> list[Any]:
-        space = self._env.action_space
-        return [as_member(space, action) for action in actions]
+        return [as_member(self.actions.space, action) for action in actions]
 
 
 def as_member(space: gym.Space[Any], action: Any) -> Any:
@@ -217,11 +218,8 @@ def _cast(action: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     return member.reshape(shape)
 
 
-def by_observation(policy: Any, env: gym.Env[Any, Any]) -> Any:
-    """An array is a policy where observations are numbered."""
-    if not isinstance(policy, np.ndarray | list | tuple):
-        return policy
-    space, listing = env.observation_space, np.array(policy)
+def _by_observation(listing: Array, env: gym.Env[Any, Any]) -> Any:
+    space = env.observation_space
     if not isinstance(space, gym.spaces.Discrete) or listing.shape[:1] != (space.n,):
         raise SojournError(
             "Here an array is a policy only with one entry for each observation of a Discrete "

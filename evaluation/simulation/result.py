@@ -31,6 +31,13 @@ class Simulation:
     #: In a model, about what share of the policy's actions were illegal, and so were replaced.
     illegal_share: float = field(default=0.0, repr=False, compare=False)
 
+    def __str__(self) -> str:
+        if self.stable is False:
+            return "No estimate: the policy looks unstable, or may never end."
+        doubt = "" if self.stable else ", too few to tell whether the policy is stable"
+        line = f"{self.mean:.5g} ± {self.half_width:.2g} (95%, from {self.steps:,} steps{doubt})"
+        return "\n".join([line, *(f"{name}: {each}" for name, each in self.measures.items())])
+
     def minus(self, other: "Simulation") -> "Simulation":
         """This mean less the other's, with the narrower interval of common random numbers."""
         run = min(self.steps, other.steps), self.seed, self.discount

@@ -7,19 +7,35 @@ of its own. It is the judge, and it warms the run up further.
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from sojourn.agents.racing.statistics import half_width, is_flat, ratio_batches
-from sojourn.envs.engine.rollout_loop import AT_LIMIT, CUT, CUT_EARNING, LENGTH, REWARD
+from sojourn.agents.racing.statistics import (
+    half_width,
+    is_flat,
+    less_control,
+    ratio_batches,
+    rests_on_few,
+)
+from sojourn.envs.engine.rollout_loop import (
+    AT_LIMIT,
+    COLUMNS,
+    CONTROL,
+    CUT,
+    CUT_EARNING,
+    LENGTH,
+    REWARD,
+)
 from sojourn.envs.support.arrays import Floats, Ints
-from sojourn.envs.support.errors import SojournError
-from sojourn.envs.support.progress import track
+from sojourn.envs.support.errors import SojournError, warn
+from sojourn.envs.support.progress import Advance, track
+from sojourn.evaluation.simulation.measures import batches_of
 from sojourn.evaluation.simulation.modelled import ModelRuns
 from sojourn.evaluation.simulation.plan import SEGMENTS, Plan
 from sojourn.evaluation.simulation.played import PlayedRuns
+from sojourn.evaluation.simulation.result import Simulation, summarize_batches
 
 Runs: TypeAlias = ModelRuns | PlayedRuns
 
@@ -32,6 +48,9 @@ _CLEARLY = 0.9999  # a quantile
 # A queue at load 1 wanders: it grows by 0.7 of the spread between replications, and to about the
 # square root of its steps. An unstable one leaves both behind.
 _RUNAWAY_GROWTH, _RUNAWAY_BACKLOG = 1.5, 3.0
+# How many times more the time of a replication may vary between them than within them. Chance
+# alone gives about 1.
+_OWN_PACE = 5
 
 _UNSTABLE = (
     "The policy looks unstable: its cost was still growing at the end. It gets no estimate. If it "
@@ -40,6 +59,10 @@ _UNSTABLE = (
 _AT_LIMIT = (
     "The policy looks unstable: a queue reached the limit of its buffer. It gets no estimate. If "
     "that limit is only too low, raise it."
+)
+_TOO_RARE = (
+    "The result depends on an event that is too rare for a run of this length, so its interval may "
+    "miss the true value. Raise steps, or use evaluate() if the problem has a table."
 )
 _DRIFTS = "The simulated reward drifts slowly for runs of this length, so {}. Raise steps."
 
@@ -56,7 +79,34 @@ class _AtLimitError(Exception):
     pass
 
 
-def measure_episodes(runs: Runs, plan: Plan, report: Callable[[float], None]) -> Measurement:
+def estimate(
+    runs: Runs, plan: Plan, warm_ups: Ints, generator: np.random.Generator, report: Advance
+) -> Simulation:
+    if plan.discount is None:
+        totals, warning, stable = _long_run(runs, plan, warm_ups, generator.spawn(1)[0], report)
+    else:
+        totals, warning, stable = _episodes(runs, plan, report)
+    illegal = runs.illegal_share() if isinstance(runs, ModelRuns) else 0.0
+    about = plan.steps, plan.seed, plan.discount
+    result = Simulation(math.nan, math.nan, *about, stable=False)
+    if totals is not None:
+        sums = totals.sum(axis=1)
+        rewards, lengths = sums[:, REWARD], sums[:, LENGTH]
+        own_pace = _keep_their_own_pace(totals[:, :, LENGTH])
+        batches = rewards / lengths if own_pace else ratio_batches(rewards, lengths)
+        if warning is None and (rests_on_few(batches) or runs.overlooks(batches, lengths.sum())):
+            warning = _TOO_RARE
+        control = sums[:, CONTROL] / (lengths if own_pace else lengths.mean())
+        batches = less_control(batches, control)
+        pairs = zip(plan.measures, sums.T[COLUMNS::2], sums.T[COLUMNS + 1 :: 2], strict=True)
+        measures = {each[0]: summarize_batches(batches_of(*each), *about, stable) for each in pairs}
+        result = replace(summarize_batches(batches, *about, stable), measures=measures)
+    if said := " ".join(each for each in (runs.doubt_about_policy(), warning) if each):
+        warn(said)
+    return replace(result, illegal_share=illegal)
+
+
+def _episodes(runs: Runs, plan: Plan, report: Advance) -> Measurement:
     totals = runs.run(np.full(plan.replications, plan.length), report=report)
     cut = f"The policy may never end: an episode was cut after {plan.longest_episode:,} steps"
     remedy = (
@@ -76,12 +126,8 @@ def measure_episodes(runs: Runs, plan: Plan, report: Callable[[float], None]) ->
     return Measurement(totals[:, None], warning)
 
 
-def measure_long_run(
-    runs: Runs,
-    plan: Plan,
-    warm_ups: Ints,
-    spare: np.random.Generator,
-    report: Callable[[float], None],
+def _long_run(
+    runs: Runs, plan: Plan, warm_ups: Ints, spare: np.random.Generator, report: Advance
 ) -> Measurement:
     lengths = np.full(plan.replications, SEGMENTS * plan.length)
     pilot = None
@@ -97,8 +143,8 @@ def measure_long_run(
     if not totals[:, :, LENGTH].sum() > 0:
         raise SojournError(f"No time passed in {plan.steps} steps. Simulate more of them.")
     whole = totals if pilot is None else np.concatenate([pilot, totals], axis=1)
-    has_trend, alike = _has_trend(totals), _correlation(totals if pilot is None else pilot)
-    unsettled = has_trend or max(alike, _correlation(totals)) > _UNSETTLED
+    has_trend, alike = _has_trend(totals), _autocorrelation(totals if pilot is None else pilot)
+    unsettled = has_trend or max(alike, _autocorrelation(totals)) > _UNSETTLED
     if isinstance(runs, ModelRuns) and runs.is_unlimited:
         wandering = math.sqrt(plan.warm_up + whole.shape[1] * plan.length)
         if has_trend and _runs_away(whole) and runs.backlog() > _RUNAWAY_BACKLOG * wandering:
@@ -112,7 +158,7 @@ def measure_long_run(
     return Measurement(totals)
 
 
-def _in_segments(runs: Runs, steps: Ints, report: Callable[[float], None]) -> Floats:
+def _in_segments(runs: Runs, steps: Ints, report: Advance) -> Floats:
     """(replications, segments, columns). The first takes all the steps by which the runs differ."""
     each = int(steps.min()) // SEGMENTS
     parts = []
@@ -123,8 +169,20 @@ def _in_segments(runs: Runs, steps: Ints, report: Callable[[float], None]) -> Fl
     return np.stack(parts[1:] if np.ptp(steps) else parts, axis=1)
 
 
-def _correlation(totals: Floats) -> float:
-    """Of the errors of neighbouring segments. 0 if each replication repeats itself exactly."""
+def _keep_their_own_pace(times: Floats) -> bool:
+    """Whether steps take longer in some replications all along, as in different closed classes.
+
+    The gain from the start is then the mean of their gains. The ratio of their sums, which
+    otherwise has less bias, would count the slow ones too much.
+    """
+    if times.shape[1] == 1 or not times.sum(axis=1).all():
+        return False
+    between = times.shape[1] * times.mean(axis=1).var(ddof=1)
+    return bool(between > _OWN_PACE * times.var(axis=1, ddof=1).mean())
+
+
+def _autocorrelation(totals: Floats) -> float:
+    """Of the segments' errors at lag 1, by von Neumann's ratio. 0 if segments repeat exactly."""
     rewards, lengths = totals[:, :, REWARD], totals[:, :, LENGTH]
     if not lengths.any():
         return 0.0
@@ -136,8 +194,8 @@ def _correlation(totals: Floats) -> float:
 
 
 def _memory(totals: Floats, length: int) -> float:
-    """About how many steps the rewards take to forget, from segments of `length`."""
-    alike = _correlation(totals)
+    """The rewards' autocorrelation time in steps, from segments of `length`."""
+    alike = _autocorrelation(totals)
     return length * alike / max(1 - alike, 1e-9)
 
 

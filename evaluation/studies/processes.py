@@ -6,8 +6,8 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from multiprocessing.connection import wait
 from typing import Any, TypeAlias
 
 from sojourn.envs.support.errors import SojournError
@@ -16,43 +16,31 @@ from sojourn.evaluation.studies.jobs import Job, execute, failure
 #: Yields each job with its outcome, as it finishes.
 Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[tuple[Job, str]]]
 
-_MOST_PIPES = 60  # that Windows can wait on at once: 64 handles, less those that Python adds
-_SECONDS_PER_GROUP = 0.01
-
 
 class _Worker:
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")
-        self.pipe, far_end = context.Pipe()
+        self._pipe, far_end = context.Pipe()
         self.process = context.Process(target=_serve, args=(far_end,), daemon=True)
         with _deaf_to_interrupts():
             self.process.start()
         far_end.close()
 
-    def begin(self, job: Job) -> None:
-        with suppress(OSError):  # if it has died, `outcome` says so
-            self.pipe.send(tuple(job))
-
-    def outcome(self) -> str:
-        try:
-            return str(self.pipe.recv())
-        except (EOFError, OSError):
-            self.process.join()
+    def execute(self, job: Job) -> tuple[Job, str]:
+        with suppress(EOFError, OSError):
+            self._pipe.send(tuple(job))
+            return job, self._pipe.recv()
+        self.process.join()
         cause = (
             f"Its process ended with code {self.process.exitcode}. If memory ran out, use fewer "
             "workers. A script must call run_study under `if __name__ == '__main__'`."
         )
-        return failure(SojournError(cause))
-
-    def stop(self) -> None:
-        self.process.kill()
-        self.process.join()
-        self.pipe.close()
+        return job, failure(SojournError(cause))
 
 
 @contextmanager
 def local_runner(size: int) -> Iterator[Runner]:
-    """With a size of 1, jobs run in this process."""
+    """A thread waits on each busy worker. With a size of 1, jobs run in this process."""
     workers: list[_Worker] = []
 
     def run_here(jobs: Sequence[Job]) -> Iterator[tuple[Job, str]]:
@@ -60,33 +48,24 @@ def local_runner(size: int) -> Iterator[Runner]:
 
     def run(jobs: Sequence[Job]) -> Iterator[tuple[Job, str]]:
         waiting = list(reversed(jobs))
-        busy: dict[_Worker, Job] = {}
+        busy: dict[_Worker, Future[tuple[Job, str]]] = {}
         while waiting or busy:
             while waiting and len(busy) < size:
-                free = [each for each in workers if each not in busy and each.process.is_alive()]
-                if not free:
-                    workers.append(_Worker())
-                    continue
-                busy[free[0]] = waiting.pop()
-                free[0].begin(busy[free[0]])
-            ready = _ready([each.pipe for each in busy])
-            for worker in [each for each in busy if each.pipe in ready]:
-                yield busy.pop(worker), worker.outcome()
+                free = (each for each in workers if each not in busy and each.process.is_alive())
+                if (worker := next(free, None)) is None:
+                    workers.append(worker := _Worker())
+                busy[worker] = threads.submit(worker.execute, waiting.pop())
+            wait(busy.values(), 1, FIRST_COMPLETED)  # on Windows, Ctrl-C cannot end a wait
+            for worker in [each for each in busy if busy[each].done()]:
+                yield busy.pop(worker).result()
 
-    try:
-        yield run_here if size == 1 else run
-    finally:
-        for worker in workers:
-            worker.stop()
-
-
-def _ready(pipes: list[Any]) -> list[Any]:
-    """Wait until some of the pipes can be read. Many are watched in turn, a group at a time."""
-    groups = [pipes[at : at + _MOST_PIPES] for at in range(0, len(pipes), _MOST_PIPES)]
-    timeout = None if len(groups) == 1 else _SECONDS_PER_GROUP
-    while not (ready := [pipe for group in groups for pipe in wait(group, timeout)]):
-        continue
-    return ready
+    with ThreadPoolExecutor(size) as threads:
+        try:
+            yield run_here if size == 1 else run
+        finally:
+            for worker in workers:
+                worker.process.kill()
+                worker.process.join()
 
 
 @contextmanager

@@ -142,7 +142,10 @@ def _study(data: Record, text: str, path: Path, own: OwnProblems) -> Study:
     for number, table in enumerate(_tables(top, "problems", "problem"), 1):
         with located(f"problem {number}"):
             _add_instances(instances, table, top, entries, path.parent, own)
-    own.require_all_used()
+    for unused in sorted(own.unused):
+        raise SojournError(
+            f'It does not name your problem {unused}. Add a table with problem = "{unused}".'
+        )
     runs = sum(len(entry.seeds) for each in instances.values() for entry in each.entries)
     if runs > MAX_RUNS:
         raise TooLargeError(f"It has {runs:,} runs, and the limit is {MAX_RUNS:,}. Split it.")

@@ -32,9 +32,8 @@ from sojourn.evaluation.report.figures import overview
 from sojourn.evaluation.report.figures.style import axes_or_new
 from sojourn.evaluation.report.publication import Publication
 from sojourn.evaluation.studies.cluster import cluster_runner
-from sojourn.evaluation.studies.jobs import Job
+from sojourn.evaluation.studies.jobs import Job, Workload
 from sojourn.evaluation.studies.own_problems import OwnProblems, OwnProblemsLike
-from sojourn.evaluation.studies.plan import Workload
 from sojourn.evaluation.studies.processes import Runner, local_runner
 from sojourn.evaluation.studies.reader import Study, read_study
 from sojourn.evaluation.studies.store import Store
@@ -163,7 +162,7 @@ def _own_runs(
     instance = planned.instance
     env = with_horizon(instance.open(), instance.horizon, {})
     env = SemiMarkovEnv(env) if isinstance(env, Model) else env
-    problem = Problem(env, instance.discount, instance.score_seconds)
+    problem = Problem(env, instance.discount, planned.scoring, instance.score_seconds)
     _ = problem.table  # timed apart, as it is for the study's own planners
     for name, make in own.items():
         is_budgeted = study.train_steps and "steps" in inspect.signature(make).parameters
@@ -173,7 +172,7 @@ def _own_runs(
                 with stopwatch() as watch:
                     policy = make(problem.env, discount=problem.discount, seed=seed, **budget)
                     making = watch.seconds
-                run = perform(problem, name, policy, planned.scoring, view)
+                run = perform(problem, name, policy, view)
                 # A Rule must keep its own column, apart from the problem's best heuristic.
                 family = "other" if run.family == "heuristic" else run.family
                 yield replace(run, family=family, seed=seed, seconds=making + (run.seconds or 0.0))

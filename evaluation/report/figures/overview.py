@@ -13,7 +13,7 @@ from sojourn.evaluation.report.comparison_tables import gap_cell, marks
 from sojourn.evaluation.report.figures import style
 from sojourn.evaluation.report.study_tables import mark, terms
 from sojourn.evaluation.report.wording import percent
-from sojourn.evaluation.statistics.aggregate import performance_profile, stratified_interval
+from sojourn.evaluation.statistics import performance_profile, stratified_interval
 
 _DARKEST_GAP = 1.0
 _THRESHOLDS = 150

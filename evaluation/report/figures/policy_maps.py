@@ -106,7 +106,7 @@ def draw_values(ax: Axes, comparison: ComparisonRecord, name: str) -> Axes:
         best, fitted, unit = best - best[0], fitted - fitted[0], f"{unit}, relative to the start"
     ends = [best.min(), best.max()] if len(best) else []
     ax.plot(ends, ends, color="0.5", lw=1)
-    ax.plot(best, fitted, "o", color=style.colour(0), ms=3.5, alpha=0.6, mew=0)
+    ax.plot(best, fitted, "o", color=style.COLOURS[0], ms=3.5, alpha=0.6, mew=0)
     ax.set(xlabel=f"Optimal V* ({unit})", ylabel="Fitted w", title=style.literal(name))
     return style.tidy(ax)
 
@@ -118,7 +118,7 @@ def draw_rollout(ax: Axes, comparison: ComparisonRecord, name: str) -> Axes:
     busiest = sorted(np.argsort(-path.std(axis=0), kind="stable")[:_MOST_LINES])
     keys = []
     for index, axis in enumerate(busiest):
-        (line,) = ax.step(policy_map.times, path[:, axis], where="post", color=style.colour(index))
+        (line,) = ax.step(policy_map.times, path[:, axis], where="post", color=style.COLOURS[index])
         line.set(linewidth=1.1, alpha=0.85)
         keys.append((names[axis], line))
     ax.set(xlabel="Time", ylabel="State")

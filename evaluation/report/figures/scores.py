@@ -22,12 +22,12 @@ _LEAST_SECONDS = 1e-3  # where a logarithmic axis puts a rule that needs no tuni
 _NOTABLE_GAP = 0.01
 _OUTLYING = 20  # times the median gap
 _FAMILIES = {
-    "exact": ("exact solver", style.colour(2)),
-    "planner": ("planner, given the model", style.colour(0)),
-    "learner": ("learner, given only steps", style.colour(1)),
-    "own learner": ("own learner", style.colour(3)),
-    "heuristic": ("heuristic", style.colour(9)),
-    "other": ("other policy", style.colour(4)),
+    "exact": ("exact solver", style.COLOURS[2]),
+    "planner": ("planner, given the model", style.COLOURS[0]),
+    "learner": ("learner, given only steps", style.COLOURS[1]),
+    "own learner": ("own learner", style.COLOURS[3]),
+    "heuristic": ("heuristic", style.COLOURS[9]),
+    "other": ("other policy", style.COLOURS[4]),
 }
 
 

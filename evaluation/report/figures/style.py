@@ -16,6 +16,7 @@ from sojourn.evaluation.report.tables import printable
 
 # The first seven are Okabe and Ito's, which colour-blind readers can tell apart.
 _COLOURS = "#0072b2 #e69f00 #009e73 #d55e00 #cc79a7 #56b4e9 #000000 #8c6d31 #7b4ea3 #888888"
+COLOURS = _COLOURS.split()
 _MARKERS = "osD^vPX<>"
 _LONGEST_LABEL = 40
 _UNNAMED = "#c4c4c4"
@@ -43,11 +44,6 @@ def save_figure(figure: Figure, target: Any, **options: Any) -> None:
         figure.savefig(target, **options)
 
 
-def colour(index: int) -> str:
-    colours = _COLOURS.split()
-    return colours[index % len(colours)]
-
-
 class Series:
     """The looks and the legend of several policies. Past nine, those of highest rank are grey."""
 
@@ -62,7 +58,7 @@ class Series:
         look: dict[str, Any] = {"color": _UNNAMED, "marker": "o", "zorder": 1.9}
         if name in self._named:
             index = self._named.index(name)
-            look = {"color": colour(index), "marker": _MARKERS[index]}
+            look = {"color": COLOURS[index], "marker": _MARKERS[index]}
         return look | {"label": literal(name), "mfc": "none" if is_simulated else look["color"]}
 
     def add(self, name: str, artist: Artist, remark: str = "") -> None:

@@ -9,6 +9,7 @@ import pytest
 
 from sojourn.agents import ExactAgent, PIAAgent, Polynomial
 from sojourn.agents.baselines import QLearningAgent, neural
+from sojourn.agents.solvers.searching_agent import numbers_of
 from sojourn.envs import SojournError, SojournWarning, TooLargeError, TransitionTable, make_model
 from sojourn.envs.engine.stopwatch import stopwatch
 from sojourn.envs.support.errors import MissingExtraError
@@ -142,6 +143,12 @@ def test_agents_learn_only_if_they_have_not():
     assert learned.result is result and found["exact"].seconds is None
     assert found["pia"].seconds > 0 and found["pia"].stored_numbers == 10
     assert found["pia"].lower == fresh.bounds().lower
+
+
+def test_a_rule_has_the_numbers_that_an_agent_which_keeps_it_reports():
+    model = make_model("CrissCross", buffer=1)
+    row = compare(model, ["class-1-first"], steps=STEPS)["class-1-first"]
+    assert row.stored_numbers == numbers_of(model.heuristics()["class-1-first"])
 
 
 def test_function_that_draws_its_actions_gets_no_exact_value():

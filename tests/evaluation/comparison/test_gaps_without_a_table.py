@@ -13,9 +13,9 @@ from sojourn.envs import SojournWarning, make_model
 from sojourn.evaluation import Comparison, compare
 from sojourn.evaluation.gap import GapEstimate
 from sojourn.evaluation.records.comparison import ComparisonRecord
-from sojourn.evaluation.records.gaps import simulated_gap
 from sojourn.evaluation.records.runs import Reference, Run, from_json
 from sojourn.evaluation.records.study import StudyRecord
+from sojourn.evaluation.statistics import simulated_gap
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too short", "ignore:.*too rare")
 

@@ -110,7 +110,10 @@ def test_map_draws_one_named_part_of_an_action_over_named_values():
     ax = found.plot_policy("rule", Figure().subplots(), at={"season": "BUSY"}, part="price")
     assert "season = BUSY" in ax.get_xlabel() and ax.images[0].get_array().all()
     assert "season=QUIET)  order=1, price=LOW" in str(found.policy_table("rule"))
-    assert max(map(len, str(found.policy_table("rule")).splitlines())) <= 80
+    lines = str(found.policy_table("rule")).splitlines()
+    assert max(map(len, lines)) <= 80
+    lists = [line for line in lines[2:] if line.startswith(" " * 4)]
+    assert lists and all(line.rstrip(";")[-1].isdigit() for line in lists)  # no entry is split
     frame = found.policy_table("rule").to_frame()
     assert (frame["state.season"] == frame.state.str.contains("BUSY")).all()
 

@@ -118,3 +118,9 @@ def test_the_legend_of_25_policies_names_the_best_and_stays_in_its_figure():
     assert len(ax.lines) == 25 and legend(ax)[-2:] == ["base stock with a cap of 24", "16 others"]
     assert all(ax.figure.bbox.contains(*at) for at in ax.get_legend().get_window_extent().corners())
     assert ax.bbox.height > ax.figure.bbox.height / 2
+
+
+def test_each_line_of_an_agents_summary_is_a_note_of_its_own():
+    runs = [run(UNKNOWN, "auto", 12, summary="No table fits.\nIt kept the lookahead.")]
+    printed = str(Comparison(ComparisonRecord(UNKNOWN, Scoring(1000, 0), runs)))
+    assert printed.splitlines()[-2:] == ["auto: No table fits.", "auto: It kept the lookahead."]

@@ -106,3 +106,11 @@ def test_an_array_of_one_entry_counts_as_its_number():
     }
     found = simulate(Kiosk(), lambda day: 2, steps=400, measures=measures).measures
     assert [each.mean for each in found.values()] == [1, 0.5]
+
+
+def test_a_simulation_prints_its_interval_and_those_of_its_measures():
+    found = simulate(Kiosk(), lambda _: 2, steps=4000, measures={"order": lambda step: step.action})
+    assert str(found).splitlines() == [
+        f"{found.mean:.5g} ± {found.half_width:.2g} (95%, from 4,000 steps)",
+        "order: 2 ± 0 (95%, from 4,000 steps)",
+    ]

@@ -109,7 +109,7 @@ def test_an_unstable_policy_gets_no_number(steps):
     queue = make_model("QueueingNetwork", buffer=None, **arguments)
     with pytest.warns(SojournWarning, match="unstable"):
         run = simulate(queue, queue.priority_rule([0]), steps=steps)
-    assert not run.stable and np.isnan(run.mean)
+    assert not run.stable and np.isnan(run.mean) and str(run).startswith("No estimate")
 
 
 def test_stable_baselines_evaluate_policy_accepts_our_agents():

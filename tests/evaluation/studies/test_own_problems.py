@@ -143,6 +143,7 @@ def test_mistakes_in_the_call_are_named_before_any_run(run, project):
             "would import",
         ),
         (GRID, [made, made], "Two of your problems"),
+        (GRID, [{"Machine": made}, made], "Two of your problems"),
         (GRID, [made()], "made already"),
         (GRID, ["Machine"], "names no code"),
         (TOP + 'problems = ["Machine"]', [locked], "cannot be sent to a worker"),

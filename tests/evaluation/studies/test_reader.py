@@ -8,7 +8,7 @@ from sojourn.envs import SojournError, make_model
 from sojourn.envs.catalogue.registry import PROBLEMS
 from sojourn.evaluation import run_study
 from sojourn.evaluation.studies import STANDARD
-from sojourn.evaluation.studies.plan import Workload
+from sojourn.evaluation.studies.jobs import Workload
 from sojourn.evaluation.studies.reader import read_study
 
 AGENTS, PROBLEMS_LINE = 'agents = ["exact"]\n', 'problems = ["Maintenance"]\n'

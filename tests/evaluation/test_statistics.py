@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
 
-from sojourn.evaluation.statistics.aggregate import (
+from sojourn.evaluation.statistics import (
     interquartile_mean,
     performance_profile,
+    seed_spread,
     stratified_interval,
 )
-from sojourn.evaluation.statistics.seeds import seed_spread
 
 SCORES = arrays(float, st.tuples(st.integers(1, 6), st.integers(1, 6)), elements=st.floats(0, 100))
 

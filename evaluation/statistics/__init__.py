@@ -1,1 +1,0 @@
-"""Summaries over training seeds, and over problems."""
