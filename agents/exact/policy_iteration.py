@@ -24,10 +24,10 @@ _OPENING_SWEEPS = 10  # they cost less than one evaluation of the myopic policy,
 # An evaluation's error may be this share of the bounds' width. The share shrinks with each
 # iteration, so that rough evaluations cannot cycle for ever.
 _FORCING, _TIGHTENING = 0.2, 0.9
+_FIRST_SHARE = 1e-4  # the same for a policy that is given, whose value sets the tolerances
 # On a large table with a discount, sweeps in place follow each of the first evaluations. They carry
 # good news across the table, where an improvement takes it one move.
 _STATES_TO_SWEEP, _SWEPT_ITERATIONS, _SWEPT_FORCING = 5000, 20, 0.02
-_FIRST_SHARE = 1e-4  # the same for a policy that is given, whose value sets the tolerances
 _MOST_RETURNS = 3  # to one policy; by then only rounding is at work
 _BACKWARD_SWEEPS = 10  # between two evaluations, each of which costs far more
 # Ties can change places for ever. It ends after this many policies in a row that gain this little.

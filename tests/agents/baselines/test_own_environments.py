@@ -11,7 +11,7 @@ from old_gym_env import OldNewsvendor
 from own_environments import Jobs, Sign
 
 from sojourn.agents.baselines import BASELINES, DQNAgent, PPOAgent, QLearningAgent
-from sojourn.agents.baselines.task import Amounts
+from sojourn.agents.baselines.task import Amounts, SteppedTask
 from sojourn.envs import SojournError, SojournWarning
 
 pytest.importorskip("sb3_contrib")
@@ -58,6 +58,15 @@ def test_predict_without_the_masks_that_it_needs_warns():
     with pytest.warns(SojournWarning, match="action_masks="):
         agent.predict((np.zeros(2), 0))
     assert agent.predict((np.zeros(2), 0), action_masks=[0, 0, 1])[0] == 2
+
+
+def test_each_part_goes_to_its_nearest_legal_choice_and_the_lower_of_two():
+    class Dials(Sign):
+        action_space = spaces.MultiDiscrete([3, 5], start=[1, 0])
+
+    task, masks = SteppedTask(Dials(), 1), np.array([[1, 0, 1, 1, 0, 0, 0, 1]] * 2)
+    parts, actions = task.to_actions(np.array([[1, 3], [2, 2]]), masks)
+    assert (parts.tolist(), actions.tolist()) == ([[0, 4], [2, 0]], [[1, 4], [3, 0]])
 
 
 class Blocked(gym.Env):
