@@ -27,8 +27,9 @@ from sojourn.envs.model_json import (
     is_stored_estimate,
     model_from_json,
     model_to_json,
+    parameters_of,
+    warn_of_other_parameters,
 )
-from sojourn.envs.model_parameters import parameters_of, warn_of_other_parameters
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.simulator.scenarios import (
     UNNAMED,

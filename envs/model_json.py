@@ -1,7 +1,11 @@
 """A model as JSON values, for the files of agents. Nothing that a file names is ever imported."""
 
+import contextlib
 import json
 import math
+import zlib
+from collections import ChainMap
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -11,14 +15,17 @@ from sojourn.envs.catalogue.registry import make_model, recipe_of
 from sojourn.envs.engine.process import MAX_ACTIONS, MAX_COORDINATE
 from sojourn.envs.files import arrays
 from sojourn.envs.files.listing import Listing, checked_listing
-from sojourn.envs.models.derived import OneClockModel, RestartingModel
+from sojourn.envs.models.derived import OneClockModel, RestartingModel, source_of
 from sojourn.envs.models.finite_horizon import FiniteHorizonModel
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.own_spaces import OwnSpaces, give_spaces, spaces_of
+from sojourn.envs.models.simulator.simulator import Simulator
+from sojourn.envs.models.simulator.source import frozen, is_data
 from sojourn.envs.models.table import TransitionTable
 from sojourn.envs.support.arguments import check_choice, check_flag, check_integer
 from sojourn.envs.support.errors import SojournError, warn
+from sojourn.envs.support.walker import Walk
 
 #: Version 2 added finite horizons and an environment's own spaces, and 3 estimates and text. A
 #: model is written in the lowest that holds it, since stored runs are found by that text's digest.
@@ -27,6 +34,8 @@ _DERIVED = ("restarting", "one-clock", "finite-horizon")  # each holds a model a
 _KINDS = ("catalogue", "listing", *_DERIVED, "own")
 _SHAPE = ("low", "high", "choices")
 _MAX_NESTING = 8
+_LONGEST = 80  # characters, of a parameter in brief
+_MOST_ENTRIES = 10_000  # of an array, that are read for it
 
 
 def model_to_json(model: Model) -> dict[str, Any]:
@@ -80,6 +89,45 @@ def check_same_problem(data: Any, model: Model) -> None:
             f"The env given is not the problem that was saved ({data['name']}): {difference}. "
             "Pass the environment or model that the agent learned on."
         )
+
+
+def parameters_of(model: Model) -> dict[str, str]:
+    """What a user's own model holds, in brief, so that a saved agent can tell that it has changed.
+
+    These are its public numbers and words, its class's, and the upper-case globals that it reads.
+    """
+    model = source_of(model)
+    if type(model) is ListedModel or recipe_of(model) is not None:
+        return {}
+    found, own = {}, [kind for kind in type(model).__mro__ if kind not in Simulator.__mro__]
+    constants = {name: value for name, value in Walk(own).globals.items() if name.isupper()}
+    for name, value in ChainMap(vars(model), *(dict(vars(k)) for k in own), constants).items():
+        # An attribute may be anything, and must not bar saving.
+        with contextlib.suppress(Exception):
+            if name[0] != "_" and (isinstance(value, str) or is_data(value := frozen(value))):
+                found[name] = _in_brief(value)
+    return found
+
+
+def warn_of_other_parameters(saved: Mapping[str, str], model: Model) -> None:
+    given = parameters_of(model)
+    if changed := [name for name, was in saved.items() if given.get(name, was) != was]:
+        before, now = (
+            ", ".join(f"{name} = {each[name]}" for name in changed[:3]) for each in (saved, given)
+        )
+        warn(
+            f"The agent learned on {model.name} with {before}, and is now given {now}. Its values "
+            "are those of the old problem. Learn again, or score it on this one with simulate()."
+        )
+
+
+def _in_brief(value: Any) -> str:
+    if isinstance(value, int | float):
+        return f"{value:.9g}"  # so that another machine's rounding does not show
+    if isinstance(value, np.ndarray):
+        value = value.flat[:: value.size // _MOST_ENTRIES + 1].tolist()
+    text = repr(value) if isinstance(value, str) else f"[{', '.join(map(_in_brief, value))}]"
+    return text if len(text) <= _LONGEST else f"{text[:60]}... ({zlib.crc32(text.encode()):08x})"
 
 
 def _difference(saved: dict[str, Any], given: dict[str, Any]) -> str | None:

@@ -31,6 +31,7 @@ TOTAL = -1.0  # the `decay` that stands for total reward
 MOST_JOINT_ACTIONS = 256  # past this, the parts of an action are searched one at a time
 IN_PARTS = 2**62  # above every index
 _MOST_TO_ABSORB = 1 << 24  # with more actions than this, no state is shown to absorb
+NO_DRAW = -1.0  # in place of a uniform draw, it asks for every outcome
 TINY_CV = 1e-9  # below this a time is fixed: the gamma shape, 1 / cv^2, could overflow
 
 ACTIONS_SIGNATURE = types.none(FLOATS, INTS, MASK)
@@ -55,7 +56,6 @@ class Dynamics(NamedTuple):
     action_count: int  # IN_PARTS if they are too many to number
     narrows_mask: bool  # see `Kernels`
     parameters: Floats
-    draw_parameters: Floats
     low: Ints
     high: Ints
     terminal_state: Ints  # empty if there is none
@@ -76,7 +76,7 @@ _INTS, _ROWS, _MASK = np.zeros(1, np.int64), np.zeros((1, 1), np.int64), np.zero
 _GRID = np.zeros((1, 1))
 #: It has the type of every `Dynamics`, for `unpacker`.
 BLANK_DYNAMICS = Dynamics._make(
-    [0] * 7 + [False] + [np.zeros(1)] * 2 + [_INTS] * 8 + [_ROWS, _GRID] * 2 + [_MASK] * 2
+    [0] * 7 + [False, np.zeros(1)] + [_INTS] * 8 + [_ROWS, _GRID] * 2 + [_MASK] * 2
 )
 
 
@@ -169,10 +169,7 @@ def in_range(dynamics: Dynamics, state: Ints) -> bool:
 
 @inline
 def is_terminal(dynamics: Dynamics, state: Ints) -> bool:
-    same = len(dynamics.terminal_state) > 0
-    for coordinate in range(len(dynamics.terminal_state)):
-        same &= state[coordinate] == dynamics.terminal_state[coordinate]
-    return same
+    return len(dynamics.terminal_state) > 0 and not differ(dynamics.terminal_state, state)
 
 
 @inline
@@ -320,10 +317,7 @@ def event_totals(dynamics: Dynamics, events: int) -> tuple[float, float]:
 def list_outcomes(dynamics: Dynamics, state: Ints, action: int, events: int) -> int:
     """Fill `next_states` and `numbers` for a legal action of the current state."""
     if dynamics.events_address == 0:
-        action = _handed(dynamics, action)
-        arguments = (dynamics.parameters, state, action, dynamics.next_states, dynamics.numbers)
-        count: int = _call_outcomes(dynamics.outcomes_address, arguments)
-        return count
+        return call_listing(dynamics, dynamics.outcomes_address, state, action, NO_DRAW)
     mark_choices(dynamics, action)
     total, reward_rate = event_totals(dynamics, events)
     mean_time = 1.0 / total
@@ -345,12 +339,16 @@ def list_for_draw(dynamics: Dynamics, state: Ints, action: int, events: int, dra
     A model that draws for itself finds that number where its first probability goes. It takes all
     its randomness from a hash of it, and lists just what that leaves open.
     """
-    if dynamics.draws_address == 0:
+    if dynamics.draws_address == 0 or draw == NO_DRAW:
         return list_outcomes(dynamics, state, action, events)
+    return call_listing(dynamics, dynamics.draws_address, state, action, draw)
+
+
+@inline
+def call_listing(dynamics: Dynamics, address: int, state: Ints, action: int, draw: float) -> int:
     dynamics.numbers[0, PROBABILITY], action = draw, _handed(dynamics, action)
-    arguments = (dynamics.draw_parameters, state, action, dynamics.next_states, dynamics.numbers)
-    count: int = _call_outcomes(dynamics.draws_address, arguments)
-    return count
+    arguments = (dynamics.parameters, state, action, dynamics.next_states, dynamics.numbers)
+    return int(_call_outcomes(address, arguments))
 
 
 @inline

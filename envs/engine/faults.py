@@ -3,19 +3,23 @@
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NoReturn
 
 from sojourn.envs.engine.dynamics import REWARD, REWARD_RATE
-from sojourn.envs.engine.expansion import PROBABILITY_TOLERANCE
-from sojourn.envs.engine.process import Event, Process, check_states, kernels_of
+from sojourn.envs.engine.process import Event, Process, check_states, is_exact, kernels_of
 from sojourn.envs.support.arrays import State
 from sojourn.envs.support.errors import SojournError
 
+PROBABILITY_TOLERANCE = 1e-6
 
-def check_state(model: Process, state: State) -> None:
-    """Raise an error that names the first fault of a state, if it has one."""
-    for action in checked_actions(model, state):
+
+def raise_fault(model: Process, state: State) -> NoReturn:
+    """Name the first fault of a state that a kernel has refused."""
+    for action in checked_actions(model, state) if is_exact(model) else ():
         checked_outcomes(model, state, action)
+    raise SojournError(
+        f"{_place(model, state)} has no legal action, or one that is faulty or takes no time."
+    )
 
 
 def check_bare_index(model: Process) -> None:

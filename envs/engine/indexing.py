@@ -30,9 +30,9 @@ BLANK_LOOKUP = Lookup(_INTS[None], _INTS, np.zeros(1, np.int32), _INTS, _INTS, T
 class StateIndex:
     """A set of states, all within `low` and `high`, that grows on request."""
 
-    def __init__(self, low: Ints, high: Ints, states: Ints) -> None:
+    def __init__(self, low: Ints, high: Ints, states: Ints, room: int = 0) -> None:
         self._low, self._high = low, high
-        self._allocate(states, max(len(states), 1))
+        self._allocate(states, max(len(states), room, 1))
 
     def __len__(self) -> int:
         return int(self.lookup.used[0])
@@ -41,17 +41,13 @@ class StateIndex:
     def states(self) -> Ints:
         return self.lookup.states[: len(self)]
 
-    @property
-    def is_full(self) -> bool:
-        return len(self) == len(self.lookup.states)
-
     def reserve(self, more: int) -> None:
         if len(self) + more > len(self.lookup.states):
             self._allocate(self.states, max(2 * len(self.lookup.states), len(self) + more))
 
     def add(self, states: Ints) -> Ints:
         """The number of each state, new ones included."""
-        self.reserve(len(states))
+        self.reserve(int((self.find(states) == ABSENT).sum()))
         return self._number(states, True)
 
     def find(self, states: Ints) -> Ints:

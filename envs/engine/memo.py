@@ -5,19 +5,18 @@ that comes round again is listed once, with the numbers of the states that it le
 its outcome through a guide table (Chen and Asau 1974), and finds the one that the model would give.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from sojourn.envs.engine.draws import fraction, keyed_bits
+from sojourn.envs.engine.draws import fraction, keyed_bits, peek
 from sojourn.envs.engine.dynamics import (
+    NO_DRAW,
     OUTCOMES_SIGNATURE,
     PROBABILITY,
     Dynamics,
+    call_listing,
     compute_mask,
     copy_state,
     differ,
@@ -26,9 +25,9 @@ from sojourn.envs.engine.dynamics import (
     list_outcomes,
 )
 from sojourn.envs.engine.indexing import ABSENT, BLANK_LOOKUP, Lookup, StateIndex, number_of
-from sojourn.envs.engine.jit import address_of, caller, inline, kernel
+from sojourn.envs.engine.jit import address_of, inline, kernel
 from sojourn.envs.engine.process import Process, is_numbered, kernels_of, limits_of
-from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.arrays import Floats, Ints, Streams
 
 # Memory is taken only as it is filled, and comes to some tens of megabytes at most.
 MOST_STATES, _MOST_PAIRS, _MOST_ROWS = 1 << 18, 1 << 21, 1 << 18
@@ -39,9 +38,7 @@ NEW, MET, UNLISTED = 0, -1, -2  # in `places`; any other entry is a place in `li
 # From a pair's place on: the first row of its law, how many rows, and then its next states.
 _FIRST, _COUNT, _TARGETS = range(3)
 _LINK, _COLUMNS = 5, 6  # a row's last column says where its next state is, from the pair's place
-# Entries of `tally`. KEY is that of the law that was listed last, and most often of every law.
-CREDIT, MISSES, KEY, _LINKS, _ROWS = range(5)
-_call_listing = caller(OUTCOMES_SIGNATURE)
+CREDIT, MISSES, _LINKS, _ROWS = range(4)  # entries of `tally`
 
 
 class Memo(NamedTuple):
@@ -66,11 +63,10 @@ def new_memo(model: Process, pairs_per_state: int) -> Memo:
     room = min(model.count_states(), MOST_STATES, _MOST_PAIRS // pairs_per_state)
     if not (room and is_numbered(model)) or (kernels.draw and not kernels.list_single_draw):
         return blank_memo()
-    seen = StateIndex(model.low, model.high, model.start_states[:0])
-    seen.reserve(room)
     memo = blank_memo((room, pairs_per_state), _MOST_ROWS)
     memo.tally[CREDIT] = 2**62 if kernels.calls_python else _PATIENCE  # in Python, any hit pays
     listing = address_of(kernels.list_single_draw, OUTCOMES_SIGNATURE)
+    seen = StateIndex(model.low, model.high, model.start_states[:0], room)
     return memo._replace(seen=seen.lookup, limits=limits_of(model), listing_address=listing)
 
 
@@ -82,46 +78,34 @@ def blank_memo(pairs: tuple[int, int] = (1, 1), rows: int = 1) -> Memo:
         listing_address=0,
         places=np.zeros(pairs, np.int32),
         actions=np.empty(pairs, np.int64),
-        links=np.empty(rows * _LINKS_PER_ROW, np.int32),
+        links=np.zeros(rows * _LINKS_PER_ROW, np.int32),
         rows=np.zeros((rows, _COLUMNS)),
         keys=np.zeros(rows, np.int64),
         guides=np.empty(rows * _CELLS_PER_ROW, np.uint8),
         recent=np.zeros(min(rows, _RECENT_LAWS), np.int32),
-        tally=np.array([-1, 0, 0, 1, 0]),
+        tally=np.array([-1, 0, 1, 0]),
     )
 
 
-def _prefetch_typing(typing_context: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data = context.make_array(array)(context, builder, values[0]).data
-        address = builder.bitcast(builder.gep(data, [values[1]]), ir.IntType(8).as_pointer())
-        options = [ir.IntType(32)(each) for each in (0, 3, 1)]  # to read, to keep, and data
-        kind = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *options)])
-        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        builder.call(function, [address, *options])
-
-    return types.none(array, types.int64), generate
-
-
-#: Have the processor start to load an entry of an array, counted through all its rows.
-fetch = intrinsic(_prefetch_typing)
+@inline
+def place_of(memo: Memo, number: int, slot: int) -> int:
+    """Where a pair is in `links`, or 0 if it is not listed."""
+    return 0 if number == ABSENT else max(int(memo.places[np.uint64(number), np.uint64(slot)]), 0)
 
 
 @inline
-def key_at(memo: Memo, place: int) -> int:
-    key: int = memo.keys[np.uint64(memo.links[np.uint64(place) + np.uint64(_FIRST)])]
-    return key
-
-
-@inline
-def under_key(memo: Memo, bits: int, key: int) -> float:
-    """The number by which the model chooses its outcome, given a run's random bits."""
+def next_draw(memo: Memo, place: int, streams: Streams, stream: int) -> float:
+    """The number by which the model would choose that pair's outcome. The stream does not move."""
+    first, bits = memo.links[np.uint64(place + _FIRST)], peek(streams, stream)
+    key = memo.keys[np.uint64(first)]
     return fraction(keyed_bits(bits, key) if memo.listing_address != 0 else bits)
 
 
 @inline
-def row_of(memo: Memo, place: int, draw: float) -> np.uint64:
-    """The row on which that falls."""
+def recall(memo: Memo, place: int, draw: float) -> tuple[int, np.uint64]:
+    """The next state's number, or ABSENT if the model must be asked, and the outcome's row."""
+    if place == 0:
+        return ABSENT, np.uint64(0)
     at = np.uint64(place)  # unsigned, which spares each index a test
     first = np.uint64(memo.links[at + np.uint64(_FIRST)])
     cell = int(draw * (memo.links[at + np.uint64(_COUNT)] * _CELLS_PER_ROW))
@@ -129,13 +113,7 @@ def row_of(memo: Memo, place: int, draw: float) -> np.uint64:
     row += np.uint64(draw >= memo.rows[row, PROBABILITY])  # with no branch to mispredict
     while draw >= memo.rows[row, PROBABILITY]:
         row += np.uint64(1)
-    return row
-
-
-@inline
-def link_of(memo: Memo, place: int, row: np.uint64) -> int:
-    """Where `links` has the number of a row's next state, or ABSENT if the model must be asked."""
-    return place + int(memo.rows[row, _LINK])
+    return int(memo.links[at + np.uint64(int(memo.rows[row, _LINK]))]), row
 
 
 @inline
@@ -165,8 +143,7 @@ def _list(memo: Memo, dynamics: Dynamics, state: Ints, action: int) -> int:
     if memo.listing_address == 0:
         count = list_outcomes(dynamics, state, action, compute_mask(dynamics, state))
     else:
-        arguments = (dynamics.parameters, state, action, dynamics.next_states, dynamics.numbers)
-        count = _call_listing(memo.listing_address, arguments)
+        count = call_listing(dynamics, memo.listing_address, state, action, NO_DRAW)
         key = dynamics.next_states[count, 0]
     if not 0 < count < _MOST_OUTCOMES or first + count >= len(memo.rows):
         return UNLISTED
@@ -184,7 +161,7 @@ def _list(memo: Memo, dynamics: Dynamics, state: Ints, action: int) -> int:
     # One more row catches any draw that is left.
     memo.rows[first + count, PROBABILITY], memo.rows[first + count, _LINK] = 2.0, link + 1
     memo.links[place + link + 1] = ABSENT
-    memo.keys[first] = memo.tally[KEY] = key
+    memo.keys[first] = key
     memo.tally[_LINKS] = place + link + 2
     memo.links[place + _FIRST] = _shared(memo, first, count, digest)
     memo.links[place + _COUNT] = count + 1

@@ -103,7 +103,6 @@ class Kernels(NamedTuple):
     #: For a model that draws: it lists the outcomes in the order of one keyed draw, with its key
     #: after the last state. It may leave out a tail, and returns 0 if it cannot list them.
     list_single_draw: _Function = None
-    draw_parameters: Floats | None = None  # `parameters` by default
     calls_python: bool = False
     inexact: str = ""  # why the outcomes are a few scenarios and not the model's law, if they are
     contents: object = None  # what packed parameters stand for, since their own bytes are addresses
@@ -185,7 +184,6 @@ class Process:
         return None
 
     def _lists_states(self) -> bool:
-        """Whether `list_states` is the model's own, found without listing them."""
         return type(self).list_states is not Process.list_states
 
     def _grids(self) -> tuple[Grid, Grid]:
@@ -223,7 +221,6 @@ def dynamics_of(model: Process, *, for_planning: bool = False) -> Dynamics:
         min(model.n_actions, IN_PARTS),
         kernels.narrows_mask,
         kernels.parameters,
-        kernels.parameters if kernels.draw_parameters is None else kernels.draw_parameters,
         model.low,
         model.high,
         np.array(model.terminal_state or (), np.int64),

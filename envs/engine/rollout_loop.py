@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.envs.engine.draws import peek, skip, uniform
+from sojourn.envs.engine.draws import skip, uniform
 from sojourn.envs.engine.dynamics import (
     IN_PARTS,
     REWARD_RATE,
@@ -19,18 +19,7 @@ from sojourn.envs.engine.dynamics import (
 from sojourn.envs.engine.dynamics import REWARD as LUMP
 from sojourn.envs.engine.indexing import ABSENT, Lookup, number_of
 from sojourn.envs.engine.jit import inline, kernel
-from sojourn.envs.engine.memo import (
-    CREDIT,
-    KEY,
-    MISSES,
-    Memo,
-    fetch,
-    key_at,
-    link_of,
-    note_miss,
-    row_of,
-    under_key,
-)
+from sojourn.envs.engine.memo import CREDIT, MISSES, Memo, next_draw, note_miss, place_of, recall
 from sojourn.envs.engine.moves import (
     OTHER_STREAM,
     OUTCOME_STREAM,
@@ -93,17 +82,16 @@ class Lanes(NamedTuple):
     steps_left: Ints
     stops: Ints  # the steps left at which the model must be asked, so as to record or to end
     missed: Ints  # the lanes that the memo could not move
-    places: Ints  # in its links: of each state's pair, and then of the next state
-    rows: Ints  # on which their draws fall
+    places: Ints  # of their pairs in the memo
     streams: Streams
-    draws: Floats  # the next of each stream, under the memo's key
+    draws: Floats
     rewards: Floats
     lengths: Floats
 
     @classmethod
     def with_room(cls, count: int) -> "Lanes":
-        ints = np.zeros((10, count + 8), np.int64)  # the spare room keeps threads' caches apart
-        return cls._make([*ints[:6], ints[6].view(np.uint64), *ints[7:].view(np.float64)])
+        ints = np.zeros((9, count + 8), np.int64)  # the spare room keeps threads' caches apart
+        return cls._make([*ints[:5], ints[5].view(np.uint64), *ints[6:].view(np.float64)])
 
 
 class Worker(NamedTuple):
@@ -112,9 +100,8 @@ class Worker(NamedTuple):
     dynamics: Dynamics
     policy: Compiled  # with address 0, Python is asked
     control: Compiled
-    remembers: bool  # whether the actions that have been found are kept
     seen: Lookup
-    seen_actions: Ints
+    seen_actions: Ints  # those that have been found. It is empty unless they are to be kept
     memo: Memo
     lanes: Lanes
 
@@ -154,35 +141,21 @@ def advance(
 def _step_by_memo(memo: Memo, lanes: Lanes, count: int) -> tuple[int, int]:
     """Move each lane once. Return how many are `missed` instead, and how many have steps left.
 
-    A step is one long chain of loads. In short passes, the processor overlaps many such chains,
-    and each pass fetches from memory what the next will read.
+    A step is one long chain of loads. In short passes, the processor overlaps many such chains.
     """
-    every, key, misses, busy = range(np.uint64(count)), memo.tally[KEY], 0, count
-    for lane in every:  # on its own, this loop is vectorized
-        lanes.draws[lane] = under_key(memo, peek(lanes.streams, lane), key)
+    every, misses, busy = range(np.uint64(count)), 0, count
     for lane in every:
-        number = lanes.numbers[lane]
-        lanes.places[lane] = place = 0 if number == ABSENT else memo.places[np.uint64(number), 0]
-        fetch(memo.links, place)
+        lanes.places[lane] = place_of(memo, lanes.numbers[lane], 0)
     for lane in every:
-        place, draw = lanes.places[lane], lanes.draws[lane]
-        if place > 0:
-            if key_at(memo, place) != key:
-                draw = under_key(memo, peek(lanes.streams, lane), key_at(memo, place))
-            lanes.rows[lane] = row = row_of(memo, place, draw)
-            lanes.places[lane] = link = link_of(memo, place, row)
-            fetch(memo.links, link)
+        lanes.draws[lane] = next_draw(memo, lanes.places[lane], lanes.streams, lane)
     for lane in every:
-        link, row = lanes.places[lane], np.uint64(lanes.rows[lane])
-        is_due = link > 0 and lanes.steps_left[lane] > lanes.stops[lane]
-        target = memo.links[np.uint64(link)] if is_due else ABSENT
+        is_due = lanes.steps_left[lane] > lanes.stops[lane]
+        target, row = recall(memo, lanes.places[lane] if is_due else 0, lanes.draws[lane])
         if target != ABSENT:
             skip(lanes.streams, lane)
-            law = memo.rows[row]
+            lanes.numbers[lane], law = target, memo.rows[row]
             lanes.rewards[lane] += law[LUMP] + law[REWARD_RATE] * law[TIME]
             lanes.lengths[lane] += law[TIME]
-            lanes.numbers[lane] = target
-            fetch(memo.places, target)
             lanes.steps_left[lane] -= 1
         elif lanes.steps_left[lane] > 0:
             lanes.missed[misses] = lane
@@ -252,15 +225,15 @@ def _advance_one(
         if decay == TOTAL:
             copy_state(state, runs.previous[run])
         if has_events and settings.in_expectation:
-            earned, lasted, kept, learned = move_uniformized(
+            earned, lasted, kept, increment = move_uniformized(
                 dynamics, state, action, events, decay, streams, control
             )
         elif has_events and decay == 0.0:
-            earned, lasted, kept, learned = move_by_clocks(
+            earned, lasted, kept, increment = move_by_clocks(
                 dynamics, state, action, events, streams, clocks, control
             )
         else:
-            earned, lasted, kept, learned = move_by_outcome(
+            earned, lasted, kept, increment = move_by_outcome(
                 dynamics, state, action, events, decay, streams, control, settings.in_expectation
             )
         runs.ages[run] += 1
@@ -270,7 +243,7 @@ def _advance_one(
             kept = 0.0
         steps_left -= 1
         reward += weight * earned
-        increments += weight * learned
+        increments += weight * increment
         if decay == 0.0:
             length += lasted
             if kept == 0.0:
@@ -320,7 +293,7 @@ def _stops(
 @inline
 def _choose(worker: Worker, state: Ints, events: int, answer: int) -> int:
     """The action as remembered, or as compiled, or else Python's `answer`."""
-    number = number_of(worker.seen, state, True) if worker.remembers else ABSENT
+    number = number_of(worker.seen, state, True) if len(worker.seen_actions) else ABSENT
     if number != ABSENT and worker.seen_actions[number] != UNKNOWN:
         return int(worker.seen_actions[number])
     if worker.policy.address != 0:

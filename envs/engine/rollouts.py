@@ -111,12 +111,18 @@ class Rollouts:
             reads_mask=bool(explore or (not self._asks_python and policy and reads_mask(policy))),
         )
         clocks = len(first.dynamics.moves)
+        self.states = draw_starts(model, generator, count)
+        self.streams = new_streams(generator, (count, FIRST_CLOCK_STREAM + clocks))
+        #: The weight of each replication's present step, or 0 between episodes.
+        self.weights = np.full(count, float(discount is None))
+        #: The steps of its present episode, or of the one that has just ended.
+        self.ages = np.zeros(count, np.int64)
         self._runs = Replications(
-            states=draw_starts(model, generator, count),
-            streams=new_streams(generator, (count, FIRST_CLOCK_STREAM + clocks)),
-            clocks=generator.exponential(size=(count, clocks)),
-            weights=np.full(count, float(discount is None)),
-            ages=np.zeros(count, np.int64),
+            self.states,
+            self.streams,
+            generator.exponential(size=(count, clocks)),
+            self.weights,
+            self.ages,
             last_paid=np.zeros(count, np.int64),
             previous=np.zeros((count, len(model.high)), np.int64),
             answers=np.full(count, rollout_loop.UNKNOWN),
@@ -133,24 +139,6 @@ class Rollouts:
         is_special = explore or control or in_expectation or clocks or self._asks_python
         is_plain = discount is None and not is_special
         self._steps_before_memo = _STEPS_FOR_A_MEMO * threads if is_plain else np.inf
-
-    @property
-    def states(self) -> Ints:
-        return self._runs.states
-
-    @property
-    def weights(self) -> Floats:
-        """Of each replication's present step, or 0 between episodes."""
-        return self._runs.weights
-
-    @property
-    def ages(self) -> Ints:
-        """The steps of each replication's present episode, or of the one that has just ended."""
-        return self._runs.ages
-
-    @property
-    def streams(self) -> Streams:
-        return self._runs.streams
 
     @property
     def visited(self) -> Ints:
@@ -263,15 +251,13 @@ def _new_worker(
     is_slow = calls_python(model) or not is_exact(model)  # so that any hit pays
     remembers = policy is not None and is_remembered(policy) and is_numbered(model)
     remembers &= model.count_states() <= _MOST_STATES_TO_REMEMBER or is_slow
-    seen = StateIndex(model.low, model.high, model.start_states[:0])
-    seen.reserve(min(model.count_states(), _REMEMBERED_STATES) if remembers else 0)
+    room = min(model.count_states(), _REMEMBERED_STATES) if remembers else 0
     return Worker(
         dynamics=dynamics,
         policy=(policy and compile_policy(policy, dynamics)) or _NONE,
         control=control.as_control(dynamics) if control else _NONE,
-        remembers=remembers,
-        seen=seen.lookup,
-        seen_actions=np.full(len(seen.lookup.states), rollout_loop.UNKNOWN),
+        seen=StateIndex(model.low, model.high, model.start_states[:0], room).lookup,
+        seen_actions=np.full(room, rollout_loop.UNKNOWN),
         memo=blank_memo(),
         lanes=Lanes.with_room(count),
     )

@@ -198,9 +198,13 @@ def take_step(
     draw = uniform(streams, stream)
     row = draw_outcome(dynamics, list_for_draw(dynamics, state, action, events, draw), draw)
     copy_state(dynamics.next_states[row], state)
-    numbers = dynamics.numbers
-    duration = holding_time(numbers[row, TIME], numbers[row, TIME_CV], streams, stream)
-    return Stay(action, numbers[row, REWARD], numbers[row, REWARD_RATE], duration)
+    return draw_stay(action, dynamics.numbers[row], streams, stream)
+
+
+@inline
+def draw_stay(action: int, outcome: Floats, streams: Streams, stream: int) -> Stay:
+    duration = holding_time(outcome[TIME], outcome[TIME_CV], streams, stream)
+    return Stay(action, outcome[REWARD], outcome[REWARD_RATE], duration)
 
 
 @kernel

@@ -1,17 +1,10 @@
 """One step of many copies of a model. The memo spares most questions to it, and changes nothing."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from sojourn.envs.engine.draws import holding_time, peek, skip
+from sojourn.envs.engine.draws import skip
 from sojourn.envs.engine.dynamics import (
     BLANK_DYNAMICS,
-    REWARD,
-    REWARD_RATE,
-    TIME,
-    TIME_CV,
-    Dynamics,
     compute_mask,
     copy_state,
     load_action,
@@ -21,35 +14,27 @@ from sojourn.envs.engine.indexing import ABSENT, number_of
 from sojourn.envs.engine.jit import kernel
 from sojourn.envs.engine.memo import (
     CREDIT,
-    Memo,
     blank_memo,
-    key_at,
-    link_of,
     new_memo,
+    next_draw,
     note_miss,
-    row_of,
-    under_key,
+    place_of,
+    recall,
 )
 from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.process import Process, dynamics_of
-from sojourn.envs.engine.stepping import show_mask, take_step
+from sojourn.envs.engine.stepping import draw_stay, show_mask, take_step
 from sojourn.envs.support.arrays import Flags, Floats, Ints, Mask, Streams
 
-
-class _Engine(NamedTuple):
-    dynamics: Dynamics
-    memo: Memo
-    masks: Mask  # of the memo's states, each with a last entry that says whether it is filled
-
-
-_unpack = unpacker(_Engine(BLANK_DYNAMICS, blank_memo(), np.zeros((1, 1), np.int8)))
+_unpack = unpacker((BLANK_DYNAMICS, blank_memo(), np.zeros((1, 1), np.int8)))
 
 
 def new_engine(model: Process) -> Floats:
     """Packed, since numba takes longer to read so many arguments than to step a hundred copies."""
     dynamics, memo = dynamics_of(model), new_memo(model, model.n_actions)
-    masks = np.zeros((len(memo.places), len(dynamics.mask) + 1), np.int8)
-    return pack(_Engine(dynamics, memo, masks))
+    # A mask for each of the memo's states, with a last entry that says whether it is filled.
+    known_masks = np.zeros((len(memo.places), len(dynamics.mask) + 1), np.int8)
+    return pack((dynamics, memo, known_masks))
 
 
 @kernel
@@ -73,27 +58,24 @@ def step_many(
             continue
         state, asked = states[copy], load_action(dynamics, actions[copy])
         number = number_of(memo.seen, state, True) if remembers else ABSENT
-        place, target = 0 if number == ABSENT else memo.places[number, asked], ABSENT
-        if place > 0:
-            row = row_of(memo, place, under_key(memo, peek(streams, copy), key_at(memo, place)))
-            target = memo.links[np.uint64(link_of(memo, place, row))]
+        place = place_of(memo, number, asked)
+        target, row = recall(memo, place, next_draw(memo, place, streams, copy))
         if target == ABSENT:
             stay = take_step(dynamics, state, asked, compute_mask(dynamics, state), streams, copy)
-            taken, stays[0, copy], stays[1, copy], stays[2, copy] = stay
-            store_action(dynamics, taken, actions[copy])
+            store_action(dynamics, stay.action, actions[copy])  # before the mask overwrites `parts`
             show_mask(dynamics, state)
             copy_state(dynamics.mask, masks[copy])
-            note_miss(memo, dynamics, number, asked, taken, True)
-            continue
-        skip(streams, copy)
-        law, mask = memo.rows[row], known_masks[np.uint64(target)]
-        copy_state(memo.seen.states[np.uint64(target)], state)
-        actions[copy, 0] = memo.actions[number, asked]
-        stays[0, copy], stays[1, copy] = law[REWARD], law[REWARD_RATE]
-        stays[2, copy] = holding_time(law[TIME], law[TIME_CV], streams, copy)
-        if not mask[-1]:
-            show_mask(dynamics, state)
-            copy_state(dynamics.mask, mask)
-            mask[-1] = 1
-        copy_state(mask[:-1], masks[copy])
-        memo.tally[CREDIT] += 1
+            note_miss(memo, dynamics, number, asked, stay.action, True)
+        else:
+            skip(streams, copy)
+            actions[copy, 0] = taken = memo.actions[number, asked]
+            stay = draw_stay(taken, memo.rows[row], streams, copy)
+            copy_state(memo.seen.states[np.uint64(target)], state)
+            mask = known_masks[np.uint64(target)]
+            if not mask[-1]:
+                show_mask(dynamics, state)
+                copy_state(dynamics.mask, mask)
+                mask[-1] = 1
+            copy_state(mask[:-1], masks[copy])
+            memo.tally[CREDIT] += 1
+        stays[0, copy], stays[1, copy], stays[2, copy] = stay.lump, stay.rate, stay.duration

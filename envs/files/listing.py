@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.envs.engine.dynamics import PROBABILITY, REWARD, REWARD_RATE, TIME, TIME_CV
-from sojourn.envs.engine.expansion import PROBABILITY_TOLERANCE
+from sojourn.envs.engine.faults import PROBABILITY_TOLERANCE
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.errors import SojournError
 

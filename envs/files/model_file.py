@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.envs.engine.dynamics import PROBABILITY, REWARD, REWARD_RATE
-from sojourn.envs.engine.expansion import PROBABILITY_TOLERANCE
+from sojourn.envs.engine.faults import PROBABILITY_TOLERANCE
 from sojourn.envs.engine.process import MAX_ACTIONS, MAX_COORDINATE
 from sojourn.envs.files import columns, labels
 from sojourn.envs.files.arrays import check_vectors

@@ -23,9 +23,8 @@ from sojourn.envs.engine.process import (
 from sojourn.envs.engine.stepping import NO_STEP, step_one
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.derived import time_unit
-from sojourn.envs.models.exports import warn_if_times_differ
 from sojourn.envs.models.model import Model
-from sojourn.envs.models.table import TransitionTable
+from sojourn.envs.models.table import TransitionTable, warn_if_times_differ
 from sojourn.envs.rendering import MODES, render_state
 from sojourn.envs.support.arguments import check_choice, check_flag
 from sojourn.envs.support.arrays import Flags, Floats, Ints
@@ -47,7 +46,7 @@ class ToyTextTable(Mapping[int, dict[int, Transitions]]):
             )
         self._made: dict[int, dict[int, Transitions]] = {}
         self._keys = range(state_offset(model), state_offset(model) + self._table.n_states)
-        warn_if_times_differ(model, self._table.rows(), "P")
+        warn_if_times_differ(self._table, "P")
 
     def __len__(self) -> int:
         return len(self._keys)

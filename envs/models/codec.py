@@ -170,10 +170,7 @@ class Codec:
             nearest = np.rint(self.real_actions.to_numbers(given))
             return from_parts(self.model, nearest.clip(0, np.array(choices) - 1))
         first = self.actions.low.astype(np.int64) if self.actions else action_offset(self.model)
-        picked = _within("action", given, first, np.array(choices))
-        if len(choices) == 1:
-            return picked[:, 0]
-        return from_parts(self.model, picked)
+        return from_parts(self.model, _within("action", given, first, np.array(choices)))
 
     def _count(self) -> int:
         return self.model.table.n_states if self.model.has_vectors else int(self.model.high[0]) + 1

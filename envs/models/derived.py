@@ -18,7 +18,7 @@ from sojourn.envs.engine.dynamics import (
     decay_of,
     expected_stay,
     is_terminal,
-    list_outcomes,
+    list_for_draw,
     mark_choices,
     set_outcome,
 )
@@ -82,6 +82,11 @@ class ModelView(Model):
         return self.source.scene(state, action)
 
 
+def source_of(model: Model) -> Model:
+    """The model that the user wrote, under all its views."""
+    return source_of(model.source) if isinstance(model, ModelView) else model
+
+
 class DerivedModel(ModelView, EngineModel):
     """A view whose outcomes are those of its source, passed through one kernel."""
 
@@ -108,9 +113,6 @@ class DerivedModel(ModelView, EngineModel):
     def _kernels(self, for_planning: bool) -> Kernels:
         inner = kernels_of(self.source, for_planning)
         source = dynamics_of(self.source, for_planning=for_planning)
-        drawing = source._replace(
-            outcomes_address=source.draws_address, parameters=source.draw_parameters
-        )
         is_joint = self._offer is _joint_actions  # its mask is then complete
         return Kernels(
             pack(_Inner(source, self._settings)),
@@ -119,7 +121,6 @@ class DerivedModel(ModelView, EngineModel):
             draw=self._rewrite if inner.draw and self._rewrites_draws else None,
             allows=inner.allows and _same_allows,
             mending=None if is_joint else inner.mending and _same_mending,
-            draw_parameters=pack(_Inner(drawing, self._settings)),
             calls_python=inner.calls_python,
             inexact=inner.inexact,
             narrows_mask=inner.narrows_mask and not is_joint,
@@ -244,9 +245,8 @@ def same_outcomes(
 ) -> int:
     """Each rewriting kernel starts from these."""
     source = unpack_source(packed).dynamics
-    source.numbers[0, PROBABILITY] = numbers[0, PROBABILITY]  # the draw, if one is asked for
     events = compute_mask(source, state) if source.events_address else 0
-    count = list_outcomes(source, state, action, events)
+    count = list_for_draw(source, state, action, events, numbers[0, PROBABILITY])
     for row in range(count):
         copy_state(source.next_states[row], next_states[row])
         copy_state(source.numbers[row], numbers[row])

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -71,9 +73,7 @@ class Layout:
         """One member, quickly and unchecked."""
         numbers: list[Any] = []
         for keys, _ in self._leaves:
-            part = member
-            for key in keys:
-                part = part[key]
+            part = reduce(getitem, keys, member)
             numbers += [part] if type(part) is int else np.asarray(part).ravel().tolist()
         return tuple(numbers)
 
@@ -87,10 +87,8 @@ class Layout:
                 given = tuple(given.T)
             blocks, single = [], True
             for keys, leaf in self._leaves:
-                part, shape = given, leaf.shape or ()
-                for key in keys:
-                    part = part[key]
-                part, count = np.asarray(part, float), math.prod(shape)
+                part, shape = np.asarray(reduce(getitem, keys, given), float), leaf.shape or ()
+                count = math.prod(shape)
                 if count > 1 and part.shape[-len(shape) :] != shape and part.shape[-1:] != (count,):
                     raise ValueError(f"shape {part.shape}")
                 single &= part.size == count and part.ndim <= len(shape)

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
-from sojourn.envs.models.derived import ModelView
+from sojourn.envs.models.derived import ModelView, source_of
 from sojourn.envs.models.layout import Layout, space_from_json, space_to_json
 from sojourn.envs.models.model import Model
 from sojourn.envs.support.arrays import Floats, Ints
@@ -47,7 +47,7 @@ class OwnSpaces:
                 is_same(rows[:, axis], levels[ranks]) | self.estimated, ranks, np.nan
             )
         if self.estimated:
-            known = _listed(model).table.state_index
+            known = source_of(model).table.state_index
             states[:, : known.states.shape[1]] = nearest(known, states[:, : known.states.shape[1]])
         ended = rows[:, -1] == 0 if self.counts_down else np.zeros(len(rows), bool)
         if self.endings is not None and len(self.endings):
@@ -111,10 +111,10 @@ def give_spaces(model: Model, own: OwnSpaces) -> None:
 def spaces_of(model: Model) -> OwnSpaces | None:
     """Those that the model was given, or that it has from its source."""
     own: OwnSpaces | None = vars(model).get("_own_spaces")
-    if own is None and isinstance(model, ModelView) and (own := spaces_of(model.source)):
-        source = model.source
-        if len(model.high) > len(source.high):
-            return own.with_steps_left(int(model.high[-1]), source)
+    if own is None and isinstance(model, ModelView):
+        own = spaces_of(model.source)
+        if own and len(model.high) > len(model.source.high):
+            return own.with_steps_left(int(model.high[-1]), model.source)
     return own
 
 
@@ -143,10 +143,6 @@ def space_with_steps_left(layout: Layout, steps: int) -> spaces.Space[Any]:
 
 def is_same(one: Any, other: Any) -> Any:
     return abs(one - other) <= SAME_LEVEL * (abs(other) + 0.1)
-
-
-def _listed(model: Model) -> Model:
-    return _listed(model.source) if isinstance(model, ModelView) else model
 
 
 def _end_of(model: Model) -> tuple[int, ...]:

@@ -1,10 +1,12 @@
 """Policies that the library can run without going through observations."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
+from numba import types
 from numpy.typing import ArrayLike
 
 from sojourn.envs.engine.dynamics import (
@@ -15,7 +17,7 @@ from sojourn.envs.engine.dynamics import (
     count_choices,
     store_action,
 )
-from sojourn.envs.engine.jit import address_of, caller, inline, kernel
+from sojourn.envs.engine.jit import FLOATS, INTS, address_of, by_types, caller, inline, kernel
 from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.policy import POLICY_SIGNATURE, Compiled, Policy, call_policy
 from sojourn.envs.engine.process import (
@@ -24,6 +26,7 @@ from sojourn.envs.engine.process import (
     as_rows,
     blank_actions,
     dynamics_of,
+    is_numbered,
     legal_actions,
     state_grid,
     was_mended,
@@ -31,11 +34,14 @@ from sojourn.envs.engine.process import (
 from sojourn.envs.engine.stepping import mend, prepare
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.model import Model
-from sojourn.envs.models.rule_calls import PARTS_SIGNATURE, RULE_SIGNATURE, rule_address
 from sojourn.envs.support.arrays import Array, Floats, Ints
 from sojourn.envs.support.deadline import check_time
 from sojourn.envs.support.errors import SojournError
 
+#: (parameters, state) -> an index
+RULE_SIGNATURE = types.int64(FLOATS, INTS)
+#: (parameters, state, its values, room for the action's values) -> an index, or IN_PARTS
+PARTS_SIGNATURE = types.int64(FLOATS, INTS, FLOATS, FLOATS)
 _call_rule, _call_for_parts = caller(RULE_SIGNATURE), caller(PARTS_SIGNATURE)
 _BLOCK = 256  # Ctrl-C waits for a kernel to return
 
@@ -131,10 +137,11 @@ class Rule(KernelPolicy):
         return float(was_mended(self.model, asked, legal_actions(self.model, states, asked)).mean())
 
     def _compile(self, dynamics: Dynamics, mends: bool = True) -> Compiled:
-        model = self.model
-        found = rule_address(self.function, model)
-        scratch = np.zeros(len(model.high)), np.zeros(len(model.choices))
-        grids = state_grid(model), action_grid(model)
+        grids = state_grid(self.model), action_grid(self.model)
+        sees_reals, gives_reals = (bool(grid.is_real.any()) for grid in grids)
+        may_index = is_numbered(self.model) and not gives_reals
+        found = _rule_address(self.function, sees_reals, may_index)
+        scratch = (np.zeros(len(grid.shift)) for grid in grids)
         packed = pack(_RuleCall(dynamics, *found, self.parameters, *grids, *scratch))
         return Compiled(address_of(_follow_rule if mends else _ask_rule, POLICY_SIGNATURE), packed)
 
@@ -177,3 +184,61 @@ def _ask_rule(packed: Floats, state: Ints, events: int) -> int:
         choice = np.rint(values[part] * rule.action_grid.scale[part] - rule.action_grid.shift[part])
         dynamics.parts[part] = int(min(max(choice, 0.0), count_choices(dynamics, part) - 1.0))
     return action_of_parts(dynamics)
+
+
+@cache
+def _rule_address(function: Any, sees_reals: bool, may_index: bool) -> tuple[int, bool]:
+    """Where its code is, and whether that has RULE_SIGNATURE rather than PARTS_SIGNATURE."""
+    refusal = None
+    if may_index and not sees_reals:
+        try:
+            return address_of(function, RULE_SIGNATURE), True
+        except SojournError as error:
+            refusal = error
+    plain = getattr(function, "py_func", function)
+    jitted = numba.njit(plain, boundscheck=True, error_model="numpy")
+
+    def call(parameters: Floats, state: Ints, values: Floats, parts: Floats) -> Any:
+        return _deliver(jitted(parameters, values if sees_reals else state), parts, may_index)
+
+    call.__qualname__ = getattr(function, "__qualname__", "A Rule's function")
+    try:
+        return address_of(numba.njit(call), PARTS_SIGNATURE), False
+    except SojournError as error:
+        raise refusal or error from None
+
+
+@by_types
+def _deliver(answer: Any, parts: Floats, may_index: bool) -> Any:
+    def of_parts(answer: Any, parts: Floats, may_index: bool) -> Any:
+        if write_flat(answer, parts, 0) != len(parts):
+            raise SojournError("A Rule's function must give one number for each part of an action.")
+        return IN_PARTS
+
+    def of_a_number(answer: Any, parts: Floats, may_index: bool) -> Any:
+        return min(int(answer), IN_PARTS - 1) if may_index else _deliver((answer,), parts, False)
+
+    return of_a_number if isinstance(answer, types.Number | types.Boolean) else of_parts
+
+
+@by_types
+def write_flat(nest: Any, row: Floats, at: int) -> Any:
+    """Put the numbers of any nest end to end, as far as there is room. Return where they end."""
+
+    def of_a_number(nest: Any, row: Floats, at: int) -> int:
+        if at < len(row):
+            row[at] = nest
+        return at + 1
+
+    def of_like_entries(nest: Any, row: Floats, at: int) -> int:
+        for entry in nest:
+            at = write_flat(entry, row, at)
+        return at
+
+    if isinstance(nest, types.IntEnumMember):
+        return lambda nest, row, at: write_flat(nest.value, row, at)
+    if isinstance(nest, types.Array):
+        return lambda nest, row, at: write_flat(nest.flat, row, at)
+    if isinstance(nest, types.Tuple | types.NamedTuple) and len(nest):
+        return lambda nest, row, at: write_flat(nest[1:], row, write_flat(nest[0], row, at))
+    return of_a_number if isinstance(nest, types.Number | types.Boolean) else of_like_entries

@@ -8,21 +8,21 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from sojourn.envs.engine.indexing import ABSENT, StateIndex
-from sojourn.envs.engine.process import Kernels, Outcome, check_states, kernels_of
+from sojourn.envs.engine.process import Kernels, Outcome, check_states, kernels_of, legal_actions
 from sojourn.envs.files import arrays
 from sojourn.envs.files.headings import ColumnsLike
 from sojourn.envs.files.reading import Options, read_model_file
 from sojourn.envs.files.writing import write_model_file
-from sojourn.envs.models import exports
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.listed import ListedModel
 from sojourn.envs.models.model import KnownOptimum, Model
 from sojourn.envs.support.arguments import check_discount, check_integer
 from sojourn.envs.support.arrays import Floats, Ints, Sparse, State
 from sojourn.envs.support.atomic_files import PathLike
-from sojourn.envs.support.errors import SojournError
+from sojourn.envs.support.errors import SojournError, warn
 from sojourn.envs.support.progress import track
 from sojourn.envs.tables.expanding import expand
 from sojourn.envs.tables.rows import Rows
@@ -234,14 +234,30 @@ class TransitionTable(ModelView):
 
     def to_quantecon(self) -> dict[str, Any]:
         """The arrays for `quantecon.markov.DiscreteDP(beta=..., **table.to_quantecon())`."""
-        return exports.quantecon_form(self, self._long_run)
+        warn_if_times_differ(self, "QuantEcon's form")
+        return {
+            "R": self.rewards.copy(),
+            "Q": sparse.csr_matrix(self.transitions, copy=True),
+            "s_indices": self.pair_states.copy(),
+            "a_indices": self.pair_actions.copy(),
+        }
 
     def to_mdptoolbox(self) -> tuple[list[Sparse], Floats]:
         """pymdptoolbox's `transitions[a][s, s']`, which are sparse, and `rewards[s, a]`.
 
         An illegal action has the row of the one that `step` replaces it by.
         """
-        return exports.mdptoolbox_form(self, self._long_run)
+        pairs = self.n_states * self.n_actions
+        entries = self.transitions.nnz * pairs / len(self.rewards)
+        TableSize(self.n_states, pairs, entries, 0).require_fit(self)
+        warn_if_times_differ(self, "pymdptoolbox's form")
+        transitions, rewards = [], np.empty((self.n_states, self.n_actions))
+        for action in range(self.n_actions):
+            taken = legal_actions(self, self.state_vectors, np.full(self.n_states, action))
+            chosen = self._long_run.pairs_of(taken)
+            transitions.append(sparse.csr_matrix(self.transitions[chosen]))
+            rewards[:, action] = self.rewards[chosen]
+        return transitions, rewards
 
     # As a model, a table is its source.
 
@@ -274,12 +290,21 @@ class TransitionTable(ModelView):
         return f"<TransitionTable: {self.n_states:,} states, {len(self.rewards):,} pairs>"
 
 
+def warn_if_times_differ(table: TransitionTable, form: str) -> None:
+    if np.ptp(table.times) > 1e-9 * table.times.max():
+        warn(
+            f"{form} has no place for time, and the stays of {table.name} differ in length, so "
+            "solving it maximizes reward per decision rather than per unit of time. For the "
+            "equivalent problem with one clock, wrap the environment in sojourn.envs.OneClock."
+        )
+
+
 def _tabulate(model: Model) -> tuple[StateIndex, Rows]:
     size, listed = size_and_states(model)
     size.require_fit(model)
     first = model.start_states if listed is None else check_states(model, listed)
     index = StateIndex(model.low, model.high, first)
-    index.add(model.start_states[index.find(model.start_states) == ABSENT])
+    index.add(model.start_states)
     with track(f"Tabulating {model.name}", size.states) as advance:
         reported = 0
 

@@ -20,11 +20,11 @@ from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.errors import SojournError
 from sojourn.envs.support.progress import track
+from sojourn.envs.tables.expanding import expand
 from sojourn.envs.tables.exploring import explore, has_many_actions, rows_of
 from sojourn.envs.tables.rows import Rows
 
 _DISCOUNT = 0.9  # discounted rows depend on every field of an outcome
-_LARGEST_BLOCK, _OUTCOMES_PER_BLOCK = 1024, 100_000  # between two looks at Ctrl-C
 _OUTCOMES_PER_STATE = 100  # what one of max_states may cost on average
 _STATES_PER_STEP = 16
 
@@ -67,11 +67,9 @@ def check_model(model: Process, *, max_states: int = 50_000, seed: int = 0) -> C
     check_terminal_state(model)
     checker = _Checker(model)
     with track(f"Checking {model.name}"):
-        can_list = has_events(model) or model.n_actions <= MAX_ACTIONS // 100
-        complete = (can_list or not has_many_actions(model)) and checker.search(
-            max_states, generator
-        )
-        complete = complete and is_exact(model)
+        is_cheap = has_events(model) or model.n_actions <= MAX_ACTIONS // 100
+        can_list = is_cheap or not has_many_actions(model)
+        complete = can_list and checker.search(max_states, generator) and is_exact(model)
         if not complete:
             checker.walk(max_states, generator)
     return Coverage(len(checker.checked), checker.pairs, complete)
@@ -90,18 +88,12 @@ class _Checker:
         all_listed = not lists_states(model) or model.count_states() <= 100 * max_states
         if all_listed and (listed := model.list_states()) is not None:
             queue.add(generator.permutation(check_states(model, listed)))
-        done, block = 0, 1
-        while done < min(len(queue), max_states):
-            states = queue.states[done : min(done + block, max_states)]
-            rows = rows_of(model, states, _DISCOUNT, None)
-            self._confirm(rows, None)
-            queue.add(rows.states)
-            done += len(states)
-            fitting = _OUTCOMES_PER_BLOCK * len(states) // rows.transitions.nnz
-            block = max(min(2 * block, fitting, _LARGEST_BLOCK), 1)
-            if self.outcomes > _OUTCOMES_PER_STATE * max_states:
-                break
-        return all_listed and done == len(queue)
+        budget = _OUTCOMES_PER_STATE * max_states
+        rows = expand(
+            model, queue, _DISCOUNT, limit=max_states, watch=lambda _, __, entries: entries > budget
+        )
+        self._confirm(rows, None)
+        return all_listed and rows.count == len(queue)
 
     def walk(self, max_states: int, generator: np.random.Generator) -> None:
         budget = self.outcomes + _OUTCOMES_PER_STATE * max_states

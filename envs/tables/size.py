@@ -9,7 +9,9 @@ from sojourn.envs.engine.process import Process, is_numbered, kernels_of, lists_
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import TooLargeError
 from sojourn.envs.tables.expanding import expand
+from sojourn.envs.tables.exploring import rows_of
 from sojourn.envs.tables.memory import machine_memory
+from sojourn.envs.tables.rows import Rows
 
 MAX_STATES = 50_000_000
 MAX_ENTRIES = 1_000_000_000  # the sparse matrix has 32-bit indices, and grows in large steps
@@ -62,10 +64,6 @@ class TableSize(NamedTuple):
             )
 
 
-class _ProbeEndedError(Exception):
-    pass
-
-
 def estimate_size(model: Process) -> TableSize:
     """Judge from the model's count of states and from the rows of a few of them."""
     return size_and_states(model)[0]
@@ -89,29 +87,22 @@ def size_and_states(model: Process) -> tuple[TableSize, Ints | None]:
     if listed is None:
         return _probe(model, count), None
     chosen = np.random.default_rng(0).choice(len(listed), min(len(listed), _SAMPLED_STATES), False)
-    sample = listed[chosen]
-    rows = expand(model, StateIndex(model.low, model.high, sample), None, limit=len(sample))
-    return _scaled(model, count, rows.count, len(rows.actions), rows.transitions.nnz), listed
+    return _scaled(rows_of(model, listed[chosen], None, None), count), listed
 
 
 def _probe(model: Process, count: float) -> TableSize:
     """Search outward from the start. A vast box may hold few states that can be reached."""
-    seen = [1, 1, 1]
 
-    def watch(states: int, pairs: int, entries: int) -> None:
-        if states:
-            seen[:] = states, pairs, entries
-        size = _scaled(model, count, *seen).bytes
-        settled = any(states >= least and size < most for least, most in _PLAINLY_SMALL)
-        if settled or states >= _PROBED_STATES or entries >= _PROBED_ENTRIES:
-            raise _ProbeEndedError
+    def is_enough(states: int, pairs: int, entries: int) -> bool:
+        size = TableSize(states, pairs, entries, len(model.high)).bytes * count / states
+        is_small = any(states >= least and size < most for least, most in _PLAINLY_SMALL)
+        return is_small or states >= _PROBED_STATES or entries >= _PROBED_ENTRIES
 
-    try:
-        expand(model, StateIndex(model.low, model.high, model.start_states), None, watch=watch)
-    except _ProbeEndedError:
-        return _scaled(model, count, *seen)
-    return _scaled(model, seen[0], *seen)
+    index = StateIndex(model.low, model.high, model.start_states)
+    rows = expand(model, index, None, watch=is_enough)
+    return _scaled(rows, count if rows.count < len(index) else rows.count)
 
 
-def _scaled(model: Process, count: float, states: int, pairs: int, entries: int) -> TableSize:
-    return TableSize(count, count * pairs / states, count * entries / states, len(model.high))
+def _scaled(rows: Rows, count: float) -> TableSize:
+    pairs, entries = (count * n / rows.count for n in (len(rows.actions), rows.transitions.nnz))
+    return TableSize(count, pairs, entries, rows.states.shape[1])

@@ -4,7 +4,7 @@ import numpy as np
 
 from sojourn.envs.engine.process import as_parts
 from sojourn.envs.models.coupled import Coupled
-from sojourn.envs.models.derived import ModelView
+from sojourn.envs.models.derived import source_of
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.simulator.runner import Description
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
@@ -22,11 +22,6 @@ def value_labels(model: Model) -> dict[str, dict[str, str]]:
         for name, values in named
         if isinstance(values, type)
     }
-
-
-def source_of(model: Model) -> Model:
-    """The model that the user wrote."""
-    return source_of(model.source) if isinstance(model, ModelView) else model
 
 
 def change_labels(model: Model, action: int, others: list[int]) -> list[str]:

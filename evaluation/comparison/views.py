@@ -15,6 +15,7 @@ from sojourn.envs.engine.policy import decide
 from sojourn.envs.engine.process import as_parts, legal_actions, state_grid
 from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.models.coupled import Coupled
+from sojourn.envs.models.derived import source_of
 from sojourn.envs.models.model import Model
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.models.simulator.simulator import Simulator
@@ -22,7 +23,7 @@ from sojourn.envs.models.stations import StationModel
 from sojourn.envs.support.arguments import check_choice, check_integer, check_number
 from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import SojournError
-from sojourn.evaluation.comparison.names import action_parts, source_of, value_labels
+from sojourn.evaluation.comparison.names import action_parts, value_labels
 from sojourn.evaluation.comparison.policy_table import listing_of, tabulate
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.comparison.regions import best_splits, targets_of

@@ -13,7 +13,7 @@ from sojourn.envs.engine.packing import pack, unpacker
 from sojourn.envs.engine.process import state_grid
 from sojourn.envs.models.derived import ModelView
 from sojourn.envs.models.model import Model
-from sojourn.envs.models.rule_calls import write_flat
+from sojourn.envs.models.policy import write_flat
 from sojourn.envs.models.simulator.compiled_parts import fill_reals, views_of
 from sojourn.envs.models.simulator.compiling import Methods, NotCompiledError, compiled
 from sojourn.envs.models.simulator.parts import Parts
