@@ -26,7 +26,7 @@ from sojourn.envs.support.errors import SojournError, warn
 from sojourn.envs.support.progress import track
 from sojourn.envs.tables.expanding import expand
 from sojourn.envs.tables.rows import Rows
-from sojourn.envs.tables.size import TableSize, size_and_states
+from sojourn.envs.tables.size import TableSize, estimate_size
 
 _SPARE = 1.1  # room for a table, over its estimated size
 
@@ -300,8 +300,9 @@ def warn_if_times_differ(table: TransitionTable, form: str) -> None:
 
 
 def _tabulate(model: Model) -> tuple[StateIndex, Rows]:
-    size, listed = size_and_states(model)
+    size = estimate_size(model)
     size.require_fit(model)
+    listed = model.list_states()
     first = model.start_states if listed is None else check_states(model, listed)
     index = StateIndex(model.low, model.high, first)
     index.add(model.start_states)

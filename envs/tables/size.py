@@ -6,7 +6,6 @@ import numpy as np
 
 from sojourn.envs.engine.indexing import StateIndex
 from sojourn.envs.engine.process import Process, is_numbered, kernels_of, lists_states, strides_of
-from sojourn.envs.support.arrays import Ints
 from sojourn.envs.support.errors import TooLargeError
 from sojourn.envs.tables.expanding import expand
 from sojourn.envs.tables.exploring import rows_of
@@ -66,28 +65,23 @@ class TableSize(NamedTuple):
 
 def estimate_size(model: Process) -> TableSize:
     """Judge from the model's count of states and from the rows of a few of them."""
-    return size_and_states(model)[0]
-
-
-def size_and_states(model: Process) -> tuple[TableSize, Ints | None]:
-    """The estimate, and the model's list of states if that was made on the way."""
     count = float(min(model.count_states(), _MOST_COUNTED))
     least = TableSize(count, count, count, len(model.high))
     kernels = kernels_of(model, True)
     if kernels.inexact:
-        return least._replace(obstacle=kernels.inexact), None
+        return least._replace(obstacle=kernels.inexact)
     if len(model.choices) > 1 and not kernels.events and model.n_actions > _PROBED_ACTIONS:
         number = f"{model.n_actions:,}" if is_numbered(model) else "over 2**62"
-        return least._replace(obstacle=f"it has {number} actions"), None
+        return least._replace(obstacle=f"it has {number} actions")
     if strides_of(model).max() > 1 and count * model.n_actions > MAX_STATES:
-        return least._replace(obstacle="the grid of its real parts is too fine (see step=)"), None
+        return least._replace(obstacle="the grid of its real parts is too fine (see step=)")
     if lists_states(model) and not least.fits:
-        return least, None
+        return least
     listed = model.list_states()
     if listed is None:
-        return _probe(model, count), None
+        return _probe(model, count)
     chosen = np.random.default_rng(0).choice(len(listed), min(len(listed), _SAMPLED_STATES), False)
-    return _scaled(rows_of(model, listed[chosen], None, None), count), listed
+    return _scaled(rows_of(model, listed[chosen], None, None), count)
 
 
 def _probe(model: Process, count: float) -> TableSize:
