@@ -77,6 +77,9 @@ class NetworkForm:
         weights[is_bias] = (amounts * _is_amount(network))[-1 - network.targets[is_bias]]
         return self.make(network, weights)
 
+    def with_own_biases(self) -> "NetworkForm":
+        return replace(self, own=_BIASES) if len(self.heads[0].inputs) > 1 else self
+
     def imitating(self, observations: Floats, actions: Floats) -> Any:
         """The least-squares fit to another policy's actions."""
         policy, network = self.policy(0.5), self.network

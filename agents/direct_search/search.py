@@ -1,14 +1,14 @@
 """Choosing the form and the step size: restarts of CMA-ES, thinned by successive halving.
 
-Each turn starts several runs: fresh ones, and from the best policy so far in its own form and in
-larger ones. They share the budget, race, and the better half goes on with twice as much each. If
-the best policy does nothing, the next turn explores instead.
+Each turn starts several runs: fresh ones, imitations of a given policy, and from the best policy so
+far in larger forms, and in its own while that gains. They share the budget, race, and the better
+half goes on with twice as much each. If the best policy does nothing, the next turn explores.
 """
 
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import chain, cycle, groupby, islice, zip_longest
@@ -43,7 +43,9 @@ logger = logging.getLogger(__name__)
 _FRESH = ((0.15, 0.5), (0.05, 0.0), (0.5, 0.5), (1.5, 0.5))
 _REFINING_STEP, _SMALLEST_STEP = 0.1, 0.02
 _MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 6, 3
-_IMITATED = 2  # forms
+_IMITATED, _MOST_IMITATED, _IMITATING = 2, 8, 0.03  # forms kept and tried, and their race's share
+_FAR = 0.5  # of the best value. After the first turn, a restart that is so far behind stops
+_PLAINLY = 2.0  # standard errors
 _LEAST_EFFORT = 700  # the runs that a restart needs in order to show its worth
 _PILOT_STEPS, _RANDOM_RUNS = 50, (16, 8)
 _EXPLORERS, _EXPLORING = 4, 0.1  # and the share of a turn that each takes
@@ -54,18 +56,13 @@ class DirectSearch:
     """`best` is the best restart so far, and `history` has a record of every run of CMA-ES.
 
     Args:
-        starts: Policies to imitate, as further restarts.
         rule: A policy with `parameters`, which is then the only form.
     """
 
     def __init__(
-        self,
-        arena: ModelArena | PlayedArena,
-        generator: np.random.Generator,
-        starts: Sequence[Any] = (),
-        rule: Any = None,
+        self, arena: ModelArena | PlayedArena, generator: np.random.Generator, rule: Any = None
     ) -> None:
-        self._arena, self._generator, self._starts, self._rule = arena, generator, starts, rule
+        self._arena, self._generator, self._rule = arena, generator, rule
         with no_deadline():
             # What a few random actions do to an entry sets its unit, however still a policy is.
             sample = Sample(int(generator.integers(2**31)), *_RANDOM_RUNS)
@@ -80,13 +77,14 @@ class DirectSearch:
         with no_deadline():
             self._from_nothing = list(self._fresh_restarts())
         self.best, self._explorers = self._from_nothing[0], cycle(self._from_nothing)
-        self._fresh = chain(self._imitations(), cycle(self._from_nothing))
+        self._fresh, self._is_gaining, self._turns = cycle(self._from_nothing), True, 0
         self.value, self.history = UNKNOWN, list[Record]()
 
-    def run(self, budget: Budget) -> None:
+    def run(self, budget: Budget, teacher: Any = None) -> None:
         """One turn. If the time limit cuts it short, `best` is the leader so far."""
         with suppress(OutOfTimeError):
-            restarts = self._restarts(budget)
+            restarts = self._restarts(budget, self._imitations(teacher, budget) if teacher else [])
+            self._former, self._turns = self.best.form, self._turns + 1
             rounds = math.ceil(math.log2(len(restarts))) + 1
             for left in range(rounds, 0, -1):
                 this_round, evolved = budget.portion(1 / left), []
@@ -94,12 +92,12 @@ class DirectSearch:
                     share = (1 - _RACING) / (len(restarts) - number * (1 - _RACING))
                     own = this_round.portion(share)
                     evolved += [evolve(self._arena, restart, own, self._generator)]
-                restarts = self._rank(evolved, this_round.portion(1))[: (len(evolved) + 1) // 2]
+                restarts = self._survivors(evolved, this_round.portion(1))
                 if seconds_left() <= 0:
                     break
 
-    def _rank(self, restarts: list[Restart], budget: Budget) -> list[Restart]:
-        """Best first. The best so far races too, and stays unless it is beaten."""
+    def _survivors(self, restarts: list[Restart], budget: Budget) -> list[Restart]:
+        """The better half. The best so far races too, and stays unless it is beaten."""
         entrants = [*restarts, self.best]
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
         ranking, values = race.ranking(), [race.value(k) for k in range(len(entrants))]
@@ -107,31 +105,47 @@ class DirectSearch:
         # The survivor of a turn has earned the benefit of the doubt, and the others have not.
         winner = ranking[0] if is_open or len(restarts) == 1 or lead.mean > lead.error else -1
         self.best, self.value = entrants[winner], values[winner]
+        self._is_gaining = self.best.form is not self._former or lead.mean > _PLAINLY * lead.error
         for restart, value in zip(restarts, values, strict=False):
             score = value.mean if math.isfinite(value.mean) else None
             step = float(np.median(restart.step))
             self.history.append({"form": restart.form.name, "step": step, "score": score})
             logger.info("%s", self.history[-1])
-        return [entrants[number] for number in ranking if number < len(restarts)]
+        order = [number for number in ranking if number < len(restarts)][: (len(restarts) + 1) // 2]
+        if self._turns > 1:
+            far = _FAR * abs(self.value.mean)
+            order = [number for number in order if not race.lead(winner, number).mean > far]
+        return [entrants[number] for number in order] or [self._resumed()]
 
-    def _restarts(self, budget: Budget) -> list[Restart]:
+    def _resumed(self) -> Restart:
+        return self.best._replace(step=np.maximum(self.best.step, _SMALLEST_STEP))
+
+    def _restarts(self, budget: Budget, imitations: list[Restart]) -> list[Restart]:
         arena = self._arena
-        if self.history and is_idle(arena, self.best.policy, self.value, self._generator):
+        if not self.history:
+            count = self._room(self.best, budget, _MOST_RESTARTS)
+            return [*islice(chain(imitations, self._fresh), count)]
+        if not imitations and is_idle(arena, self.best.policy, self.value, self._generator):
             explorers = [next(self._explorers) for _ in range(_EXPLORERS)]
             shares = (budget.portion(_EXPLORING) for _ in explorers)
             return [
                 explore(arena, *each, self._generator)
                 for each in zip(explorers, shares, strict=True)
             ]
-        if not self.history:
-            first = next(self._fresh)
-            return [first, *islice(self._fresh, self._room(first, budget, _MOST_RESTARTS) - 1)]
-        best = self.best._replace(step=np.maximum(self.best.step, _SMALLEST_STEP))
+        best = self._resumed()
         count = self._room(best, budget, _MOST_LATER)
-        others = sorted(self._refinements(best), key=lambda each: self._tried[each.form.name])
-        others = others[: count - 2]
-        self._tried.update(each.form.name for each in others)
-        return [best, *others, *islice(self._fresh, count - 1 - len(others))]
+        visited = visits_of(arena, best.policy, self._generator)
+        extensions = best.form.extensions(best.policy, visited[0], self._generator)
+        larger = [Restart(*each, _REFINING_STEP) for each in extensions]
+        # Large weights only switch between the ends of a range, and no small step undoes that.
+        forms = sorted(self._forms, key=lambda form: self._tried[form.name])[:_IMITATED]
+        anew = [Restart(form, form.imitating(*visited), _REFINING_STEP) for form in forms]
+        others = sorted(larger + anew, key=(tries := lambda each: self._tried[each.form.name]))
+        # A larger form is behind at first, so beside a stalled best it would never get the time.
+        first = best if self._is_gaining or not larger else min(larger, key=tries)
+        others = [first, *imitations, *(each for each in others if each is not first)][: count - 1]
+        self._tried.update(each.form.name for each in others if each is not best)
+        return [*others, *islice(self._fresh, count - len(others))]
 
     def _room(self, like: Restart, budget: Budget, most: int) -> int:
         """For how many restarts the budget suffices."""
@@ -144,19 +158,14 @@ class DirectSearch:
         count = 1 / max(cost * _LEAST_EFFORT, 1e-12)
         return int(np.clip(count / math.log2(2 + count), _FEWEST_RESTARTS, most))
 
-    def _refinements(self, best: Restart) -> list[Restart]:
-        visited = visits_of(self._arena, best.policy, self._generator)
-        others = [*best.form.extensions(best.policy, visited[0], self._generator)]
-        # Large weights only switch between the ends of a range, and no small step undoes that.
-        forms = sorted(self._forms, key=lambda form: self._tried[form.name])[:_IMITATED]
-        others += [(form, form.imitating(*visited)) for form in forms]
-        return [Restart(form, policy, _REFINING_STEP) for form, policy in others]
-
-    def _imitations(self) -> Iterator[Restart]:
-        for start in self._starts:
-            visited = visits_of(self._arena, start, self._generator)
-            for form in self._forms[:_IMITATED]:
-                yield Restart(form, form.imitating(*visited), _REFINING_STEP)
+    def _imitations(self, teacher: Any, budget: Budget) -> list[Restart]:
+        """In the forms that serve it best."""
+        visited = visits_of(self._arena, teacher, self._generator)
+        forms = [form.with_own_biases() for form in self._forms[:_MOST_IMITATED]]
+        policies = [form.imitating(*visited) for form in forms]
+        race = policies and Race(self._arena, policies, budget.portion(_IMITATING), self._generator)
+        best = race.ranking()[:_IMITATED] if race else []
+        return [Restart(forms[number], policies[number], _REFINING_STEP) for number in best]
 
     def _fresh_restarts(self) -> Iterator[Restart]:
         if self._rule:
@@ -195,7 +204,7 @@ class DirectSearch:
             groups += [family] if np.isin(family, left).all() else []
             left = np.setdiff1d(left, family) if groups and groups[-1] is family else left
         shared = GreedyForm((*groups, *left[:, None]), reward, self._wandered)
-        return [(shared, policy), *shared.extensions(policy, np.zeros(0), self._generator)]
+        return [(shared, policy), *shared.extensions(policy, np.zeros(0), self._generator)[1:]]
 
 
 def _linear_forms(arena: ModelArena | PlayedArena, spread: Floats) -> list[NetworkForm]:

@@ -59,7 +59,9 @@ class Race:
                     if len(self._running) == 1 < len(policies):
                         break
                 affordable = (1 - budget.spent) / max(cost * len(self._running), 1e-12)
-                growth = affordable if affordable < 1.5 * _GROWTH else _GROWTH
+                # The last sample is the one that counts most, so the one before leaves it room.
+                growth = min(affordable / (1 + _GROWTH), _GROWTH)
+                growth = affordable if affordable < 1.5 * _GROWTH else growth
                 size = int(size * growth) if affordable > 0.5 else 0
                 size = size if is_long_run else min(size, _MOST_EPISODES)
 
@@ -70,6 +72,12 @@ class Race:
 
     def value(self, policy: int) -> Estimate:
         return self._estimate(self._counted(policy), policy)
+
+    def value_beside(self, policy: int, other: int) -> Estimate:
+        """For one that stopped before `other`: on all its samples, had it stayed as far behind."""
+        value, mean = self.value(policy), self.value(other).mean - self.lead(other, policy).mean
+        has_stopped = len(self._rounds[policy]) < len(self._rounds[other])
+        return value._replace(mean=mean) if has_stopped and math.isfinite(mean) else value
 
     def lead(self, one: int, other: int) -> Estimate:
         """The value of one less that of the other, on the samples that both have run."""

@@ -18,7 +18,7 @@ from sojourn.agents.bases.basis import Basis
 from sojourn.agents.direct_search.search import DirectSearch
 from sojourn.agents.exact.relaxation import has_relaxation
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, myopic_policy
-from sojourn.agents.lookahead_search import LONGEST_DECISION, best_lookahead
+from sojourn.agents.lookahead_search import LONGEST_DECISION, best_lookahead, decisions_in
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.played_arena import PlayedArena
@@ -39,6 +39,7 @@ START, DIRECT, LOOKAHEAD, FITTED = "start", "direct", "lookahead", "fitted"
 # Shares of the budget that is left.
 _HEURISTICS, _RELAXING, _RACING, _LAST_RACE, _LOOKING = 0.15, 0.3, 0.025, 0.07, 0.04
 _FIRST_TURNS, _LATER_TURNS = (0.07, 0.06), (0.25, 0.27, 0.4, 0.93)  # of direct search
+_IMITATING_TURN = 0.12
 #: Shares of the fitted value's budget, each with the share of the value that it may then be behind.
 _CHECKPOINTS = ((0.15, 0.25), (0.4, 0.005))
 #: The standard errors by which a challenger must lead. A start is the floor, and a lookahead is
@@ -56,6 +57,7 @@ class Entrant(NamedTuple):
 
 
 _TOO_SLOW = Entrant(FITTED, "the fitted value, whose decisions would take over 5 ms", None)
+_TOO_SHORT = Entrant(LOOKAHEAD, "lookahead, which is too slow for runs to forget their start", None)
 
 
 class Contest:
@@ -71,8 +73,7 @@ class Contest:
         self._arena, self._generator, self._basis = arena, generator, basis
         self.entries = {name: Entrant(START, name, policy) for name, policy in starts.items()}
         self._starts = [each for each in self.entries.values() if each.policy is not None]
-        self._best_start: list[Any] = []
-        self._direct = DirectSearch(arena, generator, self._best_start)
+        self._direct = DirectSearch(arena, generator)
         self.leader = self._starts[0] if self._starts else self._direct_entry()
         self._waiting: Sequence[Entrant] = ()  # for a race
 
@@ -85,17 +86,17 @@ class Contest:
         with suppress(OutOfTimeError):
             if len(self._starts) > 1:
                 self._race(self._starts[1:], budget.portion(_RACING))
-            self._best_start += [self.leader.policy] if self._starts else []
-            if isinstance(arena := self._arena, ModelArena):
-                self._search(budget, _FIRST_TURNS, _RACING)
-                self._look_ahead(arena, budget, _LOOKING, _RACING)
-                if self._fit(arena, budget):
-                    return
-                if self.leader.method == LOOKAHEAD:  # it gains little from time, but its base may
-                    self._search(budget, _LATER_TURNS[:-1], 2 * _LAST_RACE)
-                if self.leader.method == LOOKAHEAD:
-                    self._look_ahead(arena, budget, 0.5, 1.0)
-                    return
+            start = self.leader.policy if self._starts else None
+            if not isinstance(arena := self._arena, ModelArena):
+                return self._search(budget, _LATER_TURNS, 1.0, start)
+            self._search(budget, _FIRST_TURNS, _RACING, start)
+            self._look_ahead(arena, budget, _LOOKING, _RACING)
+            if self._fit(arena, budget, start):
+                return None
+            if self.leader.method == LOOKAHEAD:  # it gains little from time, but its base may
+                self._search(budget, _LATER_TURNS[:-1], 2 * _LAST_RACE)
+            if self.leader.method == LOOKAHEAD:
+                return self._look_ahead(arena, budget, 0.5, 1.0)
             self._search(budget, _LATER_TURNS, 1.0)
 
     def conclude(self, budget: Budget) -> None:
@@ -108,10 +109,12 @@ class Contest:
         best = self._direct.best
         return Entrant(DIRECT, f"direct search ({best.form.name})", best.policy, self._direct.value)
 
-    def _search(self, budget: Budget, turns: Sequence[float], racing: float) -> None:
+    def _search(
+        self, budget: Budget, turns: Sequence[float], racing: float, teacher: Any = None
+    ) -> None:
         try:
-            for share in turns:
-                self._direct.run(budget.portion(share))
+            for turn, share in enumerate(turns):
+                self._direct.run(budget.portion(share), None if turn else teacher)
         finally:  # its best has already raced its earlier ones
             self.entries[DIRECT] = entry = self._direct_entry()
             self.leader = entry if self.leader.method == DIRECT else self.leader
@@ -119,17 +122,26 @@ class Contest:
             self._race([entry], budget.portion(racing))
 
     def _look_ahead(self, arena: ModelArena, budget: Budget, share: float, racing: float) -> None:
+        if arena.discount is None and self._is_biased(decisions_in(budget.portion(racing))):
+            self.entries.setdefault(LOOKAHEAD, _TOO_SHORT)
+            return
         gain = self.leader.value.mean if math.isfinite(self.leader.value.mean) else 0.0
         base = self.leader if self.leader.method == START else self.entries[DIRECT]
-        found = best_lookahead(arena, [base.policy], gain, budget.portion(share), self._generator)
+        found = best_lookahead(arena, base.policy, gain, budget.portion(share), self._generator)
         if found is not None:
             name = f"lookahead (depth {found.depth}, {found.scenarios} scenarios)"
             self._race([Entrant(LOOKAHEAD, name, found)], budget.portion(racing))
 
-    def _fit(self, arena: ModelArena, budget: Budget) -> bool:
+    def _is_biased(self, steps: float) -> bool:
+        """Whether a race of so many steps is too short to give the leader its known value."""
+        known, policies = self.leader.value, [self.leader.policy]
+        raced = Race(self._arena, policies, Budget(steps=steps), self._generator).value(0)
+        allowed = math.hypot(known.half_width, raced.half_width) + _START_BIAS * abs(known.mean)
+        return abs(raced.mean - known.mean) > allowed
+
+    def _fit(self, arena: ModelArena, budget: Budget, start: Any) -> bool:
         """Return whether it has taken all the time."""
         own, checkpoints = budget.portion(1 - _LAST_RACE), list(_CHECKPOINTS)
-        rival = self.entries[DIRECT] if self.leader.method == START else self.leader
 
         def is_quick(policy: GreedyPolicy) -> bool:
             if needs_compiled_basis(arena.model) and not policy.fitted.features.is_compiled:
@@ -146,6 +158,9 @@ class Contest:
                     return False
             if not checkpoints or own.spent < checkpoints[0][0]:
                 return True
+            if len(checkpoints) == 1:
+                self._search(own, (_IMITATING_TURN,), _RACING, policy)
+            rival = self.entries[DIRECT] if self.leader.method == START else self.leader
             allowed = checkpoints.pop(0)[1] * abs(rival.value.mean)
             race = Race(arena, [rival.policy, policy], own.portion(2 * _RACING), self._generator)
             self.entries[FITTED] = Entrant(FITTED, "the fitted value", policy, race.value(1))
@@ -156,7 +171,6 @@ class Contest:
             self.entries[FITTED] = _TOO_SLOW
             return False
         method = FittedMethod(arena.model, arena.discount, self._generator)
-        start = next(iter(self._best_start), None)
         if start is not None and compile_policy(start, dynamics_of(arena.model)) is None:
             start = self.entries[DIRECT].policy  # which has imitated it, and is far quicker to run
         guidance = Guidance(start, self._basis, goes_on)
@@ -174,14 +188,10 @@ class Contest:
     def _race(self, challengers: Sequence[Entrant], budget: Budget) -> None:
         entrants, self._waiting = [self.leader, *challengers], challengers
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
-        if challengers[0].method == LOOKAHEAD and self._is_biased(race.value(0)):
-            name = f"{challengers[0].name}, which is too slow for runs that forget their start"
-            self.entries[LOOKAHEAD], self._waiting = challengers[0]._replace(name=name), ()
-            return
-        for number, entry in enumerate(entrants):
-            if (value := race.value(number)) is not UNKNOWN:
-                entrants[number] = entry._replace(value=value)
         ranking = race.ranking()
+        for number, entry in enumerate(entrants):
+            if (value := race.value_beside(number, ranking[0])) is not UNKNOWN:
+                entrants[number] = entry._replace(value=value)
         lead, held, best = race.lead(ranking[0], 0), entrants[0].method, entrants[ranking[0]].method
         margin = max(_OVER_A_START * (held == START), _OF_A_LOOKAHEAD * (best == LOOKAHEAD))
         margin *= held != best
@@ -192,12 +202,6 @@ class Contest:
             self.entries[entry.name if entry.method == START else entry.method] = entry
         self.leader = entrants[winner]
         self._waiting = challengers if lead is UNKNOWN else ()
-
-    def _is_biased(self, raced: Estimate) -> bool:
-        """Whether a race in the long run was too short to give the leader its known value."""
-        known = self.leader.value
-        allowed = math.hypot(known.half_width, raced.half_width) + _START_BIAS * abs(known.mean)
-        return self._arena.discount is None and abs(raced.mean - known.mean) > allowed
 
 
 def own_starts(arena: ModelArena | PlayedArena, budget: Budget) -> dict[str, Any]:
