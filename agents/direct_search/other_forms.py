@@ -21,14 +21,12 @@ class GreedyForm:
     groups: tuple[Ints, ...]  # of coordinates that share their coefficients
     reward: float  # the size of one step's
     wandered: Floats  # states that a few random actions lead to
-    is_weighted: bool = False  # whether each coordinate has a factor of its own on the shared curve
     has_a_scale = True
 
     @property
     def name(self) -> str:
         is_shared = any(len(group) > 1 for group in self.groups)
-        sharing = ", with shared coefficients" + " but for a factor" * self.is_weighted
-        return "greedy on one scenario" + sharing * is_shared
+        return "greedy on one scenario" + ", with shared coefficients" * is_shared
 
     def directions(self, policy: Lookahead, observations: Floats) -> Any:
         """Orthonormal curves of each group, over the levels that are visited and those beside."""
@@ -53,19 +51,14 @@ class GreedyForm:
             block[FIRST_CURVE:].reshape(len(curves), CURVES, -1)[group] = changes
             block[FIRST_CURVE - 1] = -len(group) * mean @ changes
             columns.append(scipy.sparse.csr_array(block))
-        if self.is_weighted:
-            own = scipy.sparse.block_diag([np.zeros((FIRST_CURVE, 0)), *curves[:, :, None]])
-            columns.append(2 * own)
         return scipy.sparse.hstack(columns, "csr")
 
     def extensions(
         self, policy: Lookahead, observations: Floats, generator: np.random.Generator
     ) -> list[tuple["GreedyForm", Lookahead]]:
         apart = tuple(np.arange(len(policy.model.high))[:, None])
-        if not len(self.groups) < len(apart) <= MOST_NUMBERS / CURVES:
-            return []
-        forms = [replace(self, is_weighted=True), replace(self, groups=apart, is_weighted=False)]
-        return [(form, policy) for form in forms[self.is_weighted :]]
+        is_larger = len(self.groups) < len(apart) <= MOST_NUMBERS / CURVES
+        return [(replace(self, groups=apart), policy)] if is_larger else []
 
 
 @dataclass(frozen=True)

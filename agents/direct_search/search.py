@@ -204,7 +204,7 @@ class DirectSearch:
             groups += [family] if np.isin(family, left).all() else []
             left = np.setdiff1d(left, family) if groups and groups[-1] is family else left
         shared = GreedyForm((*groups, *left[:, None]), reward, self._wandered)
-        return [(shared, policy), *shared.extensions(policy, np.zeros(0), self._generator)[1:]]
+        return [(shared, policy), *shared.extensions(policy, np.zeros(0), self._generator)]
 
 
 def _linear_forms(arena: ModelArena | PlayedArena, spread: Floats) -> list[NetworkForm]:
