@@ -105,6 +105,7 @@ LP_VARIATIONS: tuple[Variation, ...] = (
     _with(style=LSTD._replace(price=1.5)),
     _with(family=BENT, size=100, style=LSTD._replace(price=1.5)),
     _with(family=SPLINES, size=100, style=LSTD),
+    _with(family=LOG, size=200, style=LSTD),
     farther,
     nearer,
 )

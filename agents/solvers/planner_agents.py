@@ -31,7 +31,7 @@ from sojourn.envs.support.errors import SojournError
 
 _BOUNDING_FUNCTIONS = 40
 _ITERATIONS, _LP_ITERATIONS = 3, 8  # in each round of the tuner
-_MOST_LP_FUNCTIONS, _MOST_LP_STATES = 100, 2000  # the time of an LP grows much faster than these
+_MOST_LP_FUNCTIONS, _MOST_LP_STATES = 200, 2000  # the time of an LP grows much faster than these
 
 
 class LPAgent(RelaxingPlanner):
