@@ -44,7 +44,7 @@ _FRESH = ((0.15, 0.5), (0.05, 0.0), (0.5, 0.5), (1.5, 0.5))
 _REFINING_STEP, _SMALLEST_STEP = 0.1, 0.02
 _MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 6, 3
 _IMITATED, _MOST_IMITATED, _IMITATING = 2, 8, 0.03  # forms kept and tried, and their race's share
-_FAR = 0.5  # of the best value. After the first turn, a restart that is so far behind stops
+_FAR = 0.5  # of the best value. A refinement that is so far behind will not catch up
 _PLAINLY = 2.0  # standard errors
 _LEAST_EFFORT = 700  # the runs that a restart needs in order to show its worth
 _PILOT_STEPS, _RANDOM_RUNS = 50, (16, 8)
@@ -77,14 +77,23 @@ class DirectSearch:
         with no_deadline():
             self._from_nothing = list(self._fresh_restarts())
         self.best, self._explorers = self._from_nothing[0], cycle(self._from_nothing)
-        self._fresh, self._is_gaining, self._turns = cycle(self._from_nothing), True, 0
+        self._fresh, self._is_gaining = cycle(self._from_nothing), True
         self.value, self.history = UNKNOWN, list[Record]()
 
     def run(self, budget: Budget, teacher: Any = None) -> None:
         """One turn. If the time limit cuts it short, `best` is the leader so far."""
         with suppress(OutOfTimeError):
-            restarts = self._restarts(budget, self._imitations(teacher, budget) if teacher else [])
-            self._former, self._turns = self.best.form, self._turns + 1
+            form, tolerance = self.best.form, math.inf
+            restarts = self._imitations(teacher, budget) if teacher else []
+            if not self.history:
+                count = self._room(self.best, budget, _MOST_RESTARTS)
+                restarts += islice(self._fresh, count - len(restarts))
+            elif is_idle(self._arena, self.best.policy, self.value, self._generator):
+                for explorer in islice(self._explorers, _EXPLORERS):
+                    own = budget.portion(_EXPLORING)
+                    restarts += [explore(self._arena, explorer, own, self._generator)]
+            else:
+                restarts, tolerance = self._refinements(restarts, budget), _FAR
             rounds = math.ceil(math.log2(len(restarts))) + 1
             for left in range(rounds, 0, -1):
                 this_round, evolved = budget.portion(1 / left), []
@@ -92,12 +101,18 @@ class DirectSearch:
                     share = (1 - _RACING) / (len(restarts) - number * (1 - _RACING))
                     own = this_round.portion(share)
                     evolved += [evolve(self._arena, restart, own, self._generator)]
-                restarts = self._survivors(evolved, this_round.portion(1))
+                restarts = self._survivors(evolved, this_round.portion(1), tolerance)
+                self._is_gaining |= self.best.form is not form
                 if seconds_left() <= 0:
                     break
 
-    def _survivors(self, restarts: list[Restart], budget: Budget) -> list[Restart]:
-        """The better half. The best so far races too, and stays unless it is beaten."""
+    def _survivors(
+        self, restarts: list[Restart], budget: Budget, tolerance: float
+    ) -> list[Restart]:
+        """The better half, but none that is behind by more than `tolerance` of the best value.
+
+        The best so far races too, and stays unless it is beaten.
+        """
         entrants = [*restarts, self.best]
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
         ranking, values = race.ranking(), [race.value(k) for k in range(len(entrants))]
@@ -105,42 +120,33 @@ class DirectSearch:
         # The survivor of a turn has earned the benefit of the doubt, and the others have not.
         winner = ranking[0] if is_open or len(restarts) == 1 or lead.mean > lead.error else -1
         self.best, self.value = entrants[winner], values[winner]
-        self._is_gaining = self.best.form is not self._former or lead.mean > _PLAINLY * lead.error
+        self._is_gaining = is_open or lead.mean > _PLAINLY * lead.error
         for restart, value in zip(restarts, values, strict=False):
             score = value.mean if math.isfinite(value.mean) else None
             step = float(np.median(restart.step))
             self.history.append({"form": restart.form.name, "step": step, "score": score})
             logger.info("%s", self.history[-1])
-        order = [number for number in ranking if number < len(restarts)][: (len(restarts) + 1) // 2]
-        if self._turns > 1:
-            far = _FAR * abs(self.value.mean)
-            order = [number for number in order if not race.lead(winner, number).mean > far]
-        return [entrants[number] for number in order] or [self._resumed()]
+        half = [number for number in ranking if number < len(restarts)][: (len(restarts) + 1) // 2]
+        far = tolerance * abs(self.value.mean)
+        near = [entrants[number] for number in half if not race.lead(winner, number).mean > far]
+        return near or [self._resumed()]
 
     def _resumed(self) -> Restart:
         return self.best._replace(step=np.maximum(self.best.step, _SMALLEST_STEP))
 
-    def _restarts(self, budget: Budget, imitations: list[Restart]) -> list[Restart]:
-        arena = self._arena
-        if not self.history:
-            count = self._room(self.best, budget, _MOST_RESTARTS)
-            return [*islice(chain(imitations, self._fresh), count)]
-        if not imitations and is_idle(arena, self.best.policy, self.value, self._generator):
-            explorers = [next(self._explorers) for _ in range(_EXPLORERS)]
-            shares = (budget.portion(_EXPLORING) for _ in explorers)
-            return [
-                explore(arena, *each, self._generator)
-                for each in zip(explorers, shares, strict=True)
-            ]
+    def _refinements(self, imitations: list[Restart], budget: Budget) -> list[Restart]:
+        def tries(restart: Restart) -> int:
+            return self._tried[restart.form.name]
+
         best = self._resumed()
         count = self._room(best, budget, _MOST_LATER)
-        visited = visits_of(arena, best.policy, self._generator)
+        visited = visits_of(self._arena, best.policy, self._generator)
         extensions = best.form.extensions(best.policy, visited[0], self._generator)
         larger = [Restart(*each, _REFINING_STEP) for each in extensions]
         # Large weights only switch between the ends of a range, and no small step undoes that.
         forms = sorted(self._forms, key=lambda form: self._tried[form.name])[:_IMITATED]
         anew = [Restart(form, form.imitating(*visited), _REFINING_STEP) for form in forms]
-        others = sorted(larger + anew, key=(tries := lambda each: self._tried[each.form.name]))
+        others = sorted(larger + anew, key=tries)
         # A larger form is behind at first, so beside a stalled best it would never get the time.
         first = best if self._is_gaining or not larger else min(larger, key=tries)
         others = [first, *imitations, *(each for each in others if each is not first)][: count - 1]

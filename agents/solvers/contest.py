@@ -1,8 +1,9 @@
 """Direct search, lookahead and the fitted value, in one race with the policies that were given.
 
 Each method has a first turn, and its policy then races the leader on fresh common random numbers.
-The fitted value goes last, and keeps all the time that is left unless it is too slow to
-decide, or is plainly behind another method at a checkpoint. That time then goes to the leader.
+The fitted value goes last, and keeps the time that is left unless it is too slow to decide, or is
+plainly behind another method at a checkpoint. That time then goes to the leader. Before the last
+checkpoint, direct search has a turn in which it also imitates the fit.
 """
 
 import math
@@ -38,8 +39,7 @@ from sojourn.envs.tables.exploring import needs_compiled_basis
 START, DIRECT, LOOKAHEAD, FITTED = "start", "direct", "lookahead", "fitted"
 # Shares of the budget that is left.
 _HEURISTICS, _RELAXING, _RACING, _LAST_RACE, _LOOKING = 0.15, 0.3, 0.025, 0.07, 0.04
-_FIRST_TURNS, _LATER_TURNS = (0.07, 0.06), (0.25, 0.27, 0.4, 0.93)  # of direct search
-_IMITATING_TURN = 0.12
+_FIRST_TURNS, _IMITATING_TURN, _LATER_TURNS = (0.07, 0.06), 0.12, (0.25, 0.27, 0.4, 0.93)
 #: Shares of the fitted value's budget, each with the share of the value that it may then be behind.
 _CHECKPOINTS = ((0.15, 0.25), (0.4, 0.005))
 #: The standard errors by which a challenger must lead. A start is the floor, and a lookahead is
@@ -87,17 +87,17 @@ class Contest:
             if len(self._starts) > 1:
                 self._race(self._starts[1:], budget.portion(_RACING))
             start = self.leader.policy if self._starts else None
-            if not isinstance(arena := self._arena, ModelArena):
-                return self._search(budget, _LATER_TURNS, 1.0, start)
-            self._search(budget, _FIRST_TURNS, _RACING, start)
-            self._look_ahead(arena, budget, _LOOKING, _RACING)
-            if self._fit(arena, budget, start):
-                return None
-            if self.leader.method == LOOKAHEAD:  # it gains little from time, but its base may
-                self._search(budget, _LATER_TURNS[:-1], 2 * _LAST_RACE)
-            if self.leader.method == LOOKAHEAD:
-                return self._look_ahead(arena, budget, 0.5, 1.0)
-            self._search(budget, _LATER_TURNS, 1.0)
+            if isinstance(arena := self._arena, ModelArena):
+                self._search(budget, _FIRST_TURNS, _RACING, start)
+                self._look_ahead(arena, budget, _LOOKING, _RACING)
+                if self._fit(arena, budget, start):
+                    return
+                if self.leader.method == LOOKAHEAD:  # it gains little from time, but its base may
+                    self._search(budget, _LATER_TURNS[:-1], 2 * _LAST_RACE)
+                if self.leader.method == LOOKAHEAD:
+                    self._look_ahead(arena, budget, 0.5, 1.0)
+                    return
+            self._search(budget, _LATER_TURNS, 1.0, None if self._direct.history else start)
 
     def conclude(self, budget: Budget) -> None:
         """Hold the race that an interruption or the time limit has cut off, if any."""
