@@ -30,7 +30,6 @@ from sojourn.envs.support.deadline import OutOfTimeError, no_deadline
 from sojourn.envs.support.errors import SojournError, SojournWarning, TooLargeError, warn
 from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.exact import evaluate, optimal_value
-from sojourn.evaluation.simulation.played import as_member
 
 _SHOWN = 5
 _TABLE, _LOSSES = 0.3, 0.3  # shares of the time: for an exact gap, and then for its losses
@@ -149,7 +148,7 @@ def _arena_for(
         codec = codec_of(env, discount)
     except NoTableError:
         maker = EnvMaker(env, discount)
-        return PlayedArena(maker, discount), AskedPolicy(policy, maker, as_member)
+        return PlayedArena(maker, discount), AskedPolicy(policy, maker)
     require_ending(codec.model, discount)
     return arena_for_gaps(codec, discount), as_policy(codec, policy)
 

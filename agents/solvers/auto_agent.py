@@ -107,7 +107,8 @@ class AutoAgent(SearchingAgent):
     def _as_start(self, policy: Any) -> Any:
         if (shared := self._shared_policy(policy)) is not None:
             return shared
-        own = as_policy(self.codec, policy) if self.has_model else AskedPolicy(policy, self._maker)
+        maker = None if self.has_model else self._maker
+        own = AskedPolicy(policy, maker, clips=True) if maker else as_policy(self.codec, policy)
         if isinstance(own, ForeignPolicy | AskedPolicy) and (
             own.asker.is_random or own.has_memory()
         ):

@@ -31,6 +31,7 @@ from sojourn.envs.gym_api.no_table import NoTableError
 from sojourn.envs.gym_api.stepped import EnvMaker
 from sojourn.envs.gym_api.vectors import ActionVector, ObservationVector
 from sojourn.envs.models.model import Model
+from sojourn.envs.models.policy import Rule
 from sojourn.envs.support.arguments import check_integer, check_positive
 from sojourn.envs.support.arrays import Floats, Ints
 from sojourn.envs.support.deadline import no_deadline
@@ -278,8 +279,9 @@ def agent_for_spaces(
 def numbers_of(policy: Any) -> int:
     if isinstance(policy, Agent):
         return policy.stored_numbers
-    own = np.unique(getattr(policy, "parameters", ()))  # like parts repeat their weights
-    count = len(policy.parameters) if isinstance(policy, PlayedRule) else np.count_nonzero(own)
+    own = getattr(policy, "parameters", ())
+    is_rule = isinstance(policy, PlayedRule | Rule)
+    count = len(own) if is_rule else np.count_nonzero(np.unique(own))  # like parts repeat weights
     return int(count) + (numbers_of(base) if (base := getattr(policy, "base", None)) else 0)
 
 

@@ -14,6 +14,7 @@ from sojourn.agents.baselines.baseline import label_of
 from sojourn.agents.baselines.task import random_parts
 from sojourn.agents.bases.basis import Polynomial
 from sojourn.agents.policies import as_policy
+from sojourn.agents.policies.batch_policy import BatchPolicy
 from sojourn.agents.policies.batches import split, stack
 from sojourn.agents.result import Record
 from sojourn.agents.solvers.agent import Agent
@@ -28,7 +29,6 @@ from sojourn.envs.support.errors import SojournError, warn
 from sojourn.envs.tables.size import estimate_size
 from sojourn.evaluation.comparison.problem import Problem
 from sojourn.evaluation.failures import failure_message
-from sojourn.evaluation.simulation.played import BatchPolicy
 
 DEFAULT_AGENTS = ("exact", "lp", "pia", "ls", "ppo")
 HEURISTICS, RANDOM = "heuristics", "random"

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from sojourn.agents.policies import PolicyLike
+from sojourn.agents.policies.batch_policy import BatchPolicy
 from sojourn.agents.policies.batches import stack
 from sojourn.agents.policies.foreign import Transplanted, listed_policy
 from sojourn.envs.engine.process import legal_actions, shown_states
@@ -25,7 +26,6 @@ from sojourn.envs.support.arguments import check_integer
 from sojourn.envs.support.arrays import Flags, Floats, Ints
 from sojourn.envs.support.progress import track
 from sojourn.evaluation.report.tables import data_frame
-from sojourn.evaluation.simulation.played import BatchPolicy
 
 MAX_STEPS = 10_000_000
 

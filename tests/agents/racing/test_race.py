@@ -38,3 +38,19 @@ def test_a_total_is_of_whole_episodes_however_small_the_budget():
     assert race.value(1).mean == pytest.approx(3 + 0.5 * 3)
     assert race.value(0).mean == pytest.approx(1 / (1 - 0.5), abs=0.03)
     assert race.ranking() == [1, 0]
+
+
+class Ramp(Model):
+    """The reward falls by 1 at each step, for 1,000 steps, and action 0 costs 5 more."""
+
+    def __init__(self):
+        super().__init__(high=[1000], n_actions=2)
+
+    def outcomes(self, state, action):
+        return [Outcome(1.0, (min(state[0] + 1, 1000),), 5.0 * (action - 1) - state[0])]
+
+
+def test_a_policy_that_is_dropped_early_is_not_flattered_by_its_shorter_runs():
+    race = raced(Ramp(), None, steps=14_000, eliminates=True)
+    assert race.ranking() == [1, 0]
+    assert race.value_beside(0, 1).mean == pytest.approx(race.value(1).mean - 5)
