@@ -8,7 +8,7 @@ half goes on with twice as much each. If the best policy does nothing, the next 
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain, cycle, groupby, islice, zip_longest
@@ -32,6 +32,7 @@ from sojourn.agents.racing.race import Race
 from sojourn.agents.racing.statistics import UNKNOWN
 from sojourn.agents.result import Record
 from sojourn.envs.engine.process import action_grid, state_grid
+from sojourn.envs.models.derived import source_of
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import OutOfTimeError, no_deadline, seconds_left
@@ -231,11 +232,10 @@ def _entries_of(arena: ModelArena | PlayedArena) -> tuple[Entries, Entries]:
     model, choices = arena.model, np.array(arena.model.choices, float)
     is_label = state_grid(model).is_label | (not model.has_vectors)
     low, high = model.low.astype(np.float64), model.high.astype(np.float64)
-    source: Any = model
-    while hasattr(source, "source") and not isinstance(source, Simulator):
-        source = source.source
-    is_named = isinstance(source, Simulator) and source.choices == model.choices
-    names = description_of(source).action.names if is_named else [""] * len(choices)
+    source = source_of(model)
+    names: Sequence[str] = [""] * len(choices)
+    if isinstance(source, Simulator) and source.choices == model.choices:
+        names = description_of(source).action.names
     return (
         Entries(model.coordinate_names, low, high, is_label & False, is_label),
         Entries(names, 0 * choices, choices - 1, choices < 0, action_grid(model).is_label),

@@ -14,7 +14,7 @@ from sojourn.envs.engine.rollouts import Rollouts
 from sojourn.envs.gym_api.episode_series import EpisodeSeries
 from sojourn.envs.gym_api.stepped import EnvMaker
 from sojourn.envs.gym_api.vectors import ActionVector, ObservationVector
-from sojourn.envs.models.derived import ModelView
+from sojourn.envs.models.derived import source_of
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.models.simulator.simulator import Simulator, description_of
 from sojourn.envs.support.arrays import Flags, Floats, Ints
@@ -47,9 +47,7 @@ class ModelTeacher:
         #: Whether an observation has the coordinates of the state.
         self.shows_state = not (self.codec.indexed or self.codec.own)
         names = model.coordinate_names if self.shows_state else seen.names
-        parts, source = ["action"] if actions.size == 1 else actions.names, model
-        while isinstance(source, ModelView):
-            source = source.source
+        parts, source = ["action"] if actions.size == 1 else actions.names, source_of(model)
         parts = description_of(source).action.names if isinstance(source, Simulator) else parts
         is_labelled = self.codec.indexed and not model.has_vectors
         states = range(int(model.high[0]) + 1 if is_labelled else 0)
