@@ -36,6 +36,7 @@ from sojourn.envs.tables.rows import Rows
 
 # Progress and Ctrl-C get a look between blocks, which double up to about this many entries.
 _FIRST_BLOCK, _BLOCK_ENTRIES = 64, 250_000
+_OVERRUN = 4  # times those entries, past which a block gets no more memory until `watch` has looked
 _DONE, _NO_ROOM_FOR_PAIRS, _NO_ROOM_FOR_ENTRIES, _NO_ROOM_FOR_STATES, _FAULTY = range(5)
 _STRETCH = 256  # where each state has actions of its own, so many are passed over at a time
 
@@ -83,10 +84,12 @@ def expand(
             main.last = lasts[0]
             run_all(work)
             for writer in writers:
-                if writer.done < writer.last:
+                if writer.is_faulty:
                     raise_fault(model, tuple(writer.index.states[writer.done].tolist()))
                 if writer is not main:
                     main.append(writer)
+                if writer.done < writer.last:  # the later blocks would leave a gap
+                    break
             if watch(*main.sizes):
                 break
             block = min(2 * block, _BLOCK_ENTRIES * (main.done + 1) // (main.sizes[2] + 1) + 1)
@@ -122,7 +125,7 @@ class _Writer:
     """The rows of the first `done` states of an index, on their way to `last`."""
 
     def __init__(self, index: StateIndex, pairs: int = 0, entries: int = 0) -> None:
-        self.index, self.done, self.last = index, 0, len(index)
+        self.index, self.done, self.last, self.is_faulty = index, 0, len(index), False
         self.out = _Buffers(
             pair_starts=np.zeros(1, np.int64),
             actions=np.empty(pairs, np.int64),
@@ -140,20 +143,22 @@ class _Writer:
         return self.done, pairs, int(self.out.entry_starts[pairs])
 
     def write(self, dynamics: Dynamics, policy: Ints, decay: float) -> None:
-        """It stops short at a state that is faulty."""
+        """It stops short at a state that is faulty, or if the block proves far too large."""
         self._reserve(states=self.last)
+        most_entries = self.sizes[2] + _OVERRUN * _BLOCK_ENTRIES
         while True:
             self.done, status = _write_states(
                 dynamics, self.index.lookup, self.out, (self.done, self.last), policy, decay
             )
+            self.is_faulty = status == _FAULTY
+            if status in (_DONE, _FAULTY) or self.sizes[2] > most_entries:
+                return
             if status == _NO_ROOM_FOR_PAIRS:
                 self._reserve(pairs=len(self.out.actions) + 1)
             elif status == _NO_ROOM_FOR_ENTRIES:
                 self._reserve(entries=len(self.out.columns) + 1)
-            elif status == _NO_ROOM_FOR_STATES:
-                self.index.reserve(1024)
             else:
-                return
+                self.index.reserve(1024)
             check_time()
 
     def append(self, other: "_Writer") -> None:
