@@ -14,6 +14,7 @@ from simulators import Fleet
 
 from sojourn.agents import (
     Aggregation,
+    AutoAgent,
     Bends,
     ExactAgent,
     LSAgent,
@@ -23,6 +24,7 @@ from sojourn.agents import (
     agent_file,
     load_agent,
 )
+from sojourn.agents.solvers.policy_json import kept_from_json
 from sojourn.envs import SojournError, SojournWarning, make_model
 from sojourn.envs.engine.process import is_exact
 from sojourn.evaluation import evaluate
@@ -174,6 +176,15 @@ def test_a_failed_save_leaves_nothing_behind(agent, tmp_path):
 def test_files_of_version_1_load_and_reach_the_published_optimum(name, gain):
     agent = load_agent(SAMPLES / f"{name}.json")
     assert evaluate(agent.model, agent).gain == pytest.approx(gain, rel=1e-3)
+
+
+def test_a_stored_heuristic_of_a_network_still_means_that_heuristic():
+    model = make_model("CrissCross", buffer=3)
+    stored = [2, 2, 0, 0, 2, 0, 2, 1, -2, 2, 0, 1, 2, 2]
+    record = {"kind": "heuristic", "name": "max-pressure", "parameters": stored}
+    loaded, rule = kept_from_json(AutoAgent(model), record), model.heuristics()["max-pressure"]
+    assert rule.parameters.tolist() == stored
+    assert evaluate(model, loaded).gain == evaluate(model, rule).gain
 
 
 @pytest.mark.parametrize("version", [2, 3])

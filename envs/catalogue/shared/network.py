@@ -15,6 +15,7 @@ from sojourn.envs.catalogue.shared.list_arguments import check_each
 from sojourn.envs.catalogue.shared.states import FullBox
 from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.engine.dynamics import ALWAYS, NEVER, set_event
+from sojourn.envs.engine.jit import inline
 from sojourn.envs.models.policy import Rule
 from sojourn.envs.models.stations import CompiledStationModel
 from sojourn.envs.rendering.panels import Count, Panel, Station
@@ -186,18 +187,21 @@ def _fed_stations(network: Network) -> Floats:
 
 
 def _linear_rule(network: Network, constants: Floats, forms: Floats) -> Rule:
-    return Rule(network, _serve_highest, [_NO_LEVEL, *_program(network, constants, forms)])
+    return Rule(network, _serve_by_form, _program(network, constants, forms))
 
 
 def _with_level(network: Network, constants: Floats) -> Rule:
     program = _program(network, constants, _fed_stations(network))
     return TunedRule(
-        network, _serve_highest, starts=[[2]], high=[_TOP_LEVEL], fixed=program, steps=_RUN_STEPS
+        network, _serve_by_level, starts=[[2]], high=[_TOP_LEVEL], fixed=program, steps=_RUN_STEPS
     )
 
 
 def _program(network: Network, constants: Floats, forms: Floats) -> list[float]:
-    """For each station its size and choices; for each of its classes the terms of its index."""
+    """For each station its size and choices; for each of its classes the terms of its index.
+
+    The file of an agent that keeps a heuristic holds these numbers, so their order must not change.
+    """
     program: list[float] = []
     for group in network.controlled:
         program += [len(group), len(group) + network.idling]
@@ -208,8 +212,17 @@ def _program(network: Network, constants: Floats, forms: Floats) -> list[float]:
     return program
 
 
-def _serve_highest(program: Floats, state: Ints) -> int:
-    level, action, at = program[0], 0, 1
+def _serve_by_form(program: Floats, state: Ints) -> int:
+    return _serve_highest(program, state, _NO_LEVEL)
+
+
+def _serve_by_level(level_and_program: Floats, state: Ints) -> int:
+    return _serve_highest(level_and_program[1:], state, level_and_program[0])
+
+
+@inline
+def _serve_highest(program: Floats, state: Ints, level: float) -> int:
+    action, at = 0, 0
     while at < len(program):
         classes, choices = int(program[at]), int(program[at + 1])
         chosen, best = (classes, -1e-9) if choices > classes else (0, -math.inf)
