@@ -18,6 +18,7 @@ from sojourn.agents.planners.fitting import Fit, Fitting
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats, Ints
+from sojourn.envs.support.errors import warn
 from sojourn.envs.tables.exploring import needs_compiled_basis
 
 _UNIFORM_SHARE = 1e-4  # of the weight, spread over all known states
@@ -123,6 +124,14 @@ class Fitter:
             view, family = (view, family) if size > len(model.high) else (COORDINATES, POLYNOMIALS)
             features = shaped(model, structure, view, family, size, states, visits, reach)
         name = f"{family} of {view}" if features.totals else family
-        for own in (self._added, None if must_compile else offered_by(model)):
-            features, name = joined(features, name, own, reach)
+        for own in (self._added, offered_by(model)):
+            larger, longer = joined(features, name, own, reach)
+            if larger.is_compiled or not must_compile:
+                features, name = larger, longer
+            elif own is self._added:
+                self._added = None
+                warn(
+                    f"The fitted value leaves out {own!r}: {model.name} has too many actions to "
+                    "list, as a basis that NumPy computes needs. Use polynomials, splines or bends."
+                )
         return features, name

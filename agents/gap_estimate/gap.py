@@ -72,4 +72,6 @@ class Gap(NamedTuple):
         figures = gap_in_words(self.mean, self.half_width)
         doubt = f", though {self.doubt}" if self.doubt else ""
         shown = f", and found one at least {self.at_least:.1%} better" * (self.at_least > _NOTABLE)
-        return f"simulation puts its gap at {figures} of its value{shown}{doubt}"
+        is_rough = rough_gap(self.mean, self.half_width)
+        verb = "is so noisy that its gap may be" if is_rough else "puts its gap at"
+        return f"simulation {verb} {figures} of its value{shown}{doubt}"

@@ -5,8 +5,9 @@ import pytest
 from offers import Offers, best_sales
 from simulators import Fleet
 
-from sojourn.agents import LSAgent, PIAAgent, Polynomial, load_agent
+from sojourn.agents import FunctionBasis, LSAgent, PIAAgent, Polynomial, load_agent
 from sojourn.agents.auto_weights import simulation_scorer
+from sojourn.agents.auto_weights.tuner import Guidance
 from sojourn.agents.bases.factors import Factor
 from sojourn.agents.bases.features import Features
 from sojourn.agents.gap_estimate import Gap
@@ -34,6 +35,14 @@ def test_finer_scenarios_come_nearer_to_the_listed_expectation():
         with scenario_factor(factor):
             errors.append(np.abs(ahead(drawn) - ahead(listed)).mean())
     assert errors[0] > 2 * errors[1] > 8 * errors[2] > 0
+
+
+def test_a_function_basis_is_left_out_with_a_warning_where_actions_cannot_be_listed():
+    model = make_model("Warehouse", stores=3)
+    planner = FirstFit(model, rounds=1).guided_by(Guidance(basis=FunctionBasis(np.square)))
+    with pytest.warns(SojournWarning, match="leaves out FunctionBasis.square.* too many actions"):
+        planner.learn()
+    assert planner.fitted.features.is_compiled
 
 
 def test_with_a_least_weight_of_1_an_episode_is_of_geometric_length():
