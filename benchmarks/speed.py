@@ -303,7 +303,7 @@ def large_learning():
         type(model).heuristics = lambda self: {}
 
         def is_near(agent, model=model, best=best):
-            return simulate(model, agent, steps=100_000, seed=1).mean / best < 1.02
+            return simulate(model, agent, steps=100_000, seconds=5, seed=1).mean / best < 1.02
 
         budgets = (2**power for power in range(8))
         ours = next(each for each in budgets if is_near(AutoAgent(model, seconds=each).learn()))
