@@ -18,6 +18,7 @@ from sojourn.agents.solvers.exact_agent import ExactAgent
 from sojourn.agents.solvers.planner_agents import LPAgent, LSAgent
 from sojourn.agents.solvers.search_agent import FirstFit, PolicySearchAgent
 from sojourn.agents.solvers.searching_agent import SearchingAgent, vectors_of
+from sojourn.envs.catalogue.shared.tuned_rule import TunedRule
 from sojourn.envs.models.codec import Codec
 from sojourn.envs.models.policy import Rule, StatePolicy
 from sojourn.envs.support.arguments import check_choice, check_discount, check_integer
@@ -86,9 +87,10 @@ def kept_from_json(
     if kind == "heuristic":
         rules = agent.model.heuristics()
         name = check_choice("heuristic", record["name"], rules)
-        if isinstance(rules[name], Rule):  # as they were tuned then
-            rules[name] = with_parameters(rules[name], record["parameters"])
-        return heuristic(agent.codec, name, rules[name])
+        if isinstance(own := rules[name], Rule):  # as they were tuned then
+            count = own.size if isinstance(own, TunedRule) else len(own.parameters)
+            own = with_parameters(own, numbers_in(record, "parameters", count))
+        return heuristic(agent.codec, name, own)
     discount = check_discount(record.get("discount", agent.discount))
     if kind == "lookahead":
         base = record["base"] and kept_from_json(agent, record["base"], basis)

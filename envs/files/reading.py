@@ -125,12 +125,13 @@ def _second_page(
 def _read_bytes(path: PathLike) -> tuple[str, bytes]:
     """The name of a file, and what it holds."""
     try:
-        with Path(path).open("rb") as file:
-            name, data = Path(path).name, file.read(columns.MAX_BYTES + 1)
+        name, size = Path(path).name, Path(path).stat().st_size
+        with Path(path).open("rb") as file:  # a pipe has no size to ask for
+            data = b"" if size > columns.MAX_BYTES else file.read(columns.MAX_BYTES + 1)
     except (OSError, TypeError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise SojournError(f"Cannot read {path}: {cause}. Give the path of a file.") from error
-    if len(data) > columns.MAX_BYTES:
+    if max(size, len(data)) > columns.MAX_BYTES:
         raise columns.too_large(name, "bytes", columns.MAX_BYTES)
     for fault in (fault for mark, fault in _REFUSED.items() if data.startswith(mark)):
         raise SojournError(f"{name} {fault}")

@@ -89,7 +89,12 @@ def _measure_tables(comparison: ComparisonRecord, width: int) -> Iterator[Table]
     """Apart from the other columns, since their names are the user's."""
     for first in range(0, len(comparison.measures), width):
         names = comparison.measures[first : first + width]
-        columns = {name: [_measure_cell(row, name) for row in comparison.rows] for name in names}
+        columns = {
+            name + " (measure)" * (name == "Policy"): [
+                _measure_cell(row, name) for row in comparison.rows
+            ]
+            for name in names
+        }
         yield Table.of_columns("Policy", comparison.scored, columns)
 
 

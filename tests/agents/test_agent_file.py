@@ -187,6 +187,14 @@ def test_a_stored_heuristic_of_a_network_still_means_that_heuristic():
     assert evaluate(model, loaded).gain == evaluate(model, rule).gain
 
 
+@pytest.mark.parametrize("problem", ["CrissCross", "LostSales"])
+def test_a_stored_heuristic_with_too_few_parameters_is_refused(problem):
+    model = make_model(problem)
+    record = {"kind": "heuristic", "name": next(iter(model.heuristics())), "parameters": []}
+    with pytest.raises(SojournError, match='"parameters" should hold'):
+        kept_from_json(AutoAgent(model), record)
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_agent_keeps_its_scenarios_though_the_model_is_now_listed(version, tmp_path):
     model = Market()

@@ -50,6 +50,7 @@ class TunedRule(Rule):
         self._fixed = vars(self).pop("parameters")
         self._starts = [_clipped(start, high) for start in starts]
         self._high, self._steps = tuple(high), steps
+        self.size = len(high) + len(self._fixed)  # of `parameters`, without tuning them
 
     @cached_property
     def parameters(self) -> Floats:  # type: ignore[override]
