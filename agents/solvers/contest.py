@@ -24,7 +24,7 @@ from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.played_arena import PlayedArena
 from sojourn.agents.racing.race import Race
-from sojourn.agents.racing.statistics import UNKNOWN, Estimate
+from sojourn.agents.racing.statistics import UNKNOWN, Estimate, mean_of
 from sojourn.agents.solvers.fitted_method import FittedMethod
 from sojourn.agents.solvers.planner_agents import LPAgent
 from sojourn.agents.solvers.policy_json import heuristic
@@ -46,6 +46,7 @@ _CHECKPOINTS = ((0.15, 0.25), (0.4, 0.005))
 #: slow, so that its races are short.
 _OVER_A_START, _OF_A_LOOKAHEAD = 1.0, 1.5
 _PLAINLY = 2.0  # standard errors
+_PROBING, _FEWEST_PROBES, _MOST_PROBES = 0.005, 3, 16  # a share of the budget, and races
 _START_BIAS = 0.02  # of a value: how much of it a race may owe to the start of its runs
 
 
@@ -122,7 +123,9 @@ class Contest:
             self._race([entry], budget.portion(racing))
 
     def _look_ahead(self, arena: ModelArena, budget: Budget, share: float, racing: float) -> None:
-        if arena.discount is None and self._is_biased(decisions_in(budget.portion(racing))):
+        steps, probing = decisions_in(budget.portion(racing)), budget.portion(_PROBING)
+        may_be_biased = arena.discount is None and self.leader.method != LOOKAHEAD
+        if may_be_biased and self._is_biased(steps, probing):
             self.entries.setdefault(LOOKAHEAD, _TOO_SHORT)
             return
         gain = self.leader.value.mean if math.isfinite(self.leader.value.mean) else 0.0
@@ -132,10 +135,16 @@ class Contest:
             name = f"lookahead (depth {found.depth}, {found.scenarios} scenarios)"
             self._race([Entrant(LOOKAHEAD, name, found)], budget.portion(racing))
 
-    def _is_biased(self, steps: float) -> bool:
-        """Whether a race of so many steps is too short to give the leader its known value."""
-        known, policies = self.leader.value, [self.leader.policy]
-        raced = Race(self._arena, policies, Budget(steps=steps), self._generator).value(0)
+    def _is_biased(self, steps: float, budget: Budget) -> bool:
+        """Whether races of so many steps are too short to give the leader its known value."""
+        known, values = self.leader.value, list[float]()
+        while len(values) < (_MOST_PROBES if budget.spent < 1 else _FEWEST_PROBES):
+            race = Race(self._arena, [self.leader.policy], Budget(steps=steps), self._generator)
+            values.append(race.value(0).mean)
+            budget.count(steps)
+        if not np.isfinite(values).all():
+            return False
+        raced = mean_of(np.array(values))
         allowed = math.hypot(known.half_width, raced.half_width) + _START_BIAS * abs(known.mean)
         return abs(raced.mean - known.mean) > allowed
 
