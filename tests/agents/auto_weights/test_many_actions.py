@@ -39,4 +39,5 @@ def test_the_race_goes_on_if_no_basis_can_be_compiled(switches, monkeypatch):
     monkeypatch.setattr(layout, "_LARGEST_LOOKUP", 1)
     arena = ModelArena(Codec(switches), None)
     contest = Contest(arena, np.random.default_rng(0), {})
-    assert not contest._fit(arena, Budget(steps=1000)) and contest.entries[FITTED].policy is None
+    assert not contest._fit(arena, Budget(steps=1000), None)
+    assert contest.entries[FITTED].policy is None
