@@ -278,7 +278,7 @@ def test_a_long_wait_for_the_compiler_is_explained_once(patience, count, monkeyp
 def test_solve_without_a_table_gives_a_gap_from_theory_or_else_an_estimate(sojourn):
     line = "solve QueueingNetwork --set arrival_rates=0.25,0.25 --set service_rates=1,1 --degree 1"
     line += " --set holding_costs=3,1 --set buffer=none --steps 2e4 --gap-seconds 0.3"
-    line += " --set stations=0,"
+    line += " --seconds 4 --set stations=0,"
     known = parsed(sojourn(f"{line}0 --json"))
     assert known["optimum"] == pytest.approx(-5 / 3)  # 1/3 of a job at cost 3, and 2/3 at cost 1
     assert abs(known["gap"]) < 0.01 and known["estimated_gap"] is None
