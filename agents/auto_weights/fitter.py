@@ -124,14 +124,12 @@ class Fitter:
             view, family = (view, family) if size > len(model.high) else (COORDINATES, POLYNOMIALS)
             features = shaped(model, structure, view, family, size, states, visits, reach)
         name = f"{family} of {view}" if features.totals else family
-        for own in (self._added, offered_by(model)):
-            larger, longer = joined(features, name, own, reach)
-            if larger.is_compiled or not must_compile:
-                features, name = larger, longer
-            elif own is self._added:
-                self._added = None
-                warn(
-                    f"The fitted value leaves out {own!r}: {model.name} has too many actions to "
-                    "list, as a basis that NumPy computes needs. Use polynomials, splines or bends."
-                )
+        larger, longer = joined(features, name, self._added, reach)
+        if self._added is None or larger.is_compiled or not must_compile:
+            return joined(larger, longer, None if must_compile else offered_by(model), reach)
+        warn(
+            f"The fitted value leaves out {self._added!r}: {model.name} has too many actions to "
+            "list, as a basis that NumPy computes needs. Use polynomials, splines or bends."
+        )
+        self._added = None
         return features, name
