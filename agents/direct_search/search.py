@@ -46,7 +46,6 @@ _REFINING_STEP, _SMALLEST_STEP = 0.1, 0.02
 _MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 6, 3
 _IMITATED, _MOST_IMITATED, _IMITATING = 2, 8, 0.03  # forms kept and tried, and their race's share
 _FAR = 0.5  # of the best value. A refinement that is so far behind will not catch up
-_PLAINLY = 2.0  # standard errors
 _LEAST_EFFORT = 700  # the runs that a restart needs in order to show its worth
 _PILOT_STEPS, _RANDOM_RUNS = 50, (16, 8)
 _EXPLORERS, _EXPLORING = 4, 0.1  # and the share of a turn that each takes
@@ -121,7 +120,7 @@ class DirectSearch:
         # The survivor of a turn has earned the benefit of the doubt, and the others have not.
         winner = ranking[0] if is_open or len(restarts) == 1 or lead.mean > lead.error else -1
         self.best, self.value = entrants[winner], values[winner]
-        self._is_gaining = is_open or lead.mean > _PLAINLY * lead.error
+        self._is_gaining = is_open or lead.is_significantly_above(0)
         for restart, value in zip(restarts, values, strict=False):
             score = value.mean if math.isfinite(value.mean) else None
             step = float(np.median(restart.step))
@@ -170,8 +169,10 @@ class DirectSearch:
         visited = visits_of(self._arena, teacher, self._generator)
         forms = [form.with_own_biases() for form in self._forms[:_MOST_IMITATED]]
         policies = [form.imitating(*visited) for form in forms]
-        race = policies and Race(self._arena, policies, budget.portion(_IMITATING), self._generator)
-        best = race.ranking()[:_IMITATED] if race else []
+        if not policies:
+            return []
+        race = Race(self._arena, policies, budget.portion(_IMITATING), self._generator)
+        best = race.ranking()[:_IMITATED]
         return [Restart(forms[number], policies[number], _REFINING_STEP) for number in best]
 
     def _fresh_restarts(self) -> Iterator[Restart]:

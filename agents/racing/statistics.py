@@ -9,7 +9,7 @@ import scipy  # its sub-packages load on first use
 from sojourn.envs.support.arrays import Floats
 
 _STEEPEST_SLOPE = 4.0  # that of a good control variate is 1
-_IMPLAUSIBLE = 4.0  # standard errors
+_SIGNIFICANT, _IMPLAUSIBLE = 2.0, 4.0  # standard errors
 _FEW, _NEARLY_NONE = 3, 0.15  # without its 3 farthest, a normal sample keeps 0.8 of its spread
 _ACCURACY = 1e-8  # of exact values, relatively
 
@@ -23,6 +23,9 @@ class Estimate(NamedTuple):
     def half_width(self) -> float:
         """Of Student's 95% interval."""
         return float(scipy.special.stdtrit(self.freedom, 0.975) * self.error)
+
+    def is_significantly_above(self, level: float) -> bool:
+        return self.mean > _SIGNIFICANT * self.error + level
 
 
 UNKNOWN = Estimate(math.nan, math.inf)

@@ -45,7 +45,6 @@ _CHECKPOINTS = ((0.15, 0.25), (0.4, 0.005))
 #: The standard errors by which a challenger must lead. A start is the floor, and a lookahead is
 #: slow, so that its races are short.
 _OVER_A_START, _OF_A_LOOKAHEAD = 1.0, 1.5
-_PLAINLY = 2.0  # standard errors
 _PROBING, _FEWEST_PROBES, _MOST_PROBES = 0.005, 3, 16  # a share of the budget, and races
 _START_BIAS = 0.02  # of a value: how much of it a race may owe to the start of its runs
 
@@ -174,7 +173,7 @@ class Contest:
             race = Race(arena, [rival.policy, policy], own.portion(2 * _RACING), self._generator)
             self.entries[FITTED] = Entrant(FITTED, "the fitted value", policy, race.value(1))
             lead = race.lead(0, 1)
-            return not lead.mean > _PLAINLY * lead.error + allowed
+            return not lead.is_significantly_above(allowed)
 
         if not is_quick(myopic_policy(arena.model, arena.discount)):
             self.entries[FITTED] = _TOO_SLOW

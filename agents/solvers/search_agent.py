@@ -47,7 +47,6 @@ _VISITING_WORK = 7e5
 # Shares of the budget. Under `steps` the race gets twice its share, on top: its steps are cheap.
 _START_SHARE, _RACING, _BRIEF_RACING = 0.45, 0.1, 0.01
 _FEWEST_RACED_STEPS = 25_000
-_PLAINLY = 2.0  # standard errors
 
 
 class PolicySearchAgent(FittedAgent):
@@ -182,7 +181,7 @@ class PolicySearchAgent(FittedAgent):
         for number, share in enumerate(progress):
             score, lag = race.value(number).mean, race.lead(best, number)
             history.append({"progress": share, "score": score if np.isfinite(score) else None})
-            if not (lag.mean > _PLAINLY * lag.error or race.lead(0, number).mean > 0):
+            if not (lag.is_significantly_above(0) or race.lead(0, number).mean > 0):
                 sound.append(number)
         kept = max(sound, default=best)
         if (score := history[kept]["score"]) is None and reason == StopReason.BUDGET_SPENT:
