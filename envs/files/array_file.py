@@ -1,6 +1,6 @@
 """The arrays in a .npy, .npz or .mat file: which is which, and in what order its axes are.
 
-Sizes are checked before anything is unpacked, and no pickle is loaded.
+Sizes are checked before any array is built, and no pickle is loaded.
 """
 
 import io
