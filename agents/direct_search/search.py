@@ -45,7 +45,7 @@ _FRESH = ((0.15, 0.5), (0.05, 0.0), (0.5, 0.5), (1.5, 0.5))
 _REFINING_STEP, _SMALLEST_STEP = 0.1, 0.02
 _MOST_RESTARTS, _MOST_LATER, _FEWEST_RESTARTS = 16, 6, 3
 _IMITATED, _MOST_IMITATED, _IMITATING = 2, 8, 0.03  # forms kept and tried, and their race's share
-_FAR = 0.5  # of the best value. A refinement that is so far behind will not catch up
+_FAR, _CLOSING = 0.5, 4  # the share of the best value that a refinement may lag, and its divisor
 _LEAST_EFFORT = 700  # the runs that a restart needs in order to show its worth
 _PILOT_STEPS, _RANDOM_RUNS = 50, (16, 8)
 _EXPLORERS, _EXPLORING = 4, 0.1  # and the share of a turn that each takes
@@ -88,7 +88,7 @@ class DirectSearch:
             if not self.history:
                 count = self._room(self.best, budget, _MOST_RESTARTS)
                 restarts += islice(self._fresh, count - len(restarts))
-            elif is_idle(self._arena, self.best.policy, self.value, self._generator):
+            elif self.is_stuck():
                 for explorer in islice(self._explorers, _EXPLORERS):
                     own = budget.portion(_EXPLORING)
                     restarts += [explore(self._arena, explorer, own, self._generator)]
@@ -102,16 +102,21 @@ class DirectSearch:
                     own = this_round.portion(share)
                     evolved += [evolve(self._arena, restart, own, self._generator)]
                 restarts = self._survivors(evolved, this_round.portion(1), tolerance)
+                tolerance /= _CLOSING
                 self._is_gaining |= self.best.form is not form
                 if seconds_left() <= 0:
                     break
+
+    def is_stuck(self) -> bool:
+        return is_idle(self._arena, self.best.policy, self.value, self._generator)
 
     def _survivors(
         self, restarts: list[Restart], budget: Budget, tolerance: float
     ) -> list[Restart]:
         """The better half, but none that is behind by more than `tolerance` of the best value.
 
-        The best so far races too, and stays unless it is beaten.
+        The first, which led the round before, ranks second at worst, since one short run can spoil
+        it. The best so far races too, and stays unless it is beaten.
         """
         entrants = [*restarts, self.best]
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
@@ -126,7 +131,8 @@ class DirectSearch:
             step = float(np.median(restart.step))
             self.history.append({"form": restart.form.name, "step": step, "score": score})
             logger.info("%s", self.history[-1])
-        half = [number for number in ranking if number < len(restarts)][: (len(restarts) + 1) // 2]
+        ranked = [number for number in ranking if number < len(restarts)]
+        half = list(dict.fromkeys([ranked[0], 0, *ranked]))[: (len(restarts) + 1) // 2]
         far = tolerance * abs(self.value.mean)
         near = [entrants[number] for number in half if not race.lead(winner, number).mean > far]
         return near or [self._resumed()]
@@ -149,7 +155,8 @@ class DirectSearch:
         others = sorted(larger + anew, key=tries)
         # A larger form is behind at first, so beside a stalled best it would never get the time.
         first = best if self._is_gaining or not larger else min(larger, key=tries)
-        others = [first, *imitations, *(each for each in others if each is not first)][: count - 1]
+        others = [first, *imitations, *(each for each in [*others, best] if each is not first)]
+        others = others[: count - 1]
         self._tried.update(each.form.name for each in others if each is not best)
         return [*others, *islice(self._fresh, count - len(others))]
 

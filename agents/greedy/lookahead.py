@@ -45,8 +45,8 @@ from sojourn.envs.support.errors import SojournError
 #: as d, the coefficients of d, of its square root and of its square.
 GAIN, CONSTANT, FIRST_CURVE = range(3)
 CURVES = 3
-# A part with more choices than this, alone or beside others, moves by powers of 2.
-_MOST_ALONE, _MOST_BESIDE = 256, 16
+# With more choices than this in all, a part that has more than a few moves by powers of 2.
+_MOST_LISTED, _FEW_CHOICES = 256, 16
 _MOST_PASSES = 4
 _FIRST_HALVING, _FEWEST_KEPT = 4, 3  # scenarios, and moves
 _TIE = 1e-12
@@ -71,7 +71,7 @@ class Lookahead(KernelPolicy):
         self.parameters = np.zeros(size) if parameters is None else parameters
         self._is_remembered = depth * scenarios > 1
         choices = np.array(self.model.choices)
-        self._most_listed = _MOST_ALONE if len(choices) == 1 else _MOST_BESIDE
+        self._most_listed = _MOST_LISTED if choices.sum() <= _MOST_LISTED else _FEW_CHOICES
         moves = np.where(choices > self._most_listed, 2 * np.ceil(np.log2(choices)), choices - 1)
         self._moves = int(moves.sum())
         self.work = (1 + self._moves) * depth * scenarios

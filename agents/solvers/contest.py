@@ -173,7 +173,8 @@ class Contest:
             race = Race(arena, [rival.policy, policy], own.portion(2 * _RACING), self._generator)
             self.entries[FITTED] = Entrant(FITTED, "the fitted value", policy, race.value(1))
             lead = race.lead(0, 1)
-            return not lead.is_significantly_above(allowed)
+            is_on_plateau = lead.mean >= 0 and self._direct.is_stuck()
+            return not (is_on_plateau or lead.is_significantly_above(allowed))
 
         if not is_quick(myopic_policy(arena.model, arena.discount)):
             self.entries[FITTED] = _TOO_SLOW
