@@ -50,7 +50,7 @@ class Fitter:
     ) -> None:
         self.scorer, self.method, self.basis = scorer, method, basis
         self._added, self._zero_at = added, zero_at
-        self._interactions, self._rounds = Interactions(), 0
+        self._interactions, self.fits = Interactions(), 0
         self._grouped: FittedValue | None = None  # the last fit on groups, which makes the next
 
     def fit(
@@ -73,13 +73,15 @@ class Fitter:
         stay = fitting.weights @ fitting.rows.spans[fitting.rows.pair_starts[:-1]]
         fitting.residual_weight = style.damping * stay
         fitting.extra_decay = 0.0 if horizon is None else 1 / (horizon * stay)
+        if recipe.bootstraps and first.fitted is not None:
+            fitting.bootstrap_from(first.fitted.at(fitting.states))
         (theta, result), method = self._solve(fitting, first.policy, style, is_tabular)
         record: Record = {"basis": name, "functions": features.size, "states": fitting.count}
         record |= {"weight_power": style.power, "method": method, "horizon": horizon}
         record |= {"stop_reason": str(result.stop_reason), "a0": float(theta[0])}
         fits = [fitting.fitted(theta)]
         self._grouped = fits[0] if name == AGGREGATION else self._grouped
-        if best.fitted is not None and scorer.steps[1:]:
+        if best.fitted is not None and scorer.steps[1:] and not recipe.bootstraps:
             old = fitting.project(best.fitted.at(fitting.states))
             fits += [fitting.fitted(old + step * (theta - old)) for step in scorer.steps[1:]]
         return fits, record
@@ -101,11 +103,11 @@ class Fitter:
 
     def _features(self, recipe: Recipe, first: Trial, visits: Floats) -> tuple[Features, str]:
         scorer, model, structure = self.scorer, self.scorer.model, self.scorer.structure
-        states, reach, self._rounds = scorer.states, scorer.reach(), self._rounds + 1
+        states, reach, self.fits = scorer.states, scorer.reach(), self.fits + 1
         if self.basis is not None:
             return bind(self.basis, model, reach), repr(self.basis)
         # With no coordinates, every third round tries them anyway, in case the states are in order.
-        wants_groups = not model.has_vectors and self._rounds % 3 != 2
+        wants_groups = not model.has_vectors and self.fits % 3 != 2
         if isinstance(scorer, TableScorer) and (wants_groups or recipe.family == AGGREGATION):
             assert isinstance(first.policy, GreedyPolicy)
             values = (self._grouped or first.policy.fitted).at(states)

@@ -21,6 +21,7 @@ from sojourn.agents.default_bases.shaped import (
 )
 
 FIRST_HORIZON, _LONGEST_HORIZON, _HORIZON_FACTOR = 10, 270, 3  # in decisions
+_BOOTSTRAPPED_HORIZON = 90
 AGGREGATION = "aggregation"
 
 
@@ -46,6 +47,7 @@ class Recipe(NamedTuple):
     style: Style = DAMPED_LSTD
     view: str = COORDINATES  # what the basis is a function of
     horizon: float | None = None  # in decisions. A finite one bounds the value of a bad policy
+    bootstraps: bool = False  # whether the horizon ends in the last policy's w
 
 
 Variation: TypeAlias = Callable[[Recipe], Recipe]
@@ -64,6 +66,10 @@ def farther(recipe: Recipe) -> Recipe:
     return recipe._replace(
         horizon=_HORIZON_FACTOR * horizon if horizon < _LONGEST_HORIZON else None
     )
+
+
+def bootstrapping(recipe: Recipe) -> Recipe:
+    return recipe._replace(horizon=_BOOTSTRAPPED_HORIZON, bootstraps=True)
 
 
 def nearer(recipe: Recipe) -> Recipe:

@@ -42,6 +42,7 @@ class Scorer:
     most_functions: int
     probes = 600  # states, from which the structure is judged
     structure = Structure()
+    mixes_slowly = False  # so that runs which compare policies do not forget their start
 
     def __init__(
         self, model: Model, discount: float | None, generator: np.random.Generator

@@ -38,6 +38,8 @@ _EXPLORE, _WIDE_EXPLORE = 0.03, 0.3
 _WIDE_SHARE, _DETOUR_STEPS = 0.3, 5
 _LEAST_WEIGHT = 0.3  # of a discounted episode. Its later states matter less, and are seen less.
 _COLLAPSE = 0.1  # of a score
+_PERSISTENT, _LONG_MEMORY = 0.2, 100  # a slow autocorrelation time: in runs, and in decisions
+_DUEL, _LONE = 2, 1 / 8  # the steps of a race of two policies, and of one, beside the usual
 _MANY_STATES = 1e7  # with fewer, most decisions are remembered
 
 
@@ -60,6 +62,7 @@ class SimulationScorer(Scorer):
         self._arena = ModelArena(Codec(model), discount)
         self._index = StateIndex(model.low, model.high, model.start_states)
         self._scores = list[float]()  # of the best policy, in each of its races
+        self._persistence = list[float]()  # that time in runs, under each near policy
         affordable = np.inf  # decisions, in each race
         if seconds_left() < np.inf:
             pace = self._arena.seconds_per_decision(myopic_policy(model, discount))
@@ -112,10 +115,10 @@ class SimulationScorer(Scorer):
             # Short runs from the start would never see a slow system full, nor a trap.
             usual = self.generator.choice(self.states, _RUNS - 1, p=self.padded(best.visits))
             self._arena.starts = np.vstack([self.model.start, usual])
-        steps = self._race_steps / (1 if len(entrants) > 1 else 8)
+        steps = self._race_steps * {1: _LONE, 2: _DUEL}.get(len(entrants), 1)
         race = Race(self._arena, entrants, Budget(steps=steps), self.generator)
         winner = next(number for number in race.ranking() if number < len(policies))
-        value = race.value(winner)
+        policy, value = policies[winner], race.value(winner)
         lead = np.inf if value.mean > -np.inf else -np.inf
         if best.score > -np.inf and lead > 0:
             # A rare bad run of the best policy must not let in one that is far worse as a rule.
@@ -124,8 +127,17 @@ class SimulationScorer(Scorer):
             most = value.mean + value.half_width - score + _COLLAPSE * abs(best.score)
             lead = min(race.lead(winner, len(policies)).mean, most) / (abs(best.score) or 1)
         self._scores = [value.mean] if lead > 0 else self._scores
-        policy = policies[winner]
-        return Trial(policy, value.mean, self.visits_of(policy), lead)
+        visited = self._usual_states(policy)
+        if self._arena.starts is not None and lead > -_COLLAPSE:
+            self._note_mixing(policy.fitted.at(visited).reshape(_RUNS, -1))
+        return Trial(policy, value.mean, self._with_detours(policy, visited), lead)
+
+    def _note_mixing(self, values: Floats) -> None:
+        """From w along each run. Runs that have mixed agree on its mean (Gelman and Rubin 1992)."""
+        self._persistence.append(values.mean(axis=1).var() / (values.var() or np.inf))
+        run = max(self._race_steps / 6, self._records) / _RUNS
+        is_slow = np.mean(self._persistence) > max(_PERSISTENT, _LONG_MEMORY / run)
+        self.mixes_slowly = bool(is_slow) and self.structure.clock is None
 
     def score_of(self, best: Trial) -> float:
         """From its later races, since the one that it won flatters it."""
@@ -133,11 +145,21 @@ class SimulationScorer(Scorer):
         return float(np.mean(later[-4:])) if later else best.score
 
     def visits_of(self, policy: StatePolicy) -> Floats:
-        """With those on the way back from a random action, where the greedy rule also reads w."""
-        steps = self._race_steps / 6
-        records = int(np.clip(steps, self.sample_size, 3 * self.sample_size))
-        every, starts = int(np.clip(steps / records, 1, 20)), self._arena.starts
-        visited = self._visited(policy, _RUNS, every * records // _RUNS, every, starts=starts)
+        return self._with_detours(policy, self._usual_states(policy))
+
+    @property
+    def _records(self) -> int:
+        return int(np.clip(self._race_steps / 6, self.sample_size, 3 * self.sample_size))
+
+    def _usual_states(self, policy: StatePolicy) -> Ints:
+        """Those of one run after those of another."""
+        every = int(np.clip(self._race_steps / 6 / self._records, 1, 20))
+        steps = every * self._records // _RUNS
+        return self._visited(policy, _RUNS, steps, every, starts=self._arena.starts)
+
+    def _with_detours(self, policy: StatePolicy, visited: Ints) -> Floats:
+        """Add the states on the way back from a random action, where a decision also reads w."""
+        records = self._records
         if has_events(self.model) and self.discount != 1:  # there an action moves no state
             return self._shares(visited)
         if self.discount == 1:  # a small change of policy moves the whole course of an episode

@@ -7,12 +7,15 @@ policy beats the best so far.
 2. Vary the best recipe, one thing at a time, and repeat a variation while it gains.
 3. Stop if a pass gains nothing and the bounds are close. Otherwise screen one more candidate, on
    more data if time allows, and go back to 2.
+
+If the system mixes slowly, short races would favour myopic fits. A round is then several steps of
+lambda-policy iteration, and one long race.
 """
 
 import logging
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from itertools import count, islice
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -29,13 +32,14 @@ from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy
 from sojourn.agents.planners.lp import LPFailedError
 from sojourn.agents.result import Record, Result, StopReason
 from sojourn.envs.models.policy import StatePolicy
+from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import seconds_left
 from sojourn.envs.support.progress import track
 
 logger = logging.getLogger(__name__)
 
 USUAL_ROUNDS = 30
-_PATIENCE, _LONGEST_SCREENING = 2, 7  # rounds
+_PATIENCE, _LONGEST_SCREENING, _UNRACED = 2, 7, 6  # rounds
 _SCREENING_SHARE = 0.5  # of a time limit
 _CLEAR_GAIN = 10  # resolutions. A recipe that gains more than this gets another round.
 _NEAR, _FAR = 0.1, 0.5  # behind the best. A near candidate looks farther ahead, and a far one ends
@@ -75,19 +79,20 @@ class Tuner:
         return self._kept is not None
 
     def run(self, rounds: int) -> Kept:
-        seconds, done, reason = seconds_left(), 0.0, StopReason.NO_IMPROVEMENT
+        seconds, done = seconds_left(), 0.0
         with track("Fitting", 1.0) as advance:
-            for number, _ in enumerate(islice(self._rounds(rounds), rounds), 1):
+            for _ in self._rounds(rounds):
                 by_clock = 1 - seconds_left() / seconds if 0 < seconds < np.inf else 0.0
-                before, done = done, max(number / rounds, by_clock)
+                before, done = done, max(min(self._fitter.fits / rounds, 1), by_clock)
                 advance(done - before)
                 if self._best.bound_width <= _SOLVED * abs(self._best.score) < np.inf:
                     return self.kept(StopReason.BOUNDS_CLOSE)
                 if self._kept and not self._guidance.goes_on(self._kept[0]):
                     self._guidance.is_stopped = True
                     break
-                reason = StopReason.BUDGET_SPENT if number == rounds else reason
-        return self.kept(reason)
+                if self._fitter.fits >= rounds:
+                    return self.kept(StopReason.BUDGET_SPENT)
+        return self.kept(StopReason.NO_IMPROVEMENT)
 
     def kept(self, reason: StopReason) -> Kept:
         """The best fit so far."""
@@ -158,8 +163,11 @@ class Tuner:
         self._seen = scorer.blend(self._best.visits, self._seen, _FORGETTING)
         first, highest, idle = self._best, -np.inf, 0
         for _ in range(_LONGEST_SCREENING):
+            is_long = scorer.mixes_slowly
             lead, first = self._play(recipe, first, 1.0), self._last
             yield
+            if is_long:
+                break
             # It goes on while it gains, or has time and halves its distance to the best.
             has_gained, is_closing = lead > _CLEAR_GAIN * scorer.resolution, highest < 2 * lead < 0
             idle = 0 if has_gained or (is_closing and highest > -np.inf) else idle + 1
@@ -186,7 +194,11 @@ class Tuner:
         scorer, best = self._scorer, self._best
         visits = scorer.blend(best.visits, self._seen, off_policy)
         try:
-            lead = self.offer(*self._fitter.fit(recipe, first, best, visits))
+            fitted = recipe
+            if isinstance(scorer, SimulationScorer) and scorer.mixes_slowly:
+                fitted = recipes.bootstrapping(recipe)
+                first, visits = self._iterate(scorer, fitted, first, visits)
+            lead = self.offer(*self._fitter.fit(fitted, first, best, visits))
         except LPFailedError as error:
             self._history.append({"round": len(self._history), "error": str(error)})
             return -np.inf
@@ -194,6 +206,15 @@ class Tuner:
         if isinstance(scorer, SimulationScorer) and scorer.states.size > MOST_NUMBERS:
             self._forget(scorer)
         return lead
+
+    def _iterate(
+        self, scorer: SimulationScorer, recipe: Recipe, first: Trial, visits: Floats
+    ) -> tuple[Trial, Floats]:
+        for _ in range(_UNRACED):
+            policy = GreedyPolicy(self._fitter.fit(recipe, first, first, visits)[0][0])
+            first = Trial(policy, 0.0, scorer.visits_of(policy))
+            visits = scorer.blend(visits, first.visits, _FORGETTING)
+        return first, visits
 
     def _forget(self, scorer: SimulationScorer) -> None:
         visits = scorer.padded(self._best.visits)

@@ -10,6 +10,7 @@ makes scale irrelevant, and turns the objective of (2.8) into a0, like that of (
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,19 @@ class Fitting:
         self._functions: Floats | None = None
         if self.count * features.size <= _CACHED_NUMBERS:
             self._functions = self.functions(np.arange(self.count))
+
+    def bootstrap_from(self, values: Floats) -> None:
+        """Let the horizon of `extra_decay` end in these values of the states, and not in 0.
+
+        This is lambda-policy iteration (Bertsekas and Ioffe 1996). Each fit is as well conditioned
+        as one over a short horizon, but a series of them is not myopic.
+        """
+        self._pay(self.extra_decay * (values - self.weights @ values))
+
+    def _pay(self, rates: Floats) -> None:
+        """Add a reward per unit of t in each state."""
+        rows = self.rows
+        self.rows = replace(rows, rewards=rows.rewards + rows.times * rates[rows.pair_states])
 
     def fitted(self, theta: Floats) -> FittedValue:
         """w in the user's basis. In the long run a0 is the gain, and no part of w."""

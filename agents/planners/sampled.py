@@ -54,6 +54,10 @@ class UnlistedFitting(Fitting):
 
     _improved: tuple[bytes, Ints, Floats] | None = None  # planners often ask twice about one theta
     _asked: tuple[Ints, Floats] | None = None  # each state's last choice, and its q, t and K f
+    _rates: Floats | None = None  # of `_pay`
+
+    def _pay(self, rates: Floats) -> None:
+        self._rates = rates
 
     def _improve(self, theta: Floats, divide: bool, keep: Ints | None) -> Greedy:
         if self._improved is None or self._improved[0] != theta.tobytes():
@@ -61,7 +65,7 @@ class UnlistedFitting(Fitting):
         _, actions, delta = self._improved
         if self.extra_decay:
             faded = self.values(theta)[: self.count] + theta[0] * self.rows.is_total
-            delta = delta - self.extra_decay * faded
+            delta = delta - self.extra_decay * faded + (0 if self._rates is None else self._rates)
         return Greedy(actions, delta - theta[0] * (self.discount is None))
 
     def choices_of(self, policy: StatePolicy) -> Ints:
@@ -71,6 +75,7 @@ class UnlistedFitting(Fitting):
         for block in self.blocks(states):
             rewards, times, ahead = self._recall(block, choices[block])
             design = self._design(block, self._raw(block) - ahead, times)
+            rewards = rewards if self._rates is None else rewards + times * self._rates[block]
             spans = np.ones(len(block)) if self.rows.is_total else times
             yield Equations(block, rewards / spans, design / spans[:, None])
 
