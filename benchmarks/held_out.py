@@ -22,26 +22,26 @@ from sojourn.evaluation import evaluate, simulate
 
 SCORING_SEED = 20_261_001
 TARGET, HALF_WIDTH = 0.02, 0.003
-FIRST_STEPS, MOST_STEPS = 30_000, 100_000_000
+FIRST_STEPS, LONGEST_RUN = 30_000, 60  # seconds
 
 
 def gap_of(model, policy, optimum=None):
     """A short run sets the length of a fresh one, which is repeated only if it proves too short."""
     value, optimal = optimum or model.optimum()
-    steps, seed = FIRST_STEPS, SCORING_SEED
+    steps, seed, most = FIRST_STEPS, SCORING_SEED, math.inf
     while True:
-        best, run = (
-            simulate(model, each, steps=steps, seed=seed, discount=model.discount)
-            for each in (optimal, policy)
-        )
+        scoring = {"steps": steps, "seed": seed, "discount": model.discount}
+        best, began = simulate(model, optimal, **scoring), time.perf_counter()
+        run = simulate(model, policy, **scoring)
         loss = best.minus(run)
         gap, half_width = loss.mean / abs(value), loss.half_width / abs(value)
         wanted = max(HALF_WIDTH, gap / 10)
-        if not math.isfinite(gap) or steps == MOST_STEPS:
+        if not math.isfinite(gap) or steps == most:
             return gap, half_width
         if half_width <= wanted and seed > SCORING_SEED:
             return gap, half_width
-        steps = min(int(steps * max(1.5 * (half_width / wanted) ** 2, 3)), MOST_STEPS)
+        most = int(steps * LONGEST_RUN / (time.perf_counter() - began))
+        steps = min(int(steps * max(1.5 * (half_width / wanted) ** 2, 3)), most)
         seed += 1
 
 
