@@ -31,6 +31,7 @@ from sojourn.agents.default_bases.shaped import suits
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy
 from sojourn.agents.planners.lp import LPFailedError
 from sojourn.agents.result import Record, Result, StopReason
+from sojourn.envs.engine.stopwatch import time_limit
 from sojourn.envs.models.policy import StatePolicy
 from sojourn.envs.support.arrays import Floats
 from sojourn.envs.support.deadline import seconds_left
@@ -55,6 +56,7 @@ class Guidance:
     start: StatePolicy | None = None  # in place of the model's best heuristic
     basis: Basis | None = None  # it joins each candidate basis
     goes_on: Callable[[FittedValue], bool] = lambda best: True  # asked after each fit
+    first_seconds: float | None = None  # the most for the first fit and its race
     is_stopped: bool = False
 
 
@@ -198,7 +200,8 @@ class Tuner:
             if isinstance(scorer, SimulationScorer) and scorer.mixes_slowly:
                 fitted = recipes.bootstrapping(recipe)
                 first, visits = self._iterate(scorer, fitted, first, visits)
-            lead = self.offer(*self._fitter.fit(fitted, first, best, visits))
+            with time_limit(None if self._kept else self._guidance.first_seconds):
+                lead = self.offer(*self._fitter.fit(fitted, first, best, visits))
         except LPFailedError as error:
             self._history.append({"round": len(self._history), "error": str(error)})
             return -np.inf

@@ -78,6 +78,7 @@ class DirectSearch:
             self._from_nothing = list(self._fresh_restarts())
         self.best, self._explorers = self._from_nothing[0], cycle(self._from_nothing)
         self._fresh, self._is_gaining = cycle(self._from_nothing), True
+        self.former: Restart | None = None  # the best before the last change of form
         self.value, self.history = UNKNOWN, list[Record]()
 
     def run(self, budget: Budget, teacher: Any = None) -> None:
@@ -122,8 +123,12 @@ class DirectSearch:
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
         ranking, values = race.ranking(), [race.value(k) for k in range(len(entrants))]
         lead, is_open = race.lead(ranking[0], len(entrants) - 1), not self.history
-        # The survivor of a turn has earned the benefit of the doubt, and the others have not.
-        winner = ranking[0] if is_open or len(restarts) == 1 or lead.mean > lead.error else -1
+        # A turn's survivor has earned the benefit of the doubt, unless it is of another form.
+        is_same_form = entrants[ranking[0]].form is self.best.form
+        is_trusted = is_open or (len(restarts) == 1 and is_same_form)
+        winner = ranking[0] if is_trusted or lead.mean > lead.error else -1
+        if not (is_open or entrants[winner].form is self.best.form):
+            self.former = self.best
         self.best, self.value = entrants[winner], values[winner]
         self._is_gaining = is_open or lead.is_significantly_above(0)
         for restart, value in zip(restarts, values, strict=False):
@@ -155,8 +160,7 @@ class DirectSearch:
         others = sorted(larger + anew, key=tries)
         # A larger form is behind at first, so beside a stalled best it would never get the time.
         first = best if self._is_gaining or not larger else min(larger, key=tries)
-        others = [first, *imitations, *(each for each in [*others, best] if each is not first)]
-        others = others[: count - 1]
+        others = [first, *imitations, *(each for each in others if each is not first)][: count - 1]
         self._tried.update(each.form.name for each in others if each is not best)
         return [*others, *islice(self._fresh, count - len(others))]
 

@@ -16,10 +16,12 @@ import numpy as np
 
 from sojourn.agents.auto_weights.tuner import Guidance
 from sojourn.agents.bases.basis import Basis
+from sojourn.agents.direct_search.evolution import Restart
 from sojourn.agents.direct_search.search import DirectSearch
 from sojourn.agents.exact.relaxation import has_relaxation
 from sojourn.agents.greedy.policy import FittedValue, GreedyPolicy, myopic_policy
 from sojourn.agents.lookahead_search import LONGEST_DECISION, best_lookahead, decisions_in
+from sojourn.agents.racing.arena import Sample
 from sojourn.agents.racing.budget import Budget
 from sojourn.agents.racing.model_arena import ModelArena
 from sojourn.agents.racing.played_arena import PlayedArena
@@ -46,6 +48,7 @@ _CHECKPOINTS = ((0.15, 0.25), (0.4, 0.005))
 #: slow, so that its races are short.
 _OVER_A_START, _OF_A_LOOKAHEAD = 1.0, 1.5
 _PROBING, _FEWEST_PROBES, _MOST_PROBES = 0.005, 3, 16  # a share of the budget, and races
+_FIRST_FIT = 0.25  # of the fitted value's budget. With no fit by then, it gives up
 _START_BIAS = 0.02  # of a value: how much of it a race may owe to the start of its runs
 
 
@@ -56,8 +59,10 @@ class Entrant(NamedTuple):
     value: Estimate = UNKNOWN  # in its last race
 
 
-_TOO_SLOW = Entrant(FITTED, "the fitted value, whose decisions would take over 5 ms", None)
-_TOO_SHORT = Entrant(LOOKAHEAD, "lookahead, which is too slow for runs to forget their start", None)
+_TOO_SLOW = Entrant(FITTED, "the fitted value, which is too slow to fit or to decide", None)
+_TOO_SHORT = Entrant(
+    LOOKAHEAD, "lookahead, which is too slow for runs as long as a race needs", None
+)
 
 
 class Contest:
@@ -75,7 +80,7 @@ class Contest:
         self._starts = [each for each in self.entries.values() if each.policy is not None]
         self._direct = DirectSearch(arena, generator)
         self.leader = self._starts[0] if self._starts else self._direct_entry()
-        self._waiting: Sequence[Entrant] = ()  # for a race
+        self._waiting = list[Entrant]()  # for a race
 
     @property
     def has_searched(self) -> bool:
@@ -106,8 +111,7 @@ class Contest:
                 self._race(self._waiting, budget)
 
     def _direct_entry(self) -> Entrant:
-        best = self._direct.best
-        return Entrant(DIRECT, f"direct search ({best.form.name})", best.policy, self._direct.value)
+        return _entry_of(self._direct.best)._replace(value=self._direct.value)
 
     def _search(
         self, budget: Budget, turns: Sequence[float], racing: float, teacher: Any = None
@@ -123,8 +127,7 @@ class Contest:
 
     def _look_ahead(self, arena: ModelArena, budget: Budget, share: float, racing: float) -> None:
         steps, probing = decisions_in(budget.portion(racing)), budget.portion(_PROBING)
-        may_be_biased = arena.discount is None and self.leader.method != LOOKAHEAD
-        if may_be_biased and self._is_biased(steps, probing):
+        if self.leader.method != LOOKAHEAD and self._is_too_short(steps, probing):
             self.entries.setdefault(LOOKAHEAD, _TOO_SHORT)
             return
         gain = self.leader.value.mean if math.isfinite(self.leader.value.mean) else 0.0
@@ -134,8 +137,11 @@ class Contest:
             name = f"lookahead (depth {found.depth}, {found.scenarios} scenarios)"
             self._race([Entrant(LOOKAHEAD, name, found)], budget.portion(racing))
 
-    def _is_biased(self, steps: float, budget: Budget) -> bool:
-        """Whether races of so many steps are too short to give the leader its known value."""
+    def _is_too_short(self, steps: float, budget: Budget) -> bool:
+        """Whether races of so many steps miss an episode's end, or the leader's known value."""
+        if self._arena.discount is not None:
+            episodes = Sample(int(self._generator.integers(2**31)), _FEWEST_PROBES, 1)
+            return bool(self._arena.play(self.leader.policy, episodes).steps.mean() > steps)
         known, values = self.leader.value, list[float]()
         while len(values) < (_MOST_PROBES if budget.spent < 1 else _FEWEST_PROBES):
             race = Race(self._arena, [self.leader.policy], Budget(steps=steps), self._generator)
@@ -182,20 +188,23 @@ class Contest:
         method = FittedMethod(arena.model, arena.discount, self._generator)
         if start is not None and compile_policy(start, dynamics_of(arena.model)) is None:
             start = self.entries[DIRECT].policy  # which has imitated it, and is far quicker to run
-        guidance = Guidance(start, self._basis, goes_on)
+        guidance = Guidance(start, self._basis, goes_on, _FIRST_FIT * own.seconds or None)
         try:
             method.run(own, guidance)
         finally:
             found = [] if guidance.is_stopped else method.found
             self._waiting = [Entrant(FITTED, _name_of_fit(agent), agent) for agent in found]
         if not self._waiting:
+            self.entries.setdefault(FITTED, _TOO_SLOW)
             return False
         has_time = own.spent < 0.5
+        if not has_time and self.leader.method == DIRECT and (former := self._direct.former):
+            self._waiting += [_entry_of(former)]  # its successor has won only short races
         self._race(self._waiting, budget.portion(_RACING if has_time else 1.0))
         return not has_time
 
     def _race(self, challengers: Sequence[Entrant], budget: Budget) -> None:
-        entrants, self._waiting = [self.leader, *challengers], challengers
+        entrants, self._waiting = [self.leader, *challengers], list(challengers)
         race = Race(self._arena, [each.policy for each in entrants], budget, self._generator)
         ranking = race.ranking()
         for number, entry in enumerate(entrants):
@@ -210,7 +219,7 @@ class Contest:
             entry = entrants[number]
             self.entries[entry.name if entry.method == START else entry.method] = entry
         self.leader = entrants[winner]
-        self._waiting = challengers if lead is UNKNOWN else ()
+        self._waiting = list(challengers) if lead is UNKNOWN else []
 
 
 def own_starts(arena: ModelArena | PlayedArena, budget: Budget) -> dict[str, Any]:
@@ -231,6 +240,10 @@ def own_starts(arena: ModelArena | PlayedArena, budget: Budget) -> dict[str, Any
             agent = LPAgent(model, discount=arena.discount, seconds=seconds)
             starts["the Lagrangian relaxation"] = agent.learn()
     return starts
+
+
+def _entry_of(restart: Restart) -> Entrant:
+    return Entrant(DIRECT, f"direct search ({restart.form.name})", restart.policy)
 
 
 def _name_of_fit(agent: Any) -> str:

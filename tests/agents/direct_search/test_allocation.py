@@ -7,7 +7,7 @@ from sojourn.agents.direct_search.like_parts import Entries, columns_of
 from sojourn.agents.direct_search.modelled import NetworkPolicy
 from sojourn.agents.direct_search.network import Network
 from sojourn.agents.greedy.lookahead import Lookahead
-from sojourn.envs import Model, Outcome, make_model
+from sojourn.envs import Model, Outcome, Simulator, make_model
 from sojourn.envs.models.codec import Codec
 
 
@@ -55,3 +55,17 @@ class Seed(Model):
 @pytest.mark.parametrize(("depth", "discount", "plants"), [(3, 0.9, 0), (4, 0.9, 1), (4, 0.5, 0)])
 def test_a_lookahead_acts_on_what_lies_within_its_depth(depth, discount, plants):
     assert Lookahead(Codec(Seed()), discount, depth=depth, scenarios=2)([0]) == plants
+
+
+class Lottery(Simulator):
+    """Two tickets are picked from 30, and only number 11 wins."""
+
+    def __init__(self):
+        super().__init__(state={"day": range(2)}, actions=[range(30)] * 2)
+
+    def step(self, state, action, rng):
+        return 1.0 * (action[0] == 11) + 1.0 * (action[1] == 11)
+
+
+def test_a_lookahead_tries_every_choice_of_a_few_parts():
+    assert Lookahead(Codec(Lottery()), 0.9)([0]).tolist() == [11, 11]
