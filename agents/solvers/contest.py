@@ -1,8 +1,8 @@
 """Direct search, lookahead and the fitted value, in one race with the policies that were given.
 
 Each method has a first turn, and its policy then races the leader on fresh common random numbers.
-The fitted value goes last, and keeps the time that is left unless it is too slow to decide, or is
-plainly behind another method at a checkpoint. That time then goes to the leader. Before the last
+The fitted value goes last, and keeps the time that is left unless it is too slow, or is plainly
+behind another method at a checkpoint. That time then goes to the leader. Before the last
 checkpoint, direct search has a turn in which it also imitates the fit.
 """
 
@@ -60,9 +60,7 @@ class Entrant(NamedTuple):
 
 
 _TOO_SLOW = Entrant(FITTED, "the fitted value, which is too slow to fit or to decide", None)
-_TOO_SHORT = Entrant(
-    LOOKAHEAD, "lookahead, which is too slow for runs as long as a race needs", None
-)
+_TOO_SHORT = Entrant(LOOKAHEAD, "lookahead, which is too slow for the runs that a race needs", None)
 
 
 class Contest:

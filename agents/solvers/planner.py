@@ -72,7 +72,7 @@ class Planner(FittedAgent):
         gain_from: In the long run, "a0" or the "midpoint" (3.6).
         tolerance: How near, relatively, counts as converged.
         max_iterations: LMAX, for one run as printed.
-        rounds: The most fits that "auto" scores. By default 30, or as many as `seconds` allows.
+        rounds: About the most fits that "auto" makes. By default 30, or as `seconds` allows.
         seconds: A time budget, which leaves out compiling. On a sample, "auto" uses all of it, on
             ever larger samples. The result then depends on the machine's speed.
         seed: For sampling states.
