@@ -38,7 +38,7 @@ _EXPLORE, _WIDE_EXPLORE = 0.03, 0.3
 _WIDE_SHARE, _DETOUR_STEPS = 0.3, 5
 _LEAST_WEIGHT = 0.3  # of a discounted episode. Its later states matter less, and are seen less.
 _COLLAPSE = 0.1  # of a score
-_PERSISTENT, _LONG_MEMORY = 0.2, 100  # a slow autocorrelation time: in runs, and in decisions
+_SLOW_IN_RUNS, _SLOW_IN_DECISIONS = 0.2, 100  # an autocorrelation time
 _DUEL, _LONE = 2, 1 / 8  # the steps of a race of two policies, and of one, beside the usual
 _MANY_STATES = 1e7  # with fewer, most decisions are remembered
 
@@ -62,7 +62,7 @@ class SimulationScorer(Scorer):
         self._arena = ModelArena(Codec(model), discount)
         self._index = StateIndex(model.low, model.high, model.start_states)
         self._scores = list[float]()  # of the best policy, in each of its races
-        self._persistence = list[float]()  # that time in runs, under each near policy
+        self._autocorrelation_times = list[float]()  # in runs, under each near policy
         affordable = np.inf  # decisions, in each race
         if seconds_left() < np.inf:
             pace = self._arena.seconds_per_decision(myopic_policy(model, discount))
@@ -134,9 +134,11 @@ class SimulationScorer(Scorer):
 
     def _note_mixing(self, values: Floats) -> None:
         """From w along each run. Runs that have mixed agree on its mean (Gelman and Rubin 1992)."""
-        self._persistence.append(values.mean(axis=1).var() / (values.var() or np.inf))
-        run = max(self._race_steps / 6, self._records) / _RUNS
-        is_slow = np.mean(self._persistence) > max(_PERSISTENT, _LONG_MEMORY / run)
+        self._autocorrelation_times.append(values.mean(axis=1).var() / (values.var() or np.inf))
+        run = max(self._visiting_steps, self._records) / _RUNS
+        is_slow = np.mean(self._autocorrelation_times) > max(
+            _SLOW_IN_RUNS, _SLOW_IN_DECISIONS / run
+        )
         self.mixes_slowly = bool(is_slow) and self.structure.clock is None
 
     def score_of(self, best: Trial) -> float:
@@ -148,12 +150,16 @@ class SimulationScorer(Scorer):
         return self._with_detours(policy, self._usual_states(policy))
 
     @property
+    def _visiting_steps(self) -> float:
+        return self._race_steps / 6
+
+    @property
     def _records(self) -> int:
-        return int(np.clip(self._race_steps / 6, self.sample_size, 3 * self.sample_size))
+        return int(np.clip(self._visiting_steps, self.sample_size, 3 * self.sample_size))
 
     def _usual_states(self, policy: StatePolicy) -> Ints:
         """Those of one run after those of another."""
-        every = int(np.clip(self._race_steps / 6 / self._records, 1, 20))
+        every = int(np.clip(self._visiting_steps / self._records, 1, 20))
         steps = every * self._records // _RUNS
         return self._visited(policy, _RUNS, steps, every, starts=self._arena.starts)
 

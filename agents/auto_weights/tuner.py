@@ -196,12 +196,12 @@ class Tuner:
         scorer, best = self._scorer, self._best
         visits = scorer.blend(best.visits, self._seen, off_policy)
         try:
-            fitted = recipe
+            used = recipe
             if isinstance(scorer, SimulationScorer) and scorer.mixes_slowly:
-                fitted = recipes.bootstrapping(recipe)
-                first, visits = self._iterate(scorer, fitted, first, visits)
+                used = recipes.bootstrapping(recipe)
+                first, visits = self._iterate(scorer, used, first, visits)
             with time_limit(None if self._kept else self._guidance.first_seconds):
-                lead = self.offer(*self._fitter.fit(fitted, first, best, visits))
+                lead = self.offer(*self._fitter.fit(used, first, best, visits))
         except LPFailedError as error:
             self._history.append({"round": len(self._history), "error": str(error)})
             return -np.inf
